@@ -1,0 +1,51 @@
+cmake_minimum_required(VERSION 3.25)
+project(
+  unspool
+  VERSION 0.1.0
+  DESCRIPTION "Checks Windows x64 unwind tables at every instruction"
+  LANGUAGES C CXX)
+
+option(UNSPOOL_EMULATOR "Build what needs Unicorn: everything but the decode library" ON)
+option(UNSPOOL_CLI "Build the unspool program" ON)
+option(UNSPOOL_TESTS "Build the tests" ${PROJECT_IS_TOP_LEVEL})
+option(UNSPOOL_BENCHMARKS "Build the benchmarks" OFF)
+option(UNSPOOL_WERROR "Treat compiler warnings as errors" OFF)
+
+if(PROJECT_IS_TOP_LEVEL AND NOT CMAKE_BUILD_TYPE AND NOT CMAKE_CONFIGURATION_TYPES)
+  set(CMAKE_BUILD_TYPE Release CACHE STRING "Build type" FORCE)
+endif()
+
+set(CMAKE_CXX_STANDARD 20)
+set(CMAKE_CXX_EXTENSIONS OFF)
+set(CMAKE_CXX_SCAN_FOR_MODULES OFF)
+
+include(GNUInstallDirs)
+find_package(fmt REQUIRED)
+
+# The settings that all of the project's own code is compiled with.
+function(unspool_configure target)
+  target_compile_options(${target} PRIVATE -Wall -Wextra -Wshadow -Wconversion -Wno-sign-conversion
+                                           -Wno-missing-field-initializers $<$<BOOL:${UNSPOOL_WERROR}>:-Werror>)
+  # GCC 12 sees overlapping copies in std::string's operator+ that cannot happen.
+  target_compile_options(${target} PRIVATE $<$<CXX_COMPILER_ID:GNU>:-Wno-restrict>)
+  target_link_libraries(${target} PRIVATE $<BUILD_INTERFACE:fmt::fmt-header-only>)
+endfunction()
+
+function(unspool_library name)
+  add_library(unspool_${name} STATIC ${ARGN})
+  add_library(unspool::${name} ALIAS unspool_${name})
+  set_target_properties(unspool_${name} PROPERTIES EXPORT_NAME ${name} POSITION_INDEPENDENT_CODE ON)
+  target_compile_features(unspool_${name} PUBLIC cxx_std_20)
+  target_compile_options(unspool_${name} PRIVATE -fno-semantic-interposition)
+  target_include_directories(unspool_${name} PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}>
+                                                    $<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}/unspool>)
+  unspool_configure(unspool_${name})
+endfunction()
+
+add_subdirectory(decode)
+if(UNSPOOL_EMULATOR)
+  add_subdirectory(emu)
+  if(UNSPOOL_CLI)
+    add_subdirectory(cli)
+  endif()
+endif()

@@ -1,0 +1,46 @@
+#include "cli/checking.h"
+
+#include "emu/check/selection.h"
+
+namespace unspool::cli {
+
+Result<CheckOptions> to_options(const CheckingArguments& arguments) {
+  CheckOptions options;
+  options.jobs = arguments.jobs;
+  options.functions = arguments.functions;
+  options.convention = convention_from_name(arguments.convention);
+  return options;
+}
+
+Result<std::vector<Input>> load(const std::string& path) {
+  std::vector<Input> inputs = read_inputs({path});
+  if (std::ranges::none_of(inputs, [](const Input& input) { return input.content.has_value(); })) {
+    return fail(describe_error(inputs.front().name, inputs.front().content.error()));
+  }
+  for (const Input& input : inputs) {
+    if (!input.content) {
+      refuse(describe_error(input.name, input.content.error()));
+    }
+  }
+  std::erase_if(inputs, [](const Input& input) { return !input.content; });
+  return inputs;
+}
+
+Result<Input> load_module_with(const std::string& path, const std::string& selector) {
+  Result<std::vector<Input>> inputs = load(path);
+  if (!inputs) {
+    return fail(inputs.error());
+  }
+  for (Input& input : *inputs) {
+    if (selects_anything(input.content->module, selector)) {
+      return std::move(input);
+    }
+  }
+  return fail(no_such_function(selector));
+}
+
+Error no_such_function(std::string_view selector) {
+  return {fmt::format("no function matches {}: give a symbol's name, or an RVA such as 0x1000", selector)};
+}
+
+}  // namespace unspool::cli

@@ -1,0 +1,20 @@
+// What the commands that check functions share.
+#pragma once
+
+#include "cli/console.h"
+#include "emu/check/checker.h"
+#include "emu/inputs/inputs.h"
+
+namespace unspool::cli {
+
+Result<CheckOptions> to_options(const CheckingArguments& arguments);
+
+/// The modules of one file. It is an error if there are none.
+Result<std::vector<Input>> load(const std::string& path);
+
+/// The first module of a file that has a function that `selector` picks.
+Result<Input> load_module_with(const std::string& path, const std::string& selector);
+
+Error no_such_function(std::string_view selector);
+
+}  // namespace unspool::cli

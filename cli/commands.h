@@ -1,0 +1,52 @@
+// The commands, and the arguments that each takes.
+#pragma once
+
+#include <cstdint>
+#include <optional>
+#include <string>
+#include <vector>
+
+namespace unspool::cli {
+
+/// In rising order of precedence.
+enum class Exit : uint8_t { kNothingWrong = 0, kSomethingWrong = 1, kBadInput = 2, kInternalFault = 3 };
+
+/// How functions are checked.
+struct CheckingArguments {
+  std::vector<std::string> functions;
+  std::string convention;
+  std::string unwinder = "builtin";
+  unsigned jobs = 0;
+};
+
+/// Where a report goes, and in what form.
+struct ReportArguments {
+  std::string format = "text";
+  std::string output;
+  bool all = false;
+};
+
+struct CheckArguments {
+  std::vector<std::string> paths;
+  CheckingArguments checking;
+  ReportArguments report;
+};
+
+struct ExplainArguments {
+  std::string path;
+  CheckingArguments checking;
+};
+
+struct DumpArguments {
+  std::string path;
+  std::vector<std::string> functions;
+};
+
+Exit run(const CheckArguments& arguments);
+Exit run(const ExplainArguments& arguments);
+Exit run(const DumpArguments& arguments);
+
+/// Parses the command line, and runs the command that it names.
+Exit run_command_line(int argc, const char* const* argv);
+
+}  // namespace unspool::cli

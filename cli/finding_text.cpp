@@ -1,0 +1,73 @@
+#include "cli/finding_text.h"
+
+#include "emu/inputs/text.h"
+
+namespace unspool::cli {
+
+std::string display_name(const FunctionReport& function) {
+  if (function.name.empty()) {
+    return fmt::format("{:#x}", function.rva);
+  }
+  return printable(function.demangled.empty() ? function.name : function.demangled);
+}
+
+std::string place_in(const FunctionReport& function, Rva rva) {
+  if (rva == function.rva) {
+    return display_name(function);
+  }
+  const int64_t offset = int64_t{rva} - function.rva;
+  // A cold part may lie megabytes away, where an offset helps nobody.
+  constexpr int64_t kNear = 0x4000;
+  if (offset < 0 || offset > kNear) {
+    return fmt::format("{:#x} (in {})", rva, display_name(function));
+  }
+  return fmt::format("{}+{:#x}", display_name(function), offset);
+}
+
+std::string format_finding(const Console& console, std::string_view file, const Module& module,
+                           const FunctionReport& function, const Finding& finding) {
+  const Style style = finding.level() == Level::kError ? Style::kRed : Style::kYellow;
+  const std::string place = fmt::format("{}: {}:", printable(file), place_in(function, finding.location()));
+  std::string text = fmt::format("{} {} {} [{}]\n", console.paint(Style::kBold, place),
+                                 console.paint(style, fmt::format("{}:", level_name(finding.level()))),
+                                 printable(finding.message), info(finding.rule).name);
+  const std::vector<ListingLine> lines = excerpt(module, finding);
+  size_t width = 0;
+  for (const ListingLine& line : lines) {
+    width = std::max(width, line.note.empty() ? 0 : line.text.size());
+  }
+  for (const ListingLine& line : lines) {
+    text += line.is_after_gap ? "    ...\n" : "";
+    if (line.note.empty()) {
+      text += fmt::format("    {:x}  {}\n", line.rva, line.text);
+    } else {
+      text += fmt::format("  {} {:x}  {:<{}}    {}\n", console.paint(style, ">"), line.rva, line.text, width,
+                          console.paint(style, printable(line.note)));
+    }
+  }
+  if (!lines.empty() && finding.rvas.size() > finding.notes.size()) {
+    text += fmt::format("    and at {}\n",
+                        count_of(finding.rvas.size() - finding.notes.size(), "more instruction"));
+  }
+  return text;
+}
+
+std::string format_advice(const Console& console, const Finding& finding) {
+  return fmt::format("  {} {}\n  {} {}\n", console.paint(Style::kCyan, "breaks:"), describe(finding.impact),
+                     console.paint(Style::kGreen, "fix:"), finding.fix());
+}
+
+std::string format_doubts(const FunctionReport& function) {
+  constexpr size_t kMostRanges = 3;
+  std::string text = printable(fmt::format("{}", fmt::join(function.doubts, "; ")));
+  for (size_t index = 0; index < std::min(function.unreached.size(), kMostRanges); ++index) {
+    const Range range = function.unreached[index];
+    text += fmt::format("{} {:#x}-{:#x}", index == 0 ? "; not reached:" : ",", range.begin, range.end);
+  }
+  if (function.unreached.size() > kMostRanges) {
+    text += fmt::format(" and {} more", function.unreached.size() - kMostRanges);
+  }
+  return text;
+}
+
+}  // namespace unspool::cli

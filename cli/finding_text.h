@@ -1,0 +1,25 @@
+// Findings and functions in words, for every report that a person reads.
+#pragma once
+
+#include "cli/console.h"
+#include "emu/check/listing.h"
+
+namespace unspool::cli {
+
+/// The demangled name, the name, or else the RVA. Safe to print.
+std::string display_name(const FunctionReport& function);
+
+/// "f+0xe", or the RVA in a part that lies far from the function's start.
+std::string place_in(const FunctionReport& function, Rva rva);
+
+/// A finding as a compiler would put it, with its excerpt, in lines that each end with a newline.
+std::string format_finding(const Console& console, std::string_view file, const Module& module,
+                           const FunctionReport& function, const Finding& finding);
+
+/// The "breaks:" and "fix:" lines.
+std::string format_advice(const Console& console, const Finding& finding);
+
+/// Why a function is inconclusive, and what was not reached.
+std::string format_doubts(const FunctionReport& function);
+
+}  // namespace unspool::cli

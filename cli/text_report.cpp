@@ -1,0 +1,153 @@
+#include <map>
+
+#include "cli/finding_text.h"
+#include "cli/report_writer.h"
+#include "emu/inputs/text.h"
+
+namespace unspool::cli {
+namespace {
+
+/// A rule with more findings than this shows one in full, and names this many others.
+constexpr size_t kFewFindings = 3;
+constexpr size_t kFewLines = 5;
+
+class TextWriter final : public ReportWriter {
+ public:
+  TextWriter(Console console, bool show_all) : console_(console), show_all_(show_all) {}
+
+  void add(const CheckedModule& checked) override {
+    ++modules_;
+    for (const FunctionReport& function : checked.report.functions) {
+      for (const Finding& finding : function.findings) {
+        add_finding(checked, function, finding);
+      }
+      if (function.verdict == Verdict::kInconclusive && (show_all_ || doubts_.size() < kFewLines)) {
+        doubts_.push_back(fmt::format("{}: {}: {} {}", printable(checked.file), display_name(function),
+                                      console_.paint(Style::kYellow, "inconclusive:"),
+                                      format_doubts(function)));
+      }
+      private_functions_ += function.convention == Convention::kFramePointer ? 1 : 0;
+    }
+  }
+
+  void finish(const Summary& summary, const std::vector<Omission>& omissions) override {
+    for (const auto& [rule, group] : groups_) {
+      write_group(rule, group);
+    }
+    write_some(doubts_, summary.inconclusive, "inconclusive");
+    write_skipped(omissions);
+    if (modules_ != 0) {
+      write_summary(summary);
+    }
+  }
+
+ private:
+  struct Group {
+    size_t count = 0;
+    Impact impact = Impact::kNothingSeen;
+    std::vector<std::string> examples;
+    std::vector<std::string> names;
+  };
+
+  void add_finding(const CheckedModule& checked, const FunctionReport& function, const Finding& finding) {
+    if (finding.waiver != Waiver::kNone) {
+      ++waived_;
+      return;
+    }
+    Group& group = groups_[finding.rule];
+    ++group.count;
+    group.impact = std::max(group.impact, finding.impact);
+    if (show_all_ || group.count <= kFewFindings) {
+      group.examples.push_back(format_finding(console_, checked.file, checked.module, function, finding) +
+                               format_advice(console_, finding));
+    }
+    if (group.count > 1 && group.names.size() < kFewFindings) {
+      constexpr size_t kLongestName = 40;
+      const std::string name = display_name(function);
+      const std::string file = modules_ > 1 ? printable(checked.file) + ": " : "";
+      group.names.push_back(file + (name.size() <= kLongestName ? name : fmt::format("{:#x}", function.rva)));
+    }
+  }
+
+  void write_group(Rule rule, const Group& group) const {
+    if (group.examples.size() == group.count) {
+      for (const std::string& example : group.examples) {
+        console_.line("{}", example);
+      }
+      return;
+    }
+    console_.write(group.examples.front());
+    console_.line("  also: {} with [{}], such as {}\n", count_of(group.count - 1, "more function"),
+                  info(rule).name, fmt::join(group.names, ", "));
+  }
+
+  void write_some(const std::vector<std::string>& lines, size_t total, std::string_view what) const {
+    for (const std::string& line : lines) {
+      console_.line("{}", line);
+    }
+    if (total > lines.size()) {
+      console_.line("  and {} more {}", total - lines.size(), what);
+    }
+    console_.write(lines.empty() ? "" : "\n");
+  }
+
+  void write_skipped(const std::vector<Omission>& omissions) const {
+    std::vector<std::string> lines;
+    size_t total = 0;
+    for (const Omission& omission : omissions) {
+      total += omission.is_skipped ? 1 : 0;
+      if (omission.is_skipped && (total <= kFewLines || show_all_)) {
+        lines.push_back(printable(fmt::format("{}: skipped: {}", omission.file, omission.reason)));
+      }
+    }
+    write_some(lines, total, "skipped");
+  }
+
+  void write_summary(const Summary& summary) const {
+    bool is_abridged = summary.inconclusive > doubts_.size();
+    for (const auto& [rule, group] : groups_) {
+      is_abridged = is_abridged || group.count > group.examples.size();
+      const std::string_view breaks = group.impact == Impact::kNothingSeen ? "" : impact_name(group.impact);
+      console_.line("{:>8}  {:<7}  {:<26}  {}{}", group.count, level_name(info(rule).level), info(rule).name,
+                    breaks.empty() ? "" : "breaks ", breaks);
+    }
+    if (private_functions_ != 0) {
+      console_.line("{} with a private convention, held to RIP, RSP and RBP only",
+                    count_of(private_functions_, "function"));
+    }
+    if (waived_ != 0) {
+      console_.line("{} suppressed or in the baseline", count_of(waived_, "finding"));
+    }
+    if (is_abridged) {
+      console_.line(
+          "{}",
+          console_.paint(Style::kDim,
+                         "--all shows everything; `unspool explain FILE --function F` shows one function"));
+    }
+    const auto part = [&](uint64_t count, std::string_view verdict, Style style) {
+      const std::string text = fmt::format("{} {}", count, verdict);
+      return count != 0 ? console_.paint(style, text) : text;
+    };
+    console_.line("{}{}: {}, {}, {}; {} checked", count_of(summary.functions(), "function"),
+                  modules_ > 1 ? " in " + count_of(modules_, "file") : "",
+                  part(summary.correct, "correct", Style::kGreen), part(summary.wrong, "wrong", Style::kRed),
+                  part(summary.inconclusive, "inconclusive", Style::kYellow),
+                  count_of(summary.instructions, "instruction"));
+  }
+
+  Console console_;
+  bool show_all_;
+  std::map<Rule, Group> groups_;
+  std::vector<std::string> doubts_;
+  size_t modules_ = 0;
+  size_t private_functions_ = 0;
+  size_t waived_ = 0;
+};
+
+}  // namespace
+
+std::unique_ptr<ReportWriter> make_text_writer(Console console, bool show_all) {
+  return std::make_unique<TextWriter>(console, show_all);
+}
+
+}  // namespace unspool::cli

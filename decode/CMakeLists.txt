@@ -1,0 +1,29 @@
+find_package(zydis REQUIRED)
+find_package(tl-expected REQUIRED)
+
+unspool_library(
+  decode
+  registers.cpp
+  build/builder.cpp
+  build/instructions.cpp
+  build/prolog.cpp
+  image/archive.cpp
+  image/binary.cpp
+  image/coff.cpp
+  image/coff_object.cpp
+  image/module.cpp
+  image/pe_directories.cpp
+  image/pe_image.cpp
+  tables/chain.cpp
+  tables/cxx_handler_data.cpp
+  tables/handler_data.cpp
+  tables/lint.cpp
+  tables/operation.cpp
+  tables/unwind_error.cpp
+  tables/unwind_info.cpp
+  unwind/epilog.cpp
+  unwind/stack_walk.cpp
+  unwind/unwinder.cpp)
+target_link_libraries(
+  unspool_decode
+  PUBLIC tl::expected Zydis::Zydis)

@@ -1,0 +1,95 @@
+#include "decode/image/module.h"
+
+#include <limits>
+#include <tuple>
+
+namespace unspool {
+namespace {
+
+void sort_unique(std::vector<Rva>& addresses) {
+  std::ranges::sort(addresses);
+  addresses.erase(std::unique(addresses.begin(), addresses.end()), addresses.end());
+}
+
+}  // namespace
+
+const Section* Module::section_at(uint64_t rva) const {
+  const auto after =
+      std::ranges::upper_bound(sections, rva, {}, [](const Section& s) { return s.range.begin; });
+  if (after == sections.begin() || !std::prev(after)->range.contains(rva)) {
+    return nullptr;
+  }
+  return &*std::prev(after);
+}
+
+Bytes Module::bytes_at(uint64_t rva) const {
+  const Section* section = section_at(rva);
+  return section != nullptr ? tail(section->data, rva - section->range.begin) : Bytes{};
+}
+
+bool Module::is_code(uint64_t rva) const {
+  const Section* section = section_at(rva);
+  return section != nullptr && section->executable && rva - section->range.begin < section->data.size();
+}
+
+std::optional<Rva> Module::to_rva(uint64_t address) const {
+  const uint64_t offset = address - image_base;
+  if (offset > std::numeric_limits<Rva>::max()) {
+    return std::nullopt;
+  }
+  return static_cast<Rva>(offset);
+}
+
+const RuntimeFunction* Module::find_entry(Rva rva) const {
+  ptrdiff_t low = 0;
+  ptrdiff_t high = std::ssize(table) - 1;
+  while (low <= high) {
+    const ptrdiff_t middle = (low + high) / 2;
+    const RuntimeFunction& entry = table[static_cast<size_t>(middle)];
+    if (rva < entry.begin) {
+      high = middle - 1;
+    } else if (rva >= entry.end) {
+      low = middle + 1;
+    } else {
+      return &entry;
+    }
+  }
+  return nullptr;
+}
+
+std::string_view Module::name_at(Rva rva) const {
+  for (const Symbol& symbol : std::ranges::equal_range(symbols, rva, {}, &Symbol::rva)) {
+    if (!symbol.name.empty()) {
+      return symbol.name;
+    }
+  }
+  return {};
+}
+
+const Import* Module::import_at(Rva rva) const {
+  const auto found = std::ranges::lower_bound(imports, rva, {}, &Import::rva);
+  return found != imports.end() && found->rva == rva ? &*found : nullptr;
+}
+
+std::span<uint8_t> Module::keep(std::vector<uint8_t> bytes) {
+  const auto kept = std::make_shared<std::vector<uint8_t>>(std::move(bytes));
+  storage.push_back(kept);
+  return *kept;
+}
+
+std::string_view Module::keep(std::string text) {
+  const auto kept = std::make_shared<std::string>(std::move(text));
+  storage.push_back(kept);
+  return *kept;
+}
+
+void sort_module(Module& module) {
+  std::erase_if(module.sections, [](const Section& section) { return section.range.size() == 0; });
+  std::ranges::stable_sort(module.sections, {}, [](const Section& section) { return section.range.begin; });
+  std::ranges::stable_sort(module.symbols, {}, [](const Symbol& s) { return std::tuple(s.rva, s.kind); });
+  std::ranges::stable_sort(module.imports, {}, &Import::rva);
+  sort_unique(module.entry_points);
+  sort_unique(module.pointer_targets);
+}
+
+}  // namespace unspool

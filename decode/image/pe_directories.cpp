@@ -1,0 +1,105 @@
+#include "decode/image/pe_directories.h"
+
+namespace unspool::pe {
+namespace {
+
+/// As much of an array as the file holds.
+Bytes array_at(const Module& module, uint64_t rva, uint64_t count, size_t stride) {
+  return head(module.bytes_at(rva), std::min<uint64_t>(count, UINT32_MAX) * stride);
+}
+
+void read_import_slots(Rva lookup_table, Rva first_slot, Module& module) {
+  // Descriptors may share one lookup table, so the file's size does not bound the total.
+  constexpr size_t kMostImports = size_t{1} << 20U;
+  constexpr uint64_t kByOrdinal = uint64_t{1} << 63U;
+  Reader lookup(module.bytes_at(lookup_table));
+  for (Rva slot = first_slot; module.imports.size() < kMostImports; slot += 8) {
+    const auto entry = lookup.read<uint64_t>();
+    if (entry == 0) {
+      return;
+    }
+    const bool named = (entry & kByOrdinal) == 0;
+    module.imports.push_back({slot, named ? c_string(module.bytes_at(entry + 2)) : ""});
+  }
+}
+
+}  // namespace
+
+void read_exports(Range directory, Module& module) {
+  if (directory.size() == 0) {
+    return;
+  }
+  const Bytes header = module.bytes_at(directory.begin);
+  const auto name_count = field<uint32_t>(header, 24);
+  const Bytes addresses = array_at(module, field<Rva>(header, 28), field<uint32_t>(header, 20), 4);
+  const Bytes names = array_at(module, field<Rva>(header, 32), name_count, 4);
+  const Bytes ordinals = array_at(module, field<Rva>(header, 36), name_count, 2);
+  const auto add = [&](size_t ordinal, std::string_view name) {
+    // An address inside the directory is the name of a function in another DLL.
+    const auto rva = field<Rva>(addresses, ordinal * 4);
+    if (rva != 0 && !directory.contains(rva)) {
+      module.symbols.push_back({rva, SymbolKind::kExported, name});
+    }
+  };
+  for (size_t index = 0; index < names.size() / 4; ++index) {
+    add(field<uint16_t>(ordinals, index * 2), c_string(module.bytes_at(field<Rva>(names, index * 4))));
+  }
+  for (size_t ordinal = 0; ordinal < addresses.size() / 4; ++ordinal) {
+    add(ordinal, "");
+  }
+}
+
+void read_imports(Range directory, Module& module) {
+  constexpr size_t kDescriptorSize = 20;
+  if (directory.size() == 0) {
+    return;
+  }
+  for (Bytes row = module.bytes_at(directory.begin); field<Rva>(row, 16) != 0;
+       row = tail(row, kDescriptorSize)) {
+    const auto lookup_table = field<Rva>(row, 0);
+    const auto first_slot = field<Rva>(row, 16);
+    read_import_slots(lookup_table != 0 ? lookup_table : first_slot, first_slot, module);
+  }
+}
+
+void read_pointers(Range directory, Module& module) {
+  constexpr unsigned kDir64 = 10;
+  constexpr size_t kBlockHeaderSize = 8;
+  Bytes blocks = head(module.bytes_at(directory.begin), directory.size());
+  while (field<uint32_t>(blocks, 4) >= kBlockHeaderSize) {
+    const uint64_t page = field<Rva>(blocks, 0);
+    const Bytes block = head(blocks, field<uint32_t>(blocks, 4));
+    for (size_t offset = kBlockHeaderSize; offset + 2 <= block.size(); offset += 2) {
+      const unsigned entry = field<uint16_t>(block, offset);
+      if (entry >> 12U != kDir64) {
+        continue;
+      }
+      const auto pointer = field<uint64_t>(module.bytes_at(page + (entry & 0xfffU)), 0);
+      if (const std::optional<Rva> target = module.to_rva(pointer)) {
+        module.pointer_targets.push_back(*target);
+      }
+    }
+    blocks = tail(blocks, block.size());
+  }
+}
+
+Bytes load_config(const Module& module, Range directory) {
+  const Bytes config = directory.size() != 0 ? module.bytes_at(directory.begin) : Bytes{};
+  return head(config, field<uint32_t>(config, 0));
+}
+
+void read_guard_table(Range load_config_directory, Module& module) {
+  const Bytes config = load_config(module, load_config_directory);
+  const std::optional<Rva> table = module.to_rva(field<uint64_t>(config, 0x80));
+  if (!table) {
+    return;
+  }
+  // The top four bits of the guard flags count the extra bytes in each row.
+  const size_t stride = 4 + (field<uint32_t>(config, 0x90) >> 28U);
+  const Bytes rows = array_at(module, *table, field<uint64_t>(config, 0x88), stride);
+  for (size_t offset = 0; offset + stride <= rows.size(); offset += stride) {
+    module.entry_points.push_back(field<Rva>(rows, offset));
+  }
+}
+
+}  // namespace unspool::pe

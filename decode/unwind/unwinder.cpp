@@ -1,0 +1,271 @@
+#include "decode/unwind/unwinder.h"
+
+#include "decode/unwind/epilog.h"
+
+namespace unspool {
+namespace {
+
+/// Where a machine frame keeps the old RSP, counted from its RIP.
+constexpr uint64_t kMachineFrameRsp = 24;
+
+/// One unwind in progress. The first error sticks, so the steps need no checks between them.
+class FrameUnwinder {
+ public:
+  FrameUnwinder(const Module& module, const Memory& stack, Frame& frame)
+      : module_(module),
+        stack_(stack),
+        frame_(frame),
+        rva_(static_cast<Rva>(frame.caller.rip - module.image_base)) {}
+
+  std::optional<UnwindError> run(const RuntimeFunction* entry) {
+    if (entry == nullptr) {
+      frame_.establisher_frame = rsp();
+      pop_return_address();
+      return error_;
+    }
+    const UnwindResult<Link> link = first_link(module_, *entry);
+    if (!link) {
+      return link.error();
+    }
+    frame_.entry = link->entry;
+    frame_.establisher_frame = establisher_frame(*link);
+    const bool in_epilog =
+        link->info.version == 1 ? finish_matched_epilog(*link) : finish_listed_epilog(*link);
+    if (in_epilog) {
+      frame_.region = Region::kEpilog;
+    } else {
+      frame_.region = offset_in(*link) < link->info.prolog_size ? Region::kProlog : Region::kBody;
+      undo_prologs(*link);
+    }
+    return error_;
+  }
+
+ private:
+  uint64_t& rsp() { return frame_.caller.gpr[kRsp]; }
+
+  /// Wraps around for a fragment below its parent, which makes all the parent's codes apply.
+  uint32_t offset_in(const Link& link) const { return rva_ - link.entry.begin; }
+
+  uint64_t frame_base(const UnwindInfo& info) const {
+    return frame_.caller.gpr[info.frame_register] - info.frame_offset;
+  }
+
+  uint64_t read(uint64_t address) {
+    const std::optional<uint64_t> value = stack_.read(address);
+    if (!value && !error_) {
+      error_ = UnwindError{UnwindError::kStackUnreadable, address};
+    }
+    return value.value_or(0);
+  }
+
+  void restore(unsigned reg, uint64_t address) {
+    frame_.caller.gpr[reg] = read(address);
+    frame_.found_at.gpr[reg] = address;
+  }
+
+  void pop(unsigned reg) {
+    restore(reg, rsp());
+    rsp() += 8;
+  }
+
+  void pop_return_address() {
+    frame_.caller.rip = read(rsp());
+    frame_.found_at.rip = rsp();
+    rsp() += 8;
+  }
+
+  void pop_machine_frame(uint64_t address) {
+    frame_.caller.rip = read(address);
+    frame_.found_at.rip = address;
+    restore(kRsp, address + kMachineFrameRsp);
+    frame_.machine_frame = true;
+  }
+
+  /// Moves to the parent record. Returns false at the primary, and on an error.
+  bool follow_chain(Link& link) {
+    if (!link.info.is_chained()) {
+      return false;
+    }
+    const UnwindResult<Link> parent = parent_link(module_, link);
+    if (!parent) {
+      error_ = parent.error();
+      return false;
+    }
+    link = *parent;
+    return true;
+  }
+
+  uint64_t establisher_frame(const Link& link) {
+    if (link.info.frame_register == 0) {
+      return rsp();
+    }
+    if (offset_in(link) >= link.info.prolog_size || link.info.is_chained()) {
+      return frame_base(link.info);
+    }
+    for (const Operation operation : link.info.operations()) {
+      if (operation.kind == Operation::kSetFrame) {
+        return offset_in(link) >= operation.code_offset ? frame_base(link.info) : rsp();
+      }
+    }
+    return rsp();
+  }
+
+  bool chain_has_codes(Link link) {
+    while (link.info.codes.empty()) {
+      if (!follow_chain(link)) {
+        return false;
+      }
+    }
+    return true;
+  }
+
+  /// Version 1. Since Windows 10 1809 a function with no codes is not tested for an epilog.
+  bool finish_matched_epilog(const Link& link) {
+    const std::optional<Epilog> epilog = match_epilog(module_, link, rva_);
+    if (!epilog || !chain_has_codes(link)) {
+      return false;
+    }
+    if (epilog->release.kind != EpilogStep::kOther) {
+      rsp() = frame_.caller.gpr[epilog->release.reg] + static_cast<uint64_t>(epilog->release.amount);
+    }
+    for (Bytes pops = epilog->pops; !pops.empty();) {
+      // The matcher has decoded these: each is 58+r, with or without REX.
+      const size_t length = pops[0] < 0x58 ? 2 : 1;
+      pop((pops[length - 1] & 7U) | (length == 2 ? (pops[0] & 1U) << 3U : 0));
+      pops = pops.subspan(length);
+    }
+    pop_return_address();
+    return true;
+  }
+
+  /// Version 2: the record lists the epilogs, and no code bytes are read.
+  bool finish_listed_epilog(const Link& link) {
+    const EpilogList list(link.info);
+    for (size_t slot = 0; slot < list.slot_count(); ++slot) {
+      const uint32_t distance = list.distance(slot);
+      if (distance == 0 && slot > 0) {
+        break;
+      }
+      const uint32_t done = rva_ - (link.entry.end - distance);
+      if (distance != 0 && done < list.epilog_size()) {
+        finish_pops(link, done);
+        return true;
+      }
+    }
+    return false;
+  }
+
+  static Operations::Iterator first_push(const Link& link) {
+    Operations::Iterator code = link.info.operations().begin();
+    while (code != Operations::end() && (*code).kind != Operation::kPush &&
+           (*code).kind != Operation::kMachineFrame) {
+      ++code;
+    }
+    return code;
+  }
+
+  /// The pops are taken to mirror the pushes in their shortest encodings. `done` bytes of them have run.
+  void finish_pops(Link link, uint32_t done) {
+    Operations::Iterator code = first_push(link);
+    while (code == Operations::end() && follow_chain(link)) {
+      code = first_push(link);
+    }
+    const auto next_is = [&](Operation::Kind kind) {
+      return code != Operations::end() && (*code).kind == kind;
+    };
+    uint32_t position = 0;
+    for (; next_is(Operation::kPush); ++code) {
+      if (position >= done) {
+        pop((*code).info);
+      }
+      position += (*code).info >= kR8 ? 2U : 1U;
+    }
+    // Pushed flags, which a one-byte pop discards.
+    if (next_is(Operation::kAllocate) && (*code).slots == 1 && (*code).value == 8) {
+      rsp() += position >= done ? 8 : 0;
+      ++code;
+    }
+    if (next_is(Operation::kMachineFrame)) {
+      pop_machine_frame(rsp());
+    } else {
+      pop_return_address();
+    }
+  }
+
+  void undo_prologs(Link link) {
+    do {
+      // Windows forgets a machine frame at each link, so it only counts in the primary record.
+      frame_.machine_frame = false;
+      for (const Operation operation : link.info.operations()) {
+        if (offset_in(link) >= operation.code_offset) {
+          undo(operation, link.info);
+        }
+      }
+    } while (follow_chain(link));
+    if (!frame_.machine_frame) {
+      pop_return_address();
+    }
+    if (link.info.has_handler() && offset_in(link) >= link.info.prolog_size) {
+      frame_.handler = Handler{link.info.handler, link.info.handler_data(),
+                               static_cast<uint8_t>(link.info.flags & kFlagAnyHandler)};
+    }
+  }
+
+  void undo(const Operation& operation, const UnwindInfo& info) {
+    const uint64_t save_slot = frame_.establisher_frame + operation.value;
+    switch (operation.kind) {
+      case Operation::kPush:
+        pop(operation.info);
+        break;
+      case Operation::kAllocate:
+        rsp() += operation.value;
+        break;
+      case Operation::kSetFrame:
+        rsp() = frame_base(info);
+        break;
+      case Operation::kSave:
+        restore(operation.info, save_slot);
+        break;
+      case Operation::kSaveXmm:
+        frame_.caller.xmm[operation.info] = {read(save_slot), read(save_slot + 8)};
+        frame_.found_at.xmm[operation.info] = save_slot;
+        break;
+      case Operation::kMachineFrame:
+        pop_machine_frame(rsp() + (operation.info != 0 ? 8 : 0));
+        break;
+      case Operation::kEpilogPair:
+      case Operation::kSpare:
+        break;
+    }
+  }
+
+  const Module& module_;
+  const Memory& stack_;
+  Frame& frame_;
+  Rva rva_;
+  std::optional<UnwindError> error_;
+};
+
+}  // namespace
+
+UnwindResult<Frame> unwind_frame(const Module& module, const Context& context, const Memory& stack) {
+  const std::optional<Rva> rva = module.to_rva(context.rip);
+  return unwind_frame(module, rva ? module.find_entry(*rva) : nullptr, context, stack);
+}
+
+UnwindResult<Frame> unwind_frame(const Module& module, const RuntimeFunction* entry, const Context& context,
+                                 const Memory& stack) {
+  UnwindResult<Frame> frame(tl::in_place);
+  frame->caller = context;
+  if (const std::optional<UnwindError> error = FrameUnwinder(module, stack, *frame).run(entry)) {
+    frame = fail(*error);
+  }
+  return frame;
+}
+
+std::string_view region_name(Region region) {
+  constexpr std::array<std::string_view, 4> kNames = {"leaf", "prolog", "body", "epilog"};
+  return kNames[static_cast<size_t>(region)];
+}
+
+}  // namespace unspool

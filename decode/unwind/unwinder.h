@@ -1,0 +1,51 @@
+// Unwinds one frame as RtlLookupFunctionEntry and RtlVirtualUnwind do. Allocates nothing.
+#pragma once
+
+#include "decode/registers.h"
+#include "decode/tables/chain.h"
+#include "decode/unwind/memory.h"
+
+namespace unspool {
+
+/// Which rule the unwinder applied.
+enum class Region : uint8_t { kLeaf, kProlog, kBody, kEpilog };
+
+/// The stack address that each value was read from; zero for a register that was left alone.
+struct Locations {
+  uint64_t rip = 0;
+  std::array<uint64_t, kRegisterCount> gpr{};
+  std::array<uint64_t, kRegisterCount> xmm{};
+};
+
+struct Handler {
+  Rva routine = 0;
+  Rva data = 0;
+  /// The passes that it is called in: `kFlagExceptionHandler`, `kFlagTerminationHandler` or both.
+  uint8_t flags = 0;
+};
+
+struct Frame {
+  Context caller;
+  Locations found_at;
+  /// Meaningful in the body only. In an epilog it differs between versions of Windows.
+  uint64_t establisher_frame = 0;
+  /// The entry that covers RIP, with indirection resolved; nothing for a leaf.
+  std::optional<RuntimeFunction> entry;
+  /// Nothing in the primary prolog and in epilogs.
+  std::optional<Handler> handler;
+  Region region = Region::kLeaf;
+  /// The caller's RIP and RSP came from a machine frame, so RIP is not a return address.
+  bool machine_frame = false;
+};
+
+/// Recovers the caller's context. A return address is passed as it is, not less one.
+/// A RIP that no entry of `module` covers is in a leaf.
+UnwindResult<Frame> unwind_frame(const Module& module, const Context& context, const Memory& stack);
+
+/// The same for an entry that the caller has looked up, or for a leaf if it is null.
+UnwindResult<Frame> unwind_frame(const Module& module, const RuntimeFunction* entry, const Context& context,
+                                 const Memory& stack);
+
+std::string_view region_name(Region region);
+
+}  // namespace unspool

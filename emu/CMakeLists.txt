@@ -1,0 +1,48 @@
+find_package(PkgConfig REQUIRED)
+find_package(Threads REQUIRED)
+find_package(zydis REQUIRED)
+pkg_check_modules(UNICORN REQUIRED IMPORTED_TARGET GLOBAL unicorn>=2.0.1)
+
+unspool_library(
+  emu
+  check/checker.cpp
+  check/comparison.cpp
+  check/conventions.cpp
+  check/coverage.cpp
+  check/diagnosis.cpp
+  check/function_check.cpp
+  check/listing.cpp
+  check/parallel.cpp
+  check/report.cpp
+  check/rules.cpp
+  check/selection.cpp
+  check/trial.cpp
+  explore/callees.cpp
+  explore/code_map.cpp
+  explore/entry_state.cpp
+  explore/explorer.cpp
+  explore/function_index.cpp
+  explore/jump_table.cpp
+  explore/landing_pads.cpp
+  explore/path.cpp
+  explore/transfers.cpp
+  explore/unreached.cpp
+  inputs/case_file.cpp
+  inputs/case_layout.cpp
+  inputs/case_reader.cpp
+  inputs/case_writer.cpp
+  inputs/files.cpp
+  inputs/inputs.cpp
+  inputs/text.cpp
+  machine/conditions.cpp
+  machine/cpu.cpp
+  machine/data_memory.cpp
+  machine/decoder.cpp
+  machine/form_builder.cpp
+  machine/machine.cpp
+  machine/stack.cpp
+  machine/stand_in.cpp)
+target_link_libraries(
+  unspool_emu
+  PUBLIC unspool::decode Zydis::Zydis Threads::Threads
+  PRIVATE PkgConfig::UNICORN)

@@ -1,0 +1,111 @@
+#include "emu/check/comparison.h"
+
+#include <fmt/format.h>
+
+namespace unspool {
+namespace {
+
+unsigned number_of(RegisterSet one) {
+  return static_cast<unsigned>(std::countr_zero(one));
+}
+
+unsigned xmm_number(RegisterSet one) {
+  return number_of(one) - kRegisterCount + kFirstNonvolatileXmm;
+}
+
+bool is_gpr(RegisterSet one) {
+  return number_of(one) < kRegisterCount;
+}
+
+std::string describe_register(const Context& truth, const State& state, const Frame& frame, RegisterSet one) {
+  const std::string name =
+      one == kRipBit ? "the return address" : fmt::format("caller's {}", register_name(one));
+  const uint64_t read_at = location_of(one, frame.found_at);
+  const std::optional<uint64_t> saved_at = state.stack.find(value_of(one, truth));
+  const std::string tables = read_at != 0
+                                 ? fmt::format("the tables read [{}]", stack_position(read_at, state))
+                                 : "the tables do not restore it";
+  if (saved_at) {
+    return fmt::format("{} is at [{}], {}", name, stack_position(*saved_at, state), tables);
+  }
+  const bool in_register = one != kRipBit && (differing_nonvolatiles(truth, state.registers) & one) == 0;
+  return fmt::format("{} is {}, {}", name, in_register ? "only in the register" : "not on the stack", tables);
+}
+
+}  // namespace
+
+RegisterSet leading_register(RegisterSet set) {
+  if ((set & kRspBit) != 0) {
+    return kRspBit;
+  }
+  return (set & kRipBit) != 0 ? kRipBit : set & (~set + 1);
+}
+
+std::string_view register_name(RegisterSet one) {
+  if (one == kRipBit) {
+    return "the return address";
+  }
+  return is_gpr(one) ? gpr_name(number_of(one)) : xmm_name(xmm_number(one));
+}
+
+uint64_t value_of(RegisterSet one, const Context& context) {
+  if (one == kRipBit) {
+    return context.rip;
+  }
+  return is_gpr(one) ? context.gpr[number_of(one)] : context.xmm[xmm_number(one)].low;
+}
+
+uint64_t location_of(RegisterSet one, const Locations& locations) {
+  if (one == kRipBit) {
+    return locations.rip;
+  }
+  return is_gpr(one) ? locations.gpr[number_of(one)] : locations.xmm[xmm_number(one)];
+}
+
+std::string stack_position(uint64_t address, const State& state) {
+  if (!is_stack_address(address)) {
+    return "no stack address";
+  }
+  if (state.rsp_is_guessed()) {
+    // The distance from RSP is made up, so count from where the stack began.
+    return fmt::format("top{:+#x}", static_cast<int64_t>(address - kStackTop));
+  }
+  const auto offset = static_cast<int64_t>(address - state.rsp());
+  return offset == 0 ? "rsp" : fmt::format("rsp{:+#x}", offset);
+}
+
+std::string describe_difference(const Context& truth, const State& state, const Frame& frame,
+                                RegisterSet wrong) {
+  const RegisterSet leader = leading_register(wrong);
+  if (leader != kRspBit) {
+    const int others = std::popcount(wrong) - 1;
+    return describe_register(truth, state, frame, leader) +
+           (others > 0 ? fmt::format(" (and {} more)", others) : "");
+  }
+  if (state.rsp_is_guessed()) {
+    return "RSP depends on the inputs here, and the tables do not find the caller's";
+  }
+  return fmt::format("caller's RSP is {}, the tables give {}", stack_position(truth.gpr[kRsp], state),
+                     stack_position(frame.caller.gpr[kRsp], state));
+}
+
+Observation observe(const Context& truth, const Path& path, const Frame& frame, RegisterSet wrong) {
+  const State& state = path.state;
+  Observation observation;
+  observation.rva = path.rva;
+  observation.region = frame.region;
+  observation.true_rsp = stack_position(truth.gpr[kRsp], state);
+  observation.unwound_rsp = stack_position(frame.caller.gpr[kRsp], state);
+  for (RegisterSet one = 1; one != kRipBit; one <<= 1U) {
+    if (const uint64_t location = location_of(one, frame.found_at); location != 0) {
+      observation.saves += fmt::format("{}{}=[{}]", observation.saves.empty() ? "" : " ", register_name(one),
+                                       stack_position(location, state));
+    }
+  }
+  if (wrong != 0) {
+    observation.difference = describe_difference(truth, state, frame, wrong);
+  }
+  return observation;
+}
+
+}  // namespace unspool

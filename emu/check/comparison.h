@@ -1,0 +1,41 @@
+// Compares an unwinder's answer with ground truth, and puts the difference in words.
+#pragma once
+
+#include <string>
+
+#include "emu/check/report.h"
+
+namespace unspool {
+
+inline constexpr RegisterSet kRspBit = gpr_bit(kRsp);
+
+/// What a function of this convention owes its caller.
+constexpr RegisterSet owed_registers(Convention convention) {
+  return convention == Convention::kWindows ? UINT32_MAX : kRipBit | kRspBit | gpr_bit(kRbp);
+}
+
+/// The registers that `unwound` has wrong.
+inline RegisterSet wrong_registers(const Context& truth, const Context& unwound) {
+  return differing_nonvolatiles(truth, unwound) | (truth.rip != unwound.rip ? kRipBit : 0) |
+         (truth.gpr[kRsp] != unwound.gpr[kRsp] ? kRspBit : 0);
+}
+
+/// The one register of a set that best explains the rest: RSP, then RIP, then the lowest.
+RegisterSet leading_register(RegisterSet set);
+/// For one register: "rbx", "xmm6" or "the return address".
+std::string_view register_name(RegisterSet one);
+/// Its value, or the low half of it.
+uint64_t value_of(RegisterSet one, const Context& context);
+/// Where the unwinder read it; zero if it did not.
+uint64_t location_of(RegisterSet one, const Locations& locations);
+
+/// "rsp+0x10", or "no stack address".
+std::string stack_position(uint64_t address, const State& state);
+
+/// Such as "caller's RSP is rsp+0x10, the tables give rsp+0x30".
+std::string describe_difference(const Context& truth, const State& state, const Frame& frame,
+                                RegisterSet wrong);
+
+Observation observe(const Context& truth, const Path& path, const Frame& frame, RegisterSet wrong);
+
+}  // namespace unspool

@@ -1,0 +1,217 @@
+#include "emu/check/diagnosis.h"
+
+#include <fmt/format.h>
+
+#include "decode/unwind/epilog.h"
+#include "emu/check/comparison.h"
+
+namespace unspool {
+namespace {
+
+class Doctor {
+ public:
+  Doctor(const FunctionIndex& index, CodeMap& code, const Symptom& symptom)
+      : index_(index),
+        module_(index.module()),
+        code_(code),
+        symptom_(symptom),
+        path_(symptom.path),
+        frame_(symptom.frame) {
+    if (path_.previous[0] != kNoRva) {
+      culprit_ = code_.at(path_.previous[0]).instruction;
+    }
+    if (frame_.entry) {
+      info_ = parse_unwind_info(module_, frame_.entry->unwind_info).value_or(UnwindInfo{});
+    }
+  }
+
+  Diagnosis diagnose() {
+    if (std::optional<Diagnosis> found = about_coverage()) {
+      return *found;
+    }
+    if (frame_.region != Region::kEpilog && releases_stack(culprit_)) {
+      if (std::optional<Diagnosis> found = about_missed_epilog()) {
+        return *found;
+      }
+    }
+    if ((symptom_.wrong & kRspBit) == 0) {
+      return about_register(leading_register(symptom_.wrong));
+    }
+    return frame_.region == Region::kEpilog ? about_false_epilog() : about_frame();
+  }
+
+ private:
+  std::string quoted(const Instruction& instruction) const {
+    return fmt::format("`{}`", disassemble(module_.bytes_at(instruction.rva), instruction.rva).text);
+  }
+
+  std::optional<Diagnosis> about_coverage() const {
+    const bool has_table =
+        index_.owner(symptom_.function.entry) != nullptr || !symptom_.function.rows.empty();
+    const bool left_entry = path_.at_return_address && index_.owner(path_.rva) != index_.owner(culprit_.rva);
+    if (left_entry && index_.owner(culprit_.rva) != nullptr) {
+      return Diagnosis{Rule::kCallAtEndOfFunction,
+                       "the call is the last instruction, so it returns outside the entry"};
+    }
+    if (frame_.region != Region::kLeaf) {
+      return std::nullopt;
+    }
+    if (has_table) {
+      return Diagnosis{Rule::kCodeOutsideEntry,
+                       "the search of the table finds no entry for this part of the function"};
+    }
+    return Diagnosis{Rule::kMissingTableEntry,
+                     fmt::format("{} needs a table entry, and there is none", quoted(culprit_))};
+  }
+
+  static bool releases_stack(const Instruction& instruction) {
+    if (!instruction.writes(kRsp) || !instruction.flows(Flow::kNext)) {
+      return false;
+    }
+    const bool lowers = instruction.form->effect == Effect::kPush || instruction.is(ZYDIS_MNEMONIC_AND) ||
+                        (instruction.is(ZYDIS_MNEMONIC_SUB) && instruction.immediate >= 0) ||
+                        (instruction.is(ZYDIS_MNEMONIC_ADD) && instruction.immediate < 0);
+    return !lowers;
+  }
+
+  /// The frame is coming down, and the unwinder does not see it. Looks ahead for what misled it.
+  std::optional<Diagnosis> about_missed_epilog() const {
+    constexpr int kLongestEpilog = 40;
+    std::optional<Instruction> stranger;
+    Instruction instruction = code_.at(path_.rva).instruction;
+    for (int count = 0; instruction.flows(Flow::kNext); ++count) {
+      if (count == kLongestEpilog || (instruction.writes(kRsp) && !releases_stack(instruction))) {
+        return std::nullopt;
+      }
+      const EpilogStep::Kind kind = decode_epilog_step(module_.bytes_at(instruction.rva)).kind;
+      if (!stranger && kind != EpilogStep::kPop && (count > 0 || kind != EpilogStep::kAdd)) {
+        stranger = instruction;
+      }
+      instruction = code_.at(instruction.next()).instruction;
+    }
+    const bool leaves = instruction.flows(Flow::kReturn) ||
+                        (instruction.flows(Flow::kJump) &&
+                         (!instruction.form->is_direct || !code_.in_parts(instruction.target()) ||
+                          instruction.target() == symptom_.function.entry));
+    if (!leaves && path_.state.rsp() != symptom_.truth.gpr[kRsp] - 8 && stranger) {
+      return std::nullopt;
+    }
+    if (leaves && info_.version == 2) {
+      return Diagnosis{Rule::kEpilogNotListed, "the version 2 record does not list this part of an epilog"};
+    }
+    if (leaves && stranger) {
+      return Diagnosis{Rule::kInstructionInEpilog,
+                       fmt::format("{} inside the epilog hides it from the unwinder", quoted(*stranger)),
+                       fmt::format("move {} before {}", quoted(*stranger), quoted(culprit_))};
+    }
+    if (leaves && instruction.flows(Flow::kJump) && !instruction.form->is_direct) {
+      return Diagnosis{Rule::kTailJumpWithoutRex,
+                       fmt::format("{} lacks REX.W, so it ends no epilog", quoted(instruction))};
+    }
+    return Diagnosis{Rule::kUnrecognizedEpilog,
+                     fmt::format("{} does not end an epilog for the unwinder", quoted(instruction))};
+  }
+
+  Diagnosis about_false_epilog() const {
+    const Instruction& here = code_.at(path_.rva).instruction;
+    if (!here.flows(Flow::kJump) || info_.version == 2) {
+      return {Rule::kEpilogMismatch, "the epilog does not end with RSP at the return address"};
+    }
+    const Function* target = here.form->is_direct ? index_.owner(here.target()) : nullptr;
+    const Function* source = index_.owner(path_.rva);
+    const auto is_cold = [](const Function* part) {
+      return part != nullptr && part->evidence == Function::kColdPart;
+    };
+    return {Rule::kJumpReadAsTailCall,
+            is_cold(target) || is_cold(source)
+                ? "the jump between hot and cold parts reads as a tail call"
+                : fmt::format("{} keeps the frame, but reads as a tail call", quoted(here))};
+  }
+
+  bool frame_register_applies() const {
+    for (const Operation operation : info_.operations()) {
+      if (operation.kind == Operation::kSetFrame) {
+        return path_.rva - frame_.entry.value_or(RuntimeFunction{}).begin >= operation.code_offset;
+      }
+    }
+    return info_.frame_register != 0 && info_.is_chained();
+  }
+
+  Diagnosis about_frame() const {
+    const Rva begin = frame_.entry.value_or(RuntimeFunction{}).begin;
+    const bool ran_straight =
+        culprit_.form == nullptr || (culprit_.next() == path_.rva && culprit_.rva >= begin);
+    const bool in_prolog = path_.rva - begin <= info_.prolog_size && ran_straight;
+    const std::string_view frame_register = gpr_name(info_.frame_register);
+    if (in_prolog && frame_register_applies()) {
+      return {Rule::kFrameRegisterMismatch,
+              fmt::format("{} less {:#x} is not the RSP that the other codes start from", frame_register,
+                          info_.frame_offset)};
+    }
+    if (in_prolog) {
+      return {Rule::kPrologMismatch,
+              culprit_.form != nullptr
+                  ? fmt::format("the codes do not match the stack after {}", quoted(culprit_))
+                  : "codes apply before the first instruction has run"};
+    }
+    const bool lost_in_call = path_.at_return_address && !is_nonvolatile(Gpr{info_.frame_register});
+    if (frame_register_applies() && (culprit_.writes(Gpr{info_.frame_register}) || lost_in_call)) {
+      return {Rule::kFrameRegisterClobbered,
+              fmt::format("{} changes the frame register {}", quoted(culprit_), frame_register)};
+    }
+    if (culprit_.writes(kRsp) && culprit_.flows(Flow::kNext) && ran_straight) {
+      return {Rule::kStackMovesInBody,
+              fmt::format("{} moves RSP, and no code describes it", quoted(culprit_))};
+    }
+    if (path_.state.rsp() == symptom_.truth.gpr[kRsp] - 8) {
+      return {Rule::kFramelessCodeInBody, "this code runs without a frame, and the codes undo one"};
+    }
+    return {Rule::kFrameMismatch,
+            fmt::format("the frame after {} is not the one that the tables describe here", quoted(culprit_))};
+  }
+
+  Diagnosis about_register(RegisterSet one) const {
+    const std::string_view name = register_name(one);
+    const uint64_t read_at = location_of(one, frame_.found_at);
+    const uint64_t rsp = path_.state.rsp();
+    const bool is_on_stack = path_.state.stack.find(value_of(one, symptom_.truth)).has_value();
+    if (read_at == 0) {
+      return {Rule::kUnsavedRegister,
+              is_on_stack ? fmt::format("{} is saved and changed, and no code restores it here", name)
+                          : fmt::format("{} is changed without being saved", name)};
+    }
+    if (read_at < rsp && is_stack_address(read_at)) {
+      return {Rule::kSaveBelowRsp, fmt::format("{} is recovered from below RSP", name)};
+    }
+    if (!is_on_stack && path_.at_return_address && read_at < rsp + 32) {
+      return {Rule::kSaveInHomeArea,
+              fmt::format("the callee may overwrite {}, which is in its home area", name)};
+    }
+    const bool past_prolog = frame_.region == Region::kBody &&
+                             path_.rva != frame_.entry.value_or(RuntimeFunction{}).begin + info_.prolog_size;
+    if (!is_on_stack && culprit_.form != nullptr && culprit_.form->memory.writes &&
+        (past_prolog || one == kRipBit)) {
+      return {Rule::kSaveOverwritten, fmt::format("{} overwrites the slot of {}", quoted(culprit_), name)};
+    }
+    return {Rule::kWrongSaveSlot, fmt::format("{} is recovered from a slot that does not hold it", name)};
+  }
+
+  const FunctionIndex& index_;
+  const Module& module_;
+  CodeMap& code_;
+  const Symptom& symptom_;
+  const Path& path_;
+  const Frame& frame_;
+  /// The instruction that ran last; it has no form at the entry.
+  Instruction culprit_;
+  /// The record that applies here.
+  UnwindInfo info_;
+};
+
+}  // namespace
+
+Diagnosis diagnose(const FunctionIndex& index, CodeMap& code, const Symptom& symptom) {
+  return Doctor(index, code, symptom).diagnose();
+}
+
+}  // namespace unspool

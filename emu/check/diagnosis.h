@@ -1,0 +1,27 @@
+#pragma once
+
+#include "emu/check/report.h"
+#include "emu/explore/code_map.h"
+#include "emu/explore/function_index.h"
+
+namespace unspool {
+
+/// The first instruction of a path at which the unwinder's answer is wrong.
+struct Symptom {
+  const Function& function;
+  const Context& truth;
+  const Path& path;
+  const Frame& frame;
+  RegisterSet wrong;
+};
+
+struct Diagnosis {
+  Rule rule;
+  std::string message;
+  std::string advice;
+};
+
+/// Names the cause, from the instruction that ran last and the ones that come next.
+Diagnosis diagnose(const FunctionIndex& index, CodeMap& code, const Symptom& symptom);
+
+}  // namespace unspool

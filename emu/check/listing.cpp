@@ -1,0 +1,71 @@
+#include "emu/check/listing.h"
+
+#include <map>
+
+#include "emu/machine/decoder.h"
+
+namespace unspool {
+namespace {
+
+class Lister {
+ public:
+  explicit Lister(const Module& module) : module_(module) {}
+
+  void add(Rva rva, std::string note, const Observation* observation = nullptr) {
+    const Bytes code = module_.bytes_at(rva);
+    const Disassembly instruction = disassemble(code, rva);
+    const bool is_after_gap = !lines_.empty() && rva != next_;
+    lines_.push_back({rva, code.empty() ? "(end of the code)" : instruction.text, std::move(note),
+                      is_after_gap, observation});
+    next_ = rva + instruction.length;
+  }
+
+  Rva next() const { return next_; }
+  std::vector<ListingLine> take() && { return std::move(lines_); }
+
+ private:
+  const Module& module_;
+  std::vector<ListingLine> lines_;
+  Rva next_ = 0;
+};
+
+}  // namespace
+
+std::vector<ListingLine> excerpt(const Module& module, const Finding& finding) {
+  if (finding.notes.empty()) {
+    return {};
+  }
+  Lister lister(module);
+  for (const Rva rva : finding.lead) {
+    lister.add(rva, "");
+  }
+  for (const Note& note : finding.notes) {
+    lister.add(note.rva, note.text);
+  }
+  Decoder decoder;
+  if (decoder.decode(module, finding.notes.back().rva).flows(Flow::kNext) &&
+      !std::ranges::binary_search(finding.rvas, lister.next())) {
+    lister.add(lister.next(), "");
+  }
+  return std::move(lister).take();
+}
+
+std::vector<ListingLine> full_listing(const Module& module, const FunctionReport& function) {
+  std::map<Rva, const Observation*> places;
+  for (const Observation& observation : function.observations) {
+    places.emplace(observation.rva, &observation);
+  }
+  for (const Range range : function.unreached) {
+    for (Rva rva = range.begin; range.contains(rva) && module.is_code(rva);
+         rva += disassemble(module.bytes_at(rva), rva).length) {
+      places.emplace(rva, nullptr);
+    }
+  }
+  Lister lister(module);
+  for (const auto& [rva, observation] : places) {
+    lister.add(rva, observation != nullptr ? observation->difference : "", observation);
+  }
+  return std::move(lister).take();
+}
+
+}  // namespace unspool

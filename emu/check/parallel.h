@@ -1,0 +1,44 @@
+#pragma once
+
+#include <algorithm>
+#include <atomic>
+#include <exception>
+#include <mutex>
+#include <thread>
+#include <vector>
+
+namespace unspool {
+
+/// The number of jobs to use when the user has asked for `requested`; zero asks for all cores.
+unsigned job_count(unsigned requested);
+
+/// Calls `work(item, job)` for each item below `count`, on up to `jobs` threads. Job 0 is the calling thread.
+/// If a call throws, the others finish and the exception is passed on.
+template <class Work>
+void for_each_in_parallel(size_t count, unsigned jobs, const Work& work) {
+  std::atomic<size_t> next = 0;
+  std::exception_ptr failure;
+  std::once_flag failed;
+  const auto run = [&](unsigned job) {
+    try {
+      for (size_t item = next++; item < count; item = next++) {
+        work(item, job);
+      }
+    } catch (...) {
+      std::call_once(failed, [&] { failure = std::current_exception(); });
+    }
+  };
+  std::vector<std::thread> threads;
+  for (unsigned job = 1; job < std::min<size_t>(jobs, count); ++job) {
+    threads.emplace_back(run, job);
+  }
+  run(0);
+  for (std::thread& thread : threads) {
+    thread.join();
+  }
+  if (failure) {
+    std::rethrow_exception(failure);
+  }
+}
+
+}  // namespace unspool

@@ -1,0 +1,58 @@
+#include "emu/check/report.h"
+
+namespace unspool {
+
+const Finding* FunctionReport::find(Rule rule) const {
+  const auto found = std::ranges::find(findings, rule, &Finding::rule);
+  return found != findings.end() ? &*found : nullptr;
+}
+
+Summary& Summary::operator+=(const Summary& other) {
+  correct += other.correct;
+  wrong += other.wrong;
+  inconclusive += other.inconclusive;
+  instructions += other.instructions;
+  return *this;
+}
+
+Summary ModuleReport::summary() const {
+  const auto count = [this](Verdict verdict) {
+    return static_cast<uint64_t>(std::ranges::count(functions, verdict, &FunctionReport::verdict));
+  };
+  return {count(Verdict::kCorrect), count(Verdict::kWrong), count(Verdict::kInconclusive), instructions};
+}
+
+std::string_view verdict_name(Verdict verdict) {
+  constexpr std::array<std::string_view, 3> kNames = {"correct", "wrong", "inconclusive"};
+  return kNames[static_cast<size_t>(verdict)];
+}
+
+std::string_view convention_name(Convention convention) {
+  return convention == Convention::kWindows ? "windows" : "frame-pointer";
+}
+
+std::optional<Convention> convention_from_name(std::string_view name) {
+  for (const Convention convention : {Convention::kWindows, Convention::kFramePointer}) {
+    if (name == convention_name(convention)) {
+      return convention;
+    }
+  }
+  return std::nullopt;
+}
+
+std::string_view impact_name(Impact impact) {
+  constexpr std::array<std::string_view, 4> kNames = {"nothing-seen", "sampling", "faults", "exceptions"};
+  return kNames[static_cast<size_t>(impact)];
+}
+
+std::string_view describe(Impact impact) {
+  constexpr std::array<std::string_view, 4> kPhrases = {
+      "nothing that was seen, but other unwinders may disagree with Windows",
+      "profilers, debuggers and thread suspension (exceptions are not affected)",
+      "profilers, debuggers, thread suspension, and exceptions that these instructions raise",
+      "exceptions, and every stack walk through this function",
+  };
+  return kPhrases[static_cast<size_t>(impact)];
+}
+
+}  // namespace unspool

@@ -1,0 +1,144 @@
+// What checking finds.
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "decode/unwind/unwinder.h"
+#include "emu/check/rules.h"
+#include "emu/explore/path.h"
+
+namespace unspool {
+
+enum class Verdict : uint8_t {
+  /// Every instruction was reached, and is right.
+  kCorrect,
+  kWrong,
+  kInconclusive,
+};
+
+/// What a function must give back to its caller.
+enum class Convention : uint8_t {
+  kWindows,
+  /// Only RIP, RSP and RBP, as in Go and in V8's builtins.
+  kFramePointer,
+};
+
+/// The worst that a finding breaks.
+enum class Impact : uint8_t {
+  kNothingSeen,
+  /// Stack walks that start at any instruction: profilers, debuggers and thread suspension.
+  kSampling,
+  /// Those, and exceptions that the instruction itself raises.
+  kFaults,
+  /// Any exception that passes through, because a call returns there.
+  kExceptions,
+};
+
+/// Why a finding does not fail the run.
+enum class Waiver : uint8_t { kNone, kSuppression, kBaseline };
+
+/// How many turns of its path a finding keeps.
+inline constexpr size_t kMostTurns = 64;
+
+/// What is wrong at one instruction.
+struct Note {
+  Rva rva = 0;
+  std::string text;
+};
+
+/// All that one function does wrong for one cause.
+struct Finding {
+  Rule rule = Rule::kFrameMismatch;
+  Impact impact = Impact::kNothingSeen;
+  std::string message;
+  /// Empty where the rule's own advice is as good.
+  std::string advice;
+  /// The instructions at which it shows, in ascending order.
+  std::vector<Rva> rvas;
+  /// Those that are wrong at any of them.
+  RegisterSet registers = 0;
+
+  // The first time that it showed:
+  /// The instructions that ran just before, oldest first.
+  std::vector<Rva> lead;
+  /// The first few wrong instructions, in the order in which they ran.
+  std::vector<Note> notes;
+  /// The last turns on the way from the entry.
+  std::vector<Turn> path;
+
+  /// Identifies it across builds. Set by `Policy`, as the waiver is.
+  std::string fingerprint;
+  Waiver waiver = Waiver::kNone;
+
+  Level level() const { return info(rule).level; }
+  std::string_view fix() const { return advice.empty() ? info(rule).fix : advice; }
+  /// Where the message applies.
+  Rva location() const { return notes.empty() ? rvas.front() : notes.front().rva; }
+};
+
+/// Ground truth beside the unwinder's answer at one instruction, as offsets from RSP.
+struct Observation {
+  Rva rva = 0;
+  Region region = Region::kLeaf;
+  /// Where the caller's RSP really is, and where the tables put it.
+  std::string true_rsp;
+  std::string unwound_rsp;
+  /// Where the tables say that registers are saved.
+  std::string saves;
+  /// Empty if they agree.
+  std::string difference;
+};
+
+struct FunctionReport {
+  Rva rva = 0;
+  /// Empty if it has none.
+  std::string name;
+  /// Empty unless `add_demangled_names` has found the name to be mangled.
+  std::string demangled;
+  bool has_table = false;
+  Verdict verdict = Verdict::kCorrect;
+  Convention convention = Convention::kWindows;
+  /// Its table entries, with those of its chained and cold parts.
+  std::vector<Range> parts;
+  /// The distinct addresses at which the comparison was made.
+  uint32_t instructions = 0;
+  std::vector<Finding> findings;
+  /// What stands in the way of calling it correct.
+  std::vector<std::string> doubts;
+  std::vector<Range> unreached;
+  /// By address; only if `CheckOptions::observe` is set.
+  std::vector<Observation> observations;
+
+  const Finding* find(Rule rule) const;
+};
+
+struct Summary {
+  uint64_t correct = 0;
+  uint64_t wrong = 0;
+  uint64_t inconclusive = 0;
+  uint64_t instructions = 0;
+
+  uint64_t functions() const { return correct + wrong + inconclusive; }
+  Summary& operator+=(const Summary& other);
+};
+
+struct ModuleReport {
+  /// By address.
+  std::vector<FunctionReport> functions;
+  /// The distinct addresses at which the comparison was made.
+  uint64_t instructions = 0;
+  /// How many functions are inconclusive because unspool itself failed on them.
+  uint32_t internal_errors = 0;
+
+  Summary summary() const;
+};
+
+std::string_view verdict_name(Verdict verdict);
+std::string_view convention_name(Convention convention);
+std::optional<Convention> convention_from_name(std::string_view name);
+std::string_view impact_name(Impact impact);
+/// What a finding of this impact breaks, as a phrase.
+std::string_view describe(Impact impact);
+
+}  // namespace unspool

@@ -1,0 +1,71 @@
+#pragma once
+
+#include <optional>
+#include <vector>
+
+#include "decode/tables/chain.h"
+
+namespace unspool {
+
+/// A place where execution can start, with the table entries that belong to it.
+struct Function {
+  /// Why it is believed that calls enter here.
+  enum Evidence : uint8_t {
+    /// It has a table entry, a function symbol or a caller.
+    kCertain,
+    /// It is exported or global, as data in a code section may be too.
+    kNamed,
+    /// Something holds its address, or a local label marks it.
+    kReferenced,
+    /// Its record describes a frame that exists before its first instruction, so it is normally the cold
+    /// part of another function, and entered by a jump.
+    kColdPart,
+  };
+
+  Rva entry = 0;
+  Evidence evidence = kCertain;
+  /// Rows of the module's table, by address. Empty for code that has none.
+  std::vector<uint32_t> rows;
+  /// Nothing if it has no rows, or if they cannot be parsed.
+  std::optional<Link> primary;
+};
+
+/// Groups the rows of a table into functions, and lists the code that the file names but the table omits.
+class FunctionIndex {
+ public:
+  explicit FunctionIndex(const Module& module);
+
+  const Module& module() const { return module_; }
+  /// The functions that have table entries, by address.
+  const std::vector<Function>& functions() const { return functions_; }
+  /// The function whose entries cover `rva`, or null. Unlike Windows's search, it copes with any order.
+  const Function* owner(Rva rva) const;
+  /// The stretch around an uncovered `rva` that no entry covers.
+  Range gap_around(Rva rva) const;
+
+  /// Exports, symbols and guard targets at which no table function starts, by address.
+  const std::vector<Function>& named_entries() const { return named_entries_; }
+  /// Whether the table or a name says that a function starts here.
+  bool starts_function(Rva rva) const;
+  /// The first address after `rva` that some `lea reg, [rip+x]` refers to. Jump tables end before it.
+  Rva next_reference(Rva rva) const;
+
+ private:
+  struct Extent {
+    Range range;
+    uint32_t function;
+  };
+
+  void group_rows();
+  void find_named_entries();
+  void find_references();
+  std::vector<Extent>::const_iterator extent_after(Rva rva) const;
+
+  const Module& module_;
+  std::vector<Function> functions_;
+  std::vector<Function> named_entries_;
+  std::vector<Extent> extents_;
+  std::vector<Rva> references_;
+};
+
+}  // namespace unspool

@@ -1,0 +1,41 @@
+// From the paths that a user names to modules.
+#pragma once
+
+#include <filesystem>
+
+#include "emu/inputs/case_file.h"
+
+namespace unspool {
+
+struct InputFile {
+  std::filesystem::path path;
+  /// It was found in a folder, so it need not be something that unspool takes.
+  bool is_from_folder = false;
+  /// Set for a folder that cannot be listed.
+  std::optional<Error> error;
+};
+
+/// Replaces each folder by the files below it, in name order. Links to folders are not followed.
+std::vector<InputFile> list_files(const std::vector<std::string>& paths);
+
+/// One module: an image, an object, a member of a static library, or a case.
+struct Input {
+  /// The path, or "path(member)".
+  std::string name;
+  std::string member;
+  /// A binary is a case that expects nothing.
+  Result<Case> content;
+  /// An error only means that the file is of another kind, and the user did not ask for it by name.
+  bool is_skipped = false;
+};
+
+/// Reads a file by its content, whatever its name is. There is always at least one result.
+std::vector<Input> read_inputs(const InputFile& file);
+
+/// The same for bytes, which must outlive the results.
+std::vector<Input> read_inputs(const std::string& name, Bytes bytes);
+
+/// "name: message", or "name:line:column: message".
+std::string describe_error(std::string_view name, const Error& error);
+
+}  // namespace unspool

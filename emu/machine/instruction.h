@@ -1,0 +1,149 @@
+// Instructions, summarised from Zydis's operand data into what the machine and the explorer need.
+#pragma once
+
+#include <Zydis/Mnemonic.h>
+
+#include <array>
+
+#include "decode/bytes.h"
+#include "decode/registers.h"
+#include "emu/machine/flags.h"
+
+namespace unspool {
+
+/// Where control goes after an instruction.
+enum class Flow : uint8_t {
+  kNext,
+  kBranch,
+  kJump,
+  kCall,
+  kReturn,
+  /// Raises an exception that code does not resume from.
+  kTrap,
+  /// Pads code after a call that never returns, but a debugger may also resume from it.
+  kBreakpoint,
+};
+
+/// How the machine obtains an instruction's results.
+enum class Effect : uint8_t {
+  kNone,
+  /// The outputs are some function of the inputs.
+  kCompute,
+  /// The first operand becomes the second, extended or cut to size.
+  kCopy,
+  /// The same for all 128 bits of a vector register, in any encoding.
+  kVectorCopy,
+  kLoadAddress,
+  kPush,
+  kPop,
+  kLeave,
+  kExchange,
+  /// An idiom such as `xor eax, eax`.
+  kClear,
+  /// The outputs are unknown whatever the inputs are.
+  kOpaque,
+};
+
+struct Operand {
+  enum Kind : uint8_t { kAbsent, kGpr, kXmm, kMemory, kImmediate, kUntracked };
+
+  Kind kind = kAbsent;
+  uint8_t reg = 0;
+  /// In bytes.
+  uint16_t size = 0;
+
+  bool is_gpr(unsigned number) const { return kind == kGpr && reg == number; }
+};
+
+/// The explicit memory operand, or the address of a LEA.
+struct MemoryOperand {
+  static constexpr uint8_t kNoRegister = 0xff;
+  enum Segment : uint8_t { kFlat, kFs, kGs };
+
+  uint8_t base = kNoRegister;
+  uint8_t index = kNoRegister;
+  uint8_t scale = 0;
+  Segment segment = kFlat;
+  uint16_t size = 0;
+  bool present = false;
+  bool rip_relative = false;
+  /// Base, index and displacement do not give the bytes that are accessed: gathers, 32-bit addresses.
+  bool irregular = false;
+  bool reads = false;
+  bool writes = false;
+};
+
+/// Machine code for one instruction. Unused bytes are zero, and the last byte holds the length.
+struct Encoding {
+  std::array<uint8_t, 16> bytes{};
+
+  uint8_t length() const { return bytes.back(); }
+  void push_back(uint8_t byte) { bytes[bytes.back()++] = byte; }
+  bool operator==(const Encoding&) const = default;
+};
+
+struct EncodingHash {
+  size_t operator()(const Encoding& encoding) const {
+    const uint64_t mixed = (field<uint64_t>(encoding.bytes, 0) * 0x9e3779b97f4a7c15) ^
+                           (field<uint64_t>(encoding.bytes, 8) * 0xc2b2ae3d27d4eb4f);
+    return mixed ^ (mixed >> 29U);
+  }
+};
+
+/// What all instructions share that differ only in their displacement and immediate.
+struct Form {
+  ZydisMnemonic mnemonic = ZYDIS_MNEMONIC_INVALID;
+  Flow flow = Flow::kNext;
+  Effect effect = Effect::kOpaque;
+  Operand first;
+  Operand second;
+  MemoryOperand memory;
+
+  // Masks by register number. Registers that only form an address are not inputs.
+  uint16_t gprs_in = 0;
+  uint16_t gprs_out = 0;
+  uint16_t xmms_in = 0;
+  uint16_t xmms_out = 0;
+  FlagBits flags_in = 0;
+  /// All the flags that change, and among them those that become zero or have no defined value.
+  FlagBits flags_out = 0;
+  FlagBits flags_cleared = 0;
+  FlagBits flags_undefined = 0;
+  /// When a branch is taken; zero if that does not depend on the flags alone.
+  FlagSet condition = 0;
+
+  /// The immediate is the distance to a jump's or a call's target.
+  bool is_direct = false;
+  /// An operand is AH, BH, CH or DH.
+  bool has_high_byte = false;
+  /// Writes memory that no explicit operand names, as string instructions do.
+  bool writes_hidden_memory = false;
+  /// Ordinary programs never hold it, so meeting it suggests that data is being read as code.
+  bool is_exotic = false;
+
+  /// What Unicorn runs in its place, less the immediate; empty if Unicorn cannot run it exactly.
+  Encoding stand_in;
+  uint8_t immediate_size = 0;
+};
+
+struct Instruction {
+  /// Null if the bytes are not an instruction.
+  const Form* form = nullptr;
+  int64_t immediate = 0;
+  int32_t displacement = 0;
+  Rva rva = 0;
+  uint8_t length = 1;
+
+  Rva next() const { return rva + length; }
+  /// Of a direct jump, branch or call.
+  Rva target() const { return next() + static_cast<Rva>(immediate); }
+  /// What a RIP-relative operand refers to.
+  Rva reference() const { return next() + static_cast<Rva>(displacement); }
+
+  bool is(ZydisMnemonic mnemonic) const { return form != nullptr && form->mnemonic == mnemonic; }
+  bool flows(Flow flow) const { return form != nullptr && form->flow == flow; }
+  bool writes(Gpr reg) const { return form != nullptr && (form->gprs_out & (1U << reg)) != 0; }
+  bool is_nop() const { return is(ZYDIS_MNEMONIC_NOP); }
+};
+
+}  // namespace unspool

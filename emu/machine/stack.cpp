@@ -1,0 +1,83 @@
+#include "emu/machine/stack.h"
+
+#include <algorithm>
+
+namespace unspool {
+namespace {
+
+/// Bounds the cost of a snapshot. Saving every nonvolatile register takes 29 slots.
+constexpr size_t kMostSlots = 128;
+
+}  // namespace
+
+std::vector<Stack::Slot>::const_iterator Stack::first_below(uint64_t end) const {
+  return std::ranges::partition_point(slots_, [end](const Slot& slot) { return slot.address >= end; });
+}
+
+std::optional<uint64_t> Stack::read(uint64_t address) const {
+  const auto slot = first_below(address + 1);
+  const bool exact = slot != slots_.end() && slot->address == address && slot->size == sizeof(uint64_t);
+  return exact ? slot->value.bits : scramble(~address);
+}
+
+std::optional<Value> Stack::load(uint64_t address, unsigned size) const {
+  const auto slot = first_below(address + 1);
+  if (slot == slots_.end() || address + size > slot->address + slot->size) {
+    return std::nullopt;
+  }
+  Value value = slot->value;
+  const uint64_t skipped = address - slot->address;
+  if (value.kind == Kind::kUnknown) {
+    value.bits += skipped;
+  } else {
+    value.bits = truncate(value.bits >> (8 * skipped), size);
+  }
+  return value;
+}
+
+void Stack::store(uint64_t address, unsigned size, Value value) {
+  erase(address, size);
+  if (slots_.size() < kMostSlots || make_room()) {
+    slots_.insert(first_below(address), {address, value, static_cast<uint8_t>(size)});
+  }
+}
+
+/// Gives up what matters least: unknown values, then short constants, then anything but the caller's.
+bool Stack::make_room() {
+  const auto drop = [this](auto predicate) { return std::erase_if(slots_, predicate) > 0; };
+  return drop([](const Slot& slot) { return slot.value.kind == Kind::kUnknown; }) ||
+         drop([](const Slot& slot) {
+           return slot.value.kind != Kind::kCallers && slot.value.bits <= UINT32_MAX;
+         }) ||
+         drop([](const Slot& slot) { return slot.value.kind != Kind::kCallers; });
+}
+
+void Stack::erase(uint64_t address, uint64_t size) {
+  const auto first = first_below(address + size);
+  auto last = first;
+  while (last != slots_.end() && last->address + last->size > address) {
+    ++last;
+  }
+  slots_.erase(first, last);
+}
+
+bool Stack::holds_callers_value(uint64_t address, uint64_t size) const {
+  for (auto slot = first_below(address + size); slot != slots_.end() && slot->address + slot->size > address;
+       ++slot) {
+    if (slot->value.kind == Kind::kCallers) {
+      return true;
+    }
+  }
+  return false;
+}
+
+std::optional<uint64_t> Stack::find(uint64_t bits) const {
+  for (const Slot& slot : slots_) {
+    if (slot.value.kind == Kind::kCallers && slot.value.bits == bits) {
+      return slot.address;
+    }
+  }
+  return std::nullopt;
+}
+
+}  // namespace unspool
