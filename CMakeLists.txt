@@ -9,12 +9,16 @@ option(UNSPOOL_EMULATOR "Build what needs Unicorn: everything but the decode lib
 option(UNSPOOL_CLI "Build the unspool program" ON)
 option(UNSPOOL_TESTS "Build the tests" ${PROJECT_IS_TOP_LEVEL})
 option(UNSPOOL_BENCHMARKS "Build the benchmarks" OFF)
+option(UNSPOOL_UNITY "Compile several files as one" ON)
 option(UNSPOOL_WERROR "Treat compiler warnings as errors" OFF)
 
 if(PROJECT_IS_TOP_LEVEL AND NOT CMAKE_BUILD_TYPE AND NOT CMAKE_CONFIGURATION_TYPES)
   set(CMAKE_BUILD_TYPE Release CACHE STRING "Build type" FORCE)
 endif()
 
+# Compiling several files as one takes a third of the time, and lets the unwinder's steps be inlined.
+set(CMAKE_UNITY_BUILD ${UNSPOOL_UNITY})
+set(CMAKE_UNITY_BUILD_BATCH_SIZE 10)
 set(CMAKE_CXX_STANDARD 20)
 set(CMAKE_CXX_EXTENSIONS OFF)
 set(CMAKE_CXX_SCAN_FOR_MODULES OFF)

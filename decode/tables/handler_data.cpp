@@ -60,7 +60,9 @@ uint64_t read_uleb128(Reader& reader) {
   return value;
 }
 
-std::optional<HandlerData> read_lsda(const Module& module, const Link& primary) {
+/// In an object, clang's table size runs to the end of the last table in the section, so only a `strict`
+/// reading demands that every row lie in the function.
+std::optional<HandlerData> read_lsda(const Module& module, const Link& primary, bool strict) {
   constexpr uint8_t kOmitted = 0xff;
   constexpr uint8_t kUleb128 = 1;
   constexpr uint8_t kUdata4 = 3;
@@ -87,7 +89,9 @@ std::optional<HandlerData> read_lsda(const Module& module, const Link& primary) 
     const uint64_t pad = read_offset();
     read_uleb128(rows);  // The action.
     if (!rows.ok() || start > function.size() || length > UINT32_MAX) {
-      // In an object, clang lists each function's rows up to the end of the last table in the section.
+      if (strict) {
+        return std::nullopt;
+      }
       break;
     }
     if (pad != 0 && pad < function.size()) {
@@ -115,12 +119,12 @@ HandlerData read_handler_data(const Module& module, const Link& primary) {
     return {};
   }
   // From the strictest signature to the loosest.
-  for (const auto read : {read_cxx3_data, read_scope_table, read_cxx4_data, read_lsda}) {
-    if (std::optional<HandlerData> data = read(module, primary)) {
-      return std::move(*data);
-    }
-  }
-  return {};
+  std::optional<HandlerData> data = read_cxx3_data(module, primary);
+  data = data ? std::move(data) : read_scope_table(module, primary);
+  data = data ? std::move(data) : read_lsda(module, primary, true);
+  data = data ? std::move(data) : read_cxx4_data(module, primary);
+  data = data ? std::move(data) : read_lsda(module, primary, false);
+  return std::move(data).value_or(HandlerData{});
 }
 
 }  // namespace unspool

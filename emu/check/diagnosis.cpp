@@ -29,7 +29,7 @@ class Doctor {
     if (std::optional<Diagnosis> found = about_coverage()) {
       return *found;
     }
-    if (frame_.region != Region::kEpilog && releases_stack(culprit_)) {
+    if (frame_.region != Region::kEpilog && releases_stack(culprit_) && !path_.state.rsp_is_guessed()) {
       if (std::optional<Diagnosis> found = about_missed_epilog()) {
         return *found;
       }
@@ -141,7 +141,8 @@ class Doctor {
     const Rva begin = frame_.entry.value_or(RuntimeFunction{}).begin;
     const bool ran_straight =
         culprit_.form == nullptr || (culprit_.next() == path_.rva && culprit_.rva >= begin);
-    const bool in_prolog = path_.rva - begin <= info_.prolog_size && ran_straight;
+    const bool skipped_prolog = culprit_.form == nullptr && path_.rva != begin;
+    const bool in_prolog = path_.rva - begin <= info_.prolog_size && ran_straight && !skipped_prolog;
     const std::string_view frame_register = gpr_name(info_.frame_register);
     if (in_prolog && frame_register_applies()) {
       return {Rule::kFrameRegisterMismatch,

@@ -100,7 +100,7 @@ void name_deliberate_departures(const Function& function, Trial& trial) {
       finding.impact = Impact::kSampling;
     } else if (trial.switches_stack && finding.rule != Rule::kStackMovesInBody) {
       finding.rule = Rule::kContextSwitch;
-      finding.message = "the function leaves on another stack, so its caller's state is given up";
+      finding.message = "the function leaves with an RSP that comes from its inputs";
     } else if (changes_register && trial.not_preserved != 0) {
       finding.rule = Rule::kRegisterNotPreserved;
       finding.message = fmt::format("the function returns with {} changed",
@@ -175,7 +175,7 @@ FunctionOutcome check_function(const FunctionIndex& index, Workbench& bench, Cal
   FunctionOutcome outcome;
   FunctionReport& report = outcome.report;
   report.rva = function.entry;
-  report.name = module.name_at(function.entry);
+  report.name = module.name_at(module.name_at(function.entry).empty() ? function.start : function.entry);
   report.has_table = !function.rows.empty() || index.owner(function.entry) != nullptr;
   report.convention = options.convention;
   report.findings = lint_function(module, function);

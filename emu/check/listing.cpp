@@ -42,8 +42,8 @@ std::vector<ListingLine> excerpt(const Module& module, const Finding& finding) {
   for (const Note& note : finding.notes) {
     lister.add(note.rva, note.text);
   }
-  Decoder decoder;
-  if (decoder.decode(module, finding.notes.back().rva).flows(Flow::kNext) &&
+  const Rva last = finding.notes.back().rva;
+  if (disassemble(module.bytes_at(last), last).runs_on &&
       !std::ranges::binary_search(finding.rvas, lister.next())) {
     lister.add(lister.next(), "");
   }

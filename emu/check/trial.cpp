@@ -40,14 +40,12 @@ class Judge final : public Observer {
         entry_(make_entry(entry_kind(machine_frame_of(function)), options.shift)) {}
 
   Trial run() && {
-    // What precedes a machine frame's code is a dummy prolog, which never runs.
-    const Rva start = function_.entry + machine_frame_of(function_).value_or(Operation{}).code_offset;
     for (const Gpr reg : kNonvolatileGprs) {
       if ((owed_ & gpr_bit(reg)) == 0) {
         entry_.state.gpr_tags[reg].kind = Kind::kUnknown;
       }
     }
-    trial_.exploration = explorer_.run(start, entry_.state, *this);
+    trial_.exploration = explorer_.run(function_.start, entry_.state, *this);
     trial_.parts = explorer_.code().parts();
     for (const Site& site : explorer_.code().sites()) {
       if (site.is_shown) {
@@ -104,7 +102,7 @@ class Judge final : public Observer {
       return Callees::probe_effects();
     }
     if (options_.convention == Convention::kFramePointer) {
-      return {.home_slots_kept = 0xf};
+      return {.home_slots_kept = 0xf, .keeps_red_zone = true};
     }
     CallEffects effects = options_.study_callees ? callees_.learn(call) : CallEffects{};
     // A probe that could not be seen through, such as an import's thunk, is a probe all the same.
@@ -205,6 +203,10 @@ class Judge final : public Observer {
       return;
     }
     const HandlerData& data = explorer_.handler_data();
+    // MSVC leaves the state of a C++ function as it is over calls that cannot throw.
+    if (data.format == HandlerData::kCxx3 || data.format == HandlerData::kCxx4) {
+      return;
+    }
     const bool matters = data.format == HandlerData::kUnknown
                              ? !has_stack_cookie()
                              : std::ranges::any_of(data.guards, [&](const auto& guard) {

@@ -39,7 +39,7 @@ class Callees::Study final : public Observer {
   CallEffects run(const Function& function) {
     Explorer explorer(callees_.index_, callees_.bench_, function, {.step_budget = kLargestCallee});
     code_ = &explorer.code();
-    const Exploration found = explorer.run(function.entry, start_, *this);
+    const Exploration found = explorer.run(function.start, start_, *this);
     if (found.out_of_budget || found.invalid_at || found.unresolved_at) {
       return {};
     }
@@ -110,10 +110,9 @@ CallEffects Callees::learn(const Instruction& transfer, unsigned depth) {
   if (const auto known = known_.find({target, depth}); known != known_.end()) {
     return known->second;
   }
-  Function bare;
-  bare.entry = target;
+  const Function bare{.entry = target};
   const Function* owner = index_.owner(target);
-  const Function& callee = owner != nullptr && owner->entry == target ? *owner : bare;
+  const Function& callee = owner != nullptr && owner->start == target ? *owner : bare;
   const bool small = !callee.primary || callee.primary->entry.range().size() <= kLargestCallee;
   const CallEffects effects = small ? Study(*this, depth).run(callee) : CallEffects{};
   known_.emplace(std::pair(target, depth), effects);

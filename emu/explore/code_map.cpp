@@ -60,7 +60,9 @@ void CodeMap::note_references(const Instruction& instruction) {
   const Rva referenced =
       memory.rip_relative ? instruction.reference() : static_cast<Rva>(instruction.displacement);
   if ((memory.rip_relative || may_be_rva) && in_parts(referenced)) {
-    at(referenced).is_referenced = true;
+    Site& site = at(referenced);
+    site.is_referenced = true;
+    site.is_read = site.is_read || memory.reads;
     references_.push_back(referenced);
   }
 }

@@ -17,6 +17,8 @@ struct Site {
   bool is_swept = false;
   /// Some operand holds its address.
   bool is_referenced = false;
+  /// Some operand reads it.
+  bool is_read = false;
   bool follows_previous = false;
   /// How many direct jumps lead here, up to 2.
   uint8_t jumps_in = 0;

@@ -79,6 +79,12 @@ bool Explorer::is_visited(Rva rva) const {
   return site != nullptr && site->visits != 0;
 }
 
+bool Explorer::is_data(Rva rva) const {
+  const auto holds = [rva](Range data) { return data.begin == rva || data.contains(rva); };
+  return std::ranges::any_of(jump_tables_, holds) ||
+         std::ranges::any_of(machine_.memory().data_in_code(), holds);
+}
+
 bool Explorer::resume_next() {
   auto* queue = std::ranges::find_if(waiting_, [](const std::deque<Path>& paths) { return !paths.empty(); });
   if (queue == waiting_.end()) {
@@ -87,14 +93,11 @@ bool Explorer::resume_next() {
   const auto which = static_cast<Queue>(queue - waiting_.begin());
   Path path = std::move(queue->back());
   queue->pop_back();
-  if (which != kPossible && is_visited(path.rva)) {
+  if (which != kPossible && (is_visited(path.rva) || is_data(path.rva))) {
     return true;
   }
   if (which >= kAfterNoReturn) {
-    const auto holds_path = [&](Range data) { return data.begin == path.rva || data.contains(path.rva); };
-    if (std::ranges::any_of(jump_tables_, holds_path) ||
-        std::ranges::any_of(machine_.memory().data_in_code(), holds_path) ||
-        !code_.looks_like_code(path.rva)) {
+    if (!code_.looks_like_code(path.rva)) {
       return true;
     }
     path.is_doubtful = true;

@@ -110,6 +110,7 @@ class Explorer {
   void enter(Rva target);
   void note_callee(Rva target);
   bool is_visited(Rva rva) const;
+  bool is_data(Rva rva) const;
   std::vector<Range> data_ranges() const;
 
   const FunctionIndex& index_;

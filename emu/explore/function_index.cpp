@@ -19,6 +19,20 @@ bool describes_existing_frame(const UnwindInfo& info) {
   return has_frame && info.prolog_size == 0;
 }
 
+/// The code ahead of a machine frame's operation never runs. V8 starts entries in the padding before a
+/// builtin, so that all of the builtin counts as body.
+uint32_t dummy_prolog_size(const Module& module, const Link& primary) {
+  for (const Operation operation : primary.info.operations()) {
+    if (operation.kind == Operation::kMachineFrame) {
+      return operation.code_offset;
+    }
+  }
+  const Bytes prolog = head(module.bytes_at(primary.entry.begin), primary.info.prolog_size);
+  const bool is_padding = std::ranges::all_of(prolog, [](uint8_t byte) { return byte == 0xcc; });
+  return is_padding && prolog.size() < primary.entry.range().size() ? static_cast<uint32_t>(prolog.size())
+                                                                    : 0;
+}
+
 bool has_entry_at(const std::vector<Function>& functions, Rva rva) {
   return std::ranges::binary_search(functions, rva, {}, &Function::entry);
 }
@@ -47,7 +61,7 @@ void FunctionIndex::group_rows() {
   std::ranges::sort(rows, {}, [](const Row& row) { return std::tuple(row.function, row.begin, row.index); });
   for (const Row& row : rows) {
     if (functions_.empty() || functions_.back().entry != row.function) {
-      functions_.emplace_back().entry = row.function;
+      functions_.push_back({.entry = row.function});
     }
     Function& function = functions_.back();
     function.rows.push_back(row.index);
@@ -56,6 +70,7 @@ void FunctionIndex::group_rows() {
     if (const UnwindResult<Link> primary = primary_link(module_, entry);
         primary && (!function.primary || function.primary->entry.range().size() == 0)) {
       function.primary = *primary;
+      function.start = function.entry + dummy_prolog_size(module_, *primary);
       function.evidence = describes_existing_frame(primary->info) ? Function::kColdPart : Function::kCertain;
     }
     if (entry.range().size() != 0) {
@@ -127,7 +142,10 @@ Range FunctionIndex::gap_around(Rva rva) const {
 }
 
 bool FunctionIndex::starts_function(Rva rva) const {
-  return has_entry_at(functions_, rva) || has_entry_at(named_entries_, rva);
+  const Function* function = owner(rva);
+  const bool starts_owner = function != nullptr && (function->entry == rva || function->start == rva);
+  return starts_owner || has_entry_at(named_entries_, rva) ||
+         (function == nullptr && has_entry_at(functions_, rva));
 }
 
 Rva FunctionIndex::next_reference(Rva rva) const {

@@ -28,6 +28,8 @@ struct Function {
   std::vector<uint32_t> rows;
   /// Nothing if it has no rows, or if they cannot be parsed.
   std::optional<Link> primary;
+  /// The first instruction that runs: the entry, unless it has a dummy prolog.
+  Rva start = entry;
 };
 
 /// Groups the rows of a table into functions, and lists the code that the file names but the table omits.

@@ -25,6 +25,11 @@ bool Explorer::fall_through(Path& path, const Instruction& instruction) {
     enter(next);
   }
   move(path, next);
+  if (code_.at(next).is_read && !path.after_call) {
+    // MSVC restores registers after a call that never returns, and then comes its jump table.
+    waiting_[kAfterCall].push_back(std::move(path));
+    return false;
+  }
   return true;
 }
 
@@ -79,7 +84,7 @@ void Explorer::force(const Path& path, const Instruction& instruction, Rva targe
 }
 
 bool Explorer::is_tail_call(const Path& path, Rva from, Rva target) const {
-  if (code_.in_parts(target) || target == function_.entry) {
+  if (code_.in_parts(target) || target == function_.start) {
     return false;
   }
   if (!module_.is_code(target)) {
@@ -89,8 +94,13 @@ bool Explorer::is_tail_call(const Path& path, Rva from, Rva target) const {
   if (path.state.rsp() != entry_.gpr[kRsp] || (owner != nullptr && owner->evidence == Function::kColdPart)) {
     return false;
   }
-  // Between pieces of code that have no entry, nothing tells a tail call from a local jump.
-  return index_.starts_function(target) || (owner == nullptr && index_.owner(from) != nullptr);
+  if (index_.starts_function(target) || owner != nullptr) {
+    return index_.starts_function(target);
+  }
+  // Within one stretch of code that has no entry, nothing tells a tail call from a local jump.
+  const bool leaves_stretch = !index_.gap_around(target).contains(from);
+  return index_.owner(from) != nullptr ||
+         (leaves_stretch && differing_nonvolatiles(path.state.registers, entry_) == 0);
 }
 
 bool Explorer::jump(Path& path, const Instruction& instruction, Rva target, Turn::Kind kind) {

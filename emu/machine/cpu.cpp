@@ -91,8 +91,7 @@ class Cpu::Engine {
     require(uc_open(UC_ARCH_X86, UC_MODE_64, &uc));
     uc_.reset(uc);
     require(uc_ctl_exits_enable(uc));
-    require(
-        uc_mem_map(uc, kScratch, (kSlotCount * kSlotSize) + kOperandWindowSize, UC_PROT_READ | UC_PROT_EXEC));
+    require(uc_mem_map_ptr(uc, kScratch, sizeof(Scratch), UC_PROT_READ | UC_PROT_EXEC, scratch_.get()));
     require(uc_mmio_map(uc, kOperandWindow, kOperandWindowSize, on_read, &window_, on_write, &window_));
     require(uc_mmio_map(uc, kDataBegin, kDataEnd - kDataBegin, on_read, &data_, on_write, &data_));
     // As Windows starts a thread: exceptions masked, round to nearest, an empty x87 stack.
@@ -177,11 +176,17 @@ class Cpu::Engine {
     const auto [slot, added] = slots_.try_emplace(encoding, kScratch + (slots_.size() * kSlotSize));
     if (added) {
       encoding.bytes[encoding.length()] = kHalt;
-      require(uc_mem_write(uc_.get(), slot->second, encoding.bytes.data(), kSlotSize));
+      // Not through uc_mem_write, which rebuilds Unicorn's memory map twice for read-only memory.
+      std::ranges::copy(encoding.bytes, scratch_->bytes.begin() + (slot->second - kScratch));
     }
     return slot->second;
   }
 
+  struct alignas(0x1000) Scratch {
+    std::array<uint8_t, (kSlotCount * kSlotSize) + 0x1000> bytes;
+  };
+
+  std::unique_ptr<Scratch> scratch_ = std::make_unique_for_overwrite<Scratch>();
   std::unique_ptr<uc_engine, decltype(&uc_close)> uc_{nullptr, uc_close};
   std::unique_ptr<uc_context, decltype(&uc_context_free)> clean_{nullptr, uc_context_free};
   std::unordered_map<Encoding, uint64_t, EncodingHash> slots_;

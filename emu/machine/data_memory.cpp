@@ -137,7 +137,7 @@ void DataMemory::store(const Instruction& instruction, State& state, std::span<c
   unsigned offset = 0;
   for (const Value& value : values) {
     const unsigned size = std::min(operand.size - offset, 8U);
-    state.stack.store(address.bits + offset, size, value);
+    state.stack.store(address.bits + offset, size, value, address.bits + offset < state.rsp());
     offset += size;
   }
   if (offset < operand.size) {

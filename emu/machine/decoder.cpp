@@ -57,9 +57,51 @@ ZydisFormatter make_formatter() {
   return formatter;
 }
 
+constexpr unsigned kLongestKey = 7;
+
+uint64_t shortcut_key(uint64_t first_bytes, unsigned length) {
+  return (first_bytes & ((uint64_t{1} << (8 * length)) - 1)) | (uint64_t{length} << 56U);
+}
+
+int64_t read_field(Bytes code, size_t offset, unsigned size, bool is_signed) {
+  if (size == 0) {
+    return 0;
+  }
+  const unsigned unused = 64 - (8 * size);
+  const uint64_t bits = field<uint64_t>(code, offset) << unused;
+  return is_signed ? static_cast<int64_t>(bits) >> unused : static_cast<int64_t>(bits >> unused);
+}
+
 }  // namespace
 
+Decoder::Shortcut& Decoder::shortcut_for(uint64_t key) {
+  return shortcuts_[((key * 0x9e3779b97f4a7c15) >> 32U) & (shortcuts_.size() - 1)];
+}
+
+/// No key is the start of another, so any that matches is the right one.
 Instruction Decoder::decode(Bytes code, Rva rva) {
+  // Fields are read eight bytes at a time.
+  constexpr size_t kReach = 24;
+  if (code.size() < kReach) {
+    return decode_with_zydis(code, rva);
+  }
+  const auto first_bytes = field<uint64_t>(code, 0);
+  for (unsigned lengths = key_lengths_[first_bytes & UINT16_MAX]; lengths != 0; lengths &= lengths - 1) {
+    const auto length = static_cast<unsigned>(std::countr_zero(lengths));
+    const uint64_t key = shortcut_key(first_bytes, length);
+    if (const Shortcut& known = shortcut_for(key); known.key == key) {
+      const unsigned immediate_at = length + known.displacement_size;
+      return {.form = known.form,
+              .immediate = read_field(code, immediate_at, known.immediate_size, known.immediate_is_signed),
+              .displacement = static_cast<int32_t>(read_field(code, length, known.displacement_size, true)),
+              .rva = rva,
+              .length = static_cast<uint8_t>(immediate_at + known.immediate_size)};
+    }
+  }
+  return decode_with_zydis(code, rva);
+}
+
+Instruction Decoder::decode_with_zydis(Bytes code, Rva rva) {
   static const ZydisDecoder decoder = make_decoder(true);
   ZydisDecodedInstruction raw;
   if (code.empty() ||
@@ -75,6 +117,18 @@ Instruction Decoder::decode(Bytes code, Rva rva) {
     }
     known = forms_.emplace(key, build_form(decoded, code)).first;
   }
+  const auto displacement_size = static_cast<uint8_t>(raw.raw.disp.size / 8);
+  const auto immediate_size = static_cast<uint8_t>(raw.raw.imm[0].size / 8);
+  const unsigned key_length = raw.length - displacement_size - immediate_size;
+  const bool is_regular = raw.encoding == ZYDIS_INSTRUCTION_ENCODING_LEGACY
+                              ? raw.raw.imm[1].size == 0
+                              : raw.encoding == ZYDIS_INSTRUCTION_ENCODING_VEX && immediate_size == 0;
+  if (is_regular && key_length <= kLongestKey && code.size() >= sizeof(uint64_t)) {
+    const uint64_t shortcut = shortcut_key(field<uint64_t>(code, 0), key_length);
+    shortcut_for(shortcut) = {shortcut, &known->second, displacement_size, immediate_size,
+                              raw.raw.imm[0].is_signed != 0};
+    key_lengths_[field<uint16_t>(code, 0)] |= static_cast<uint8_t>(1U << key_length);
+  }
   const bool scaled = raw.encoding == ZYDIS_INSTRUCTION_ENCODING_EVEX && raw.raw.disp.size == 8;
   return {.form = &known->second,
           .immediate = raw.raw.imm[0].value.s,
@@ -86,7 +140,7 @@ Instruction Decoder::decode(Bytes code, Rva rva) {
 void Decoder::trim() {
   constexpr size_t kMostForms = 200'000;
   if (forms_.size() > kMostForms) {
-    forms_.clear();
+    *this = Decoder();
   }
 }
 
@@ -100,7 +154,9 @@ Disassembly disassemble(Bytes code, Rva rva) {
                                                     text.size(), rva, nullptr))) {
     return {"(bad)", 1};
   }
-  return {text.data(), decoded.instruction.length};
+  const ZydisInstructionCategory category = decoded.instruction.meta.category;
+  return {text.data(), decoded.instruction.length,
+          category != ZYDIS_CATEGORY_RET && category != ZYDIS_CATEGORY_UNCOND_BR};
 }
 
 }  // namespace unspool

@@ -21,6 +21,23 @@ class Decoder {
   void trim();
 
  private:
+  /// How to decode the instructions that start with some bytes: those up to the displacement.
+  struct Shortcut {
+    /// The bytes, with their count in the top byte.
+    uint64_t key = 0;
+    const Form* form = nullptr;
+    uint8_t displacement_size = 0;
+    uint8_t immediate_size = 0;
+    bool immediate_is_signed = false;
+  };
+
+  Instruction decode_with_zydis(Bytes code, Rva rva);
+  Shortcut& shortcut_for(uint64_t key);
+
+  /// Direct-mapped. It spares most instructions the call to Zydis, which would be a third of all time.
+  std::vector<Shortcut> shortcuts_ = std::vector<Shortcut>(size_t{1} << 15U);
+  /// For an instruction's first two bytes, a bit for each length that a key with them has had.
+  std::vector<uint8_t> key_lengths_ = std::vector<uint8_t>(size_t{1} << 16U);
   std::unordered_map<Encoding, Form, EncodingHash> forms_;
 };
 
@@ -28,6 +45,8 @@ struct Disassembly {
   /// Intel syntax, with targets as RVAs. "(bad)" if the bytes are not an instruction.
   std::string text;
   uint8_t length = 1;
+  /// It is no jump and no return.
+  bool runs_on = false;
 };
 
 Disassembly disassemble(Bytes code, Rva rva);

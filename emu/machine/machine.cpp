@@ -87,7 +87,9 @@ void Machine::execute(const Instruction& instruction, State& state) {
   if (const Value rsp = state.gpr(kRsp); !rsp.is_address() || !is_stack_address(rsp.bits)) {
     state.set_gpr(kRsp, {old_rsp - kGuessedAllocation, state.step, Kind::kGuessed});
   }
-  state.stack.erase_below(state.rsp());
+  if (state.rsp() > old_rsp) {
+    state.stack.erase_below(state.rsp());
+  }
 }
 
 void Machine::apply(const Instruction& instruction, State& state) {
@@ -365,6 +367,9 @@ void Machine::step_over_call(const CallEffects& effects, State& state) {
                          static_cast<uint16_t>(~effects.xmms_kept), state);
   for_each_bit(~effects.home_slots_kept & 15U,
                [&](unsigned slot) { state.stack.erase(state.rsp() + (uint64_t{slot} * 8), 8); });
+  if (!effects.keeps_red_zone) {
+    state.stack.erase_below(state.rsp());
+  }
   memory_.disturb(state);
   state.conditions.set(kAnyFlags, state.step);
   if (effects.moves_stack) {

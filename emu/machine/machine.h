@@ -14,6 +14,8 @@ struct CallEffects {
   uint16_t xmms_kept = kNonvolatileXmmMask;
   /// A bit for each of the four slots of the home area.
   uint8_t home_slots_kept = 0;
+  /// Under a private convention, a caller may keep values below RSP.
+  bool keeps_red_zone = false;
   bool returns = true;
   /// It comes back with another RSP.
   bool moves_stack = false;

@@ -15,9 +15,13 @@ std::vector<Stack::Slot>::const_iterator Stack::first_below(uint64_t end) const 
 }
 
 std::optional<uint64_t> Stack::read(uint64_t address) const {
-  const auto slot = first_below(address + 1);
-  const bool exact = slot != slots_.end() && slot->address == address && slot->size == sizeof(uint64_t);
-  return exact ? slot->value.bits : scramble(~address);
+  // Saved registers are among the first slots, and a scan finds them sooner than a binary search.
+  for (const Slot& slot : slots_) {
+    if (slot.address == address && slot.size == sizeof(uint64_t) && !slot.is_dead) {
+      return slot.value.bits;
+    }
+  }
+  return scramble(~address);
 }
 
 std::optional<Value> Stack::load(uint64_t address, unsigned size) const {
@@ -35,10 +39,10 @@ std::optional<Value> Stack::load(uint64_t address, unsigned size) const {
   return value;
 }
 
-void Stack::store(uint64_t address, unsigned size, Value value) {
+void Stack::store(uint64_t address, unsigned size, Value value, bool is_below_rsp) {
   erase(address, size);
   if (slots_.size() < kMostSlots || make_room()) {
-    slots_.insert(first_below(address), {address, value, static_cast<uint8_t>(size)});
+    slots_.insert(first_below(address), {address, value, static_cast<uint8_t>(size), is_below_rsp});
   }
 }
 
@@ -73,7 +77,7 @@ bool Stack::holds_callers_value(uint64_t address, uint64_t size) const {
 
 std::optional<uint64_t> Stack::find(uint64_t bits) const {
   for (const Slot& slot : slots_) {
-    if (slot.value.kind == Kind::kCallers && slot.value.bits == bits) {
+    if (slot.value.kind == Kind::kCallers && slot.value.bits == bits && !slot.is_dead) {
       return slot.address;
     }
   }

@@ -17,7 +17,9 @@ class Stack final : public Memory {
 
   /// Nothing unless one slot holds all `size` (up to 8) bytes.
   std::optional<Value> load(uint64_t address, unsigned size) const;
-  void store(uint64_t address, unsigned size, Value value);
+  /// Windows may overwrite a slot that `is_below_rsp`. Code that takes the risk gets its value back from
+  /// `load`, but an unwinder never does, even once RSP has moved down.
+  void store(uint64_t address, unsigned size, Value value, bool is_below_rsp = false);
   void erase(uint64_t address, uint64_t size);
   /// Whether any of these bytes holds a value of the caller's.
   bool holds_callers_value(uint64_t address, uint64_t size) const;
@@ -42,6 +44,7 @@ class Stack final : public Memory {
     uint64_t address;
     Value value;
     uint8_t size;
+    bool is_dead;
   };
 
   /// The highest slot that starts below `end`.
