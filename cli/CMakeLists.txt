@@ -4,6 +4,7 @@ find_package(nlohmann_json REQUIRED)
 add_executable(
   unspool
   arguments.cpp
+  case_commands.cpp
   check_command.cpp
   checking.cpp
   console.cpp
@@ -13,8 +14,9 @@ add_executable(
   json_report.cpp
   main.cpp
   report_session.cpp
+  run_command.cpp
   text_report.cpp)
 unspool_configure(unspool)
 target_compile_definitions(unspool PRIVATE UNSPOOL_VERSION="${PROJECT_VERSION}")
-target_link_libraries(unspool PRIVATE unspool::emu CLI11::CLI11 nlohmann_json::nlohmann_json)
+target_link_libraries(unspool PRIVATE unspool::fuzz CLI11::CLI11 nlohmann_json::nlohmann_json)
 set_target_properties(unspool PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})

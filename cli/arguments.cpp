@@ -1,6 +1,7 @@
 #include <CLI/CLI.hpp>
 
 #include "cli/console.h"
+#include "emu/inputs/text.h"
 
 namespace unspool::cli {
 namespace {
@@ -21,6 +22,11 @@ class CommandLine {
     add_check();
     add_explain();
     add_dump();
+    add_run();
+    add_generate();
+    add_extract();
+    add_minimize();
+    add_replay();
   }
 
   Exit parse_and_run(int argc, const char* const* argv) {
@@ -52,6 +58,14 @@ class CommandLine {
     return {command, *arguments};
   }
 
+  /// CLI11 would take -1 for the largest unsigned number.
+  static CLI::Validator is_number() {
+    return {[](const std::string& text) {
+              return parse_number(text) ? "" : text + " is not a whole number of zero or more";
+            },
+            ""};
+  }
+
   /// An option that may be repeated, and takes one value each time.
   static CLI::Option* add_list(CLI::App& command, const char* name, std::vector<std::string>& values,
                                const char* help) {
@@ -69,12 +83,20 @@ class CommandLine {
         ->type_name("N");
   }
 
+  static void add_unwinder(CLI::App& command, std::string& unwinder) {
+    command
+        .add_option("--unwinder", unwinder,
+                    "The unwinder to test: builtin (the default), ntdll:PATH or plugin:PATH")
+        ->type_name("SPEC");
+  }
+
   static void add_checking(CLI::App& command, CheckingArguments& checking) {
     add_functions(command, checking.functions);
     command
         .add_option("--convention", checking.convention,
                     "Hold all functions to this (default: recognise private ones)")
         ->check(CLI::IsMember({"windows", "frame-pointer"}));
+    add_unwinder(command, checking.unwinder);
     add_jobs(command, checking.jobs);
   }
 
@@ -119,6 +141,85 @@ class CommandLine {
         ->required()
         ->type_name("");
     add_functions(command, arguments.functions);
+  }
+
+  void add_run() {
+    auto [command, arguments] = add_command<RunArguments>(
+        "run", "Run a function for real, through exceptions, checking the whole stack",
+        "  unspool run test.dll --entry test_finally --trace\n"
+        "  unspool run test.dll --entry parse --arg 3 --arg 0x10 --inject");
+    command.add_option("FILE", arguments.path, "An image, object or case")->required()->type_name("");
+    command.add_option("--entry", arguments.entry, "The function to call")
+        ->required()
+        ->type_name("NAME|0xRVA");
+    add_list(command, "--arg", arguments.arguments, "An integer argument; may be repeated")->type_name("N");
+    command.add_option("--budget", arguments.budget, "The most instructions to run (default: 50000000)")
+        ->check(is_number())
+        ->type_name("N");
+    command.add_flag("--trace", arguments.trace, "Print each frame, handler and decision");
+    command.add_flag("--inject", arguments.inject, "Also raise an exception at every instruction in turn");
+  }
+
+  void add_generate() {
+    auto [command, arguments] =
+        add_command<GenerateArguments>("generate", "Write valid functions over the whole format, as cases",
+                                       "  unspool generate --seed 1 --count 1000 -o cases/");
+    command.add_option("--seed", arguments.seed, "The same seed gives the same cases (default: 0)")
+        ->check(is_number())
+        ->type_name("S");
+    command.add_option("--count", arguments.count, "How many cases (default: 100)")
+        ->check(is_number())
+        ->type_name("N");
+    command.add_flag("--exceptions", arguments.with_exceptions,
+                     "Call chains that raise and catch, for `unspool run --entry f0`");
+    command.add_option("-o,--output", arguments.output, "The folder to write to")
+        ->required()
+        ->type_name("DIR");
+  }
+
+  static void add_target(CLI::App& command, std::string& target) {
+    command.add_option("--target", target, "The fuzz target that the input is for (default: try each)")
+        ->check(CLI::IsMember({"generated", "mutated", "raw", "files", "dispatch"}));
+  }
+
+  static void add_case_source(CLI::App& command, CaseArguments& arguments) {
+    command.add_option("FILE", arguments.path, "A binary, a case or a fuzzer's crash file")
+        ->required()
+        ->type_name("");
+    command.add_option("--function", arguments.function, "The function to take from a binary")
+        ->type_name("NAME|0xRVA");
+    add_target(command, arguments.target);
+    add_unwinder(command, arguments.unwinder);
+    command.add_option("-o,--output", arguments.output, "Write the case here instead of to stdout")
+        ->type_name("FILE");
+  }
+
+  void add_extract() {
+    auto [command, arguments] =
+        add_command<ExtractArguments>("extract", "Turn one function, or a fuzzer's input, into a case",
+                                      "  unspool extract my.dll --function 0x1195a0 -o bug.case\n"
+                                      "  unspool extract crash-3f2a -o bug.case");
+    add_case_source(command, arguments);
+  }
+
+  void add_minimize() {
+    auto [command, arguments] = add_command<MinimizeArguments>(
+        "minimize", "Shrink a case, keeping its finding",
+        "  unspool minimize bug.case -o small.case\n"
+        "  unspool minimize crash-3f2a --unwinder plugin:./mine.so -o small.case");
+    add_case_source(command, arguments);
+    command.add_option("--rule", arguments.rule, "The finding to keep (default: the first error)")
+        ->type_name("RULE");
+  }
+
+  void add_replay() {
+    auto [command, arguments] =
+        add_command<ReplayArguments>("replay", "See whether cases and fuzz inputs still give their results",
+                                     "  unspool replay corpus/\n"
+                                     "  unspool replay corpus/ crash-3f2a --unwinder plugin:./mine.so");
+    command.add_option("FILE", arguments.paths, "Cases, fuzz inputs or folders")->required()->type_name("");
+    add_target(command, arguments.target);
+    add_unwinder(command, arguments.unwinder);
   }
 
   CLI::App app_{"Checks Windows x64 unwind tables and unwinders, by executing the code.", "unspool"};

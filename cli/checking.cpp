@@ -1,6 +1,7 @@
 #include "cli/checking.h"
 
 #include "emu/check/selection.h"
+#include "emu/check/unwinders/unwinder.h"
 
 namespace unspool::cli {
 
@@ -9,7 +10,10 @@ Result<CheckOptions> to_options(const CheckingArguments& arguments) {
   options.jobs = arguments.jobs;
   options.functions = arguments.functions;
   options.convention = convention_from_name(arguments.convention);
-  return options;
+  return open_unwinder(arguments.unwinder).map([&](std::shared_ptr<const UnwinderSource> source) {
+    options.unwinder = std::move(source);
+    return options;
+  });
 }
 
 Result<std::vector<Input>> load(const std::string& path) {

@@ -42,6 +42,48 @@ struct DumpArguments {
   std::vector<std::string> functions;
 };
 
+struct GenerateArguments {
+  uint64_t seed = 0;
+  uint64_t count = 100;
+  bool with_exceptions = false;
+  std::string output;
+};
+
+/// Where a case comes from and goes to.
+struct CaseArguments {
+  std::string path;
+  std::string function;
+  std::string target;
+  std::string unwinder = "builtin";
+  std::string output;
+};
+
+struct ExtractArguments : CaseArguments {};
+
+struct MinimizeArguments : CaseArguments {
+  std::string rule;
+};
+
+struct ReplayArguments {
+  std::vector<std::string> paths;
+  std::string target;
+  std::string unwinder = "builtin";
+};
+
+struct RunArguments {
+  std::string path;
+  std::string entry;
+  std::vector<std::string> arguments;
+  std::optional<uint64_t> budget;
+  bool trace = false;
+  bool inject = false;
+};
+
+Exit run(const GenerateArguments& arguments);
+Exit run(const ExtractArguments& arguments);
+Exit run(const MinimizeArguments& arguments);
+Exit run(const ReplayArguments& arguments);
+Exit run(const RunArguments& arguments);
 Exit run(const CheckArguments& arguments);
 Exit run(const ExplainArguments& arguments);
 Exit run(const DumpArguments& arguments);

@@ -22,6 +22,7 @@ unspool_library(
   tables/unwind_error.cpp
   tables/unwind_info.cpp
   unwind/epilog.cpp
+  unwind/function_tables.cpp
   unwind/stack_walk.cpp
   unwind/unwinder.cpp)
 target_link_libraries(

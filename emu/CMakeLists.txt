@@ -17,6 +17,11 @@ unspool_library(
   check/rules.cpp
   check/selection.cpp
   check/trial.cpp
+  check/unwinders/examiner.cpp
+  check/unwinders/isolation.cpp
+  check/unwinders/ntdll_unwinder.cpp
+  check/unwinders/plugin_unwinder.cpp
+  check/unwinders/unwinder.cpp
   explore/callees.cpp
   explore/code_map.cpp
   explore/entry_state.cpp
@@ -41,8 +46,23 @@ unspool_library(
   machine/form_builder.cpp
   machine/machine.cpp
   machine/stack.cpp
-  machine/stand_in.cpp)
+  machine/stand_in.cpp
+  machine/trusted_cpu.cpp
+  machine/unicorn.cpp
+  run/c_handler.cpp
+  run/dispatcher.cpp
+  run/exception_imports.cpp
+  run/guest_memory.cpp
+  run/heap.cpp
+  run/injection.cpp
+  run/loader.cpp
+  run/process.cpp
+  run/records.cpp
+  run/run.cpp
+  run/runtime_imports.cpp
+  run/shadow_stack.cpp
+  run/thread.cpp)
 target_link_libraries(
   unspool_emu
   PUBLIC unspool::decode Zydis::Zydis Threads::Threads
-  PRIVATE PkgConfig::UNICORN)
+  PRIVATE PkgConfig::UNICORN ${CMAKE_DL_LIBS})

@@ -217,6 +217,19 @@ void Builder::bind(Label label) {
   labels_[label.id] = here();
 }
 
+Builder::Label Builder::import(std::string_view name) {
+  // They lie below the code.
+  const auto known = std::ranges::find(module_.imports, name, &Import::name);
+  const auto rva = static_cast<Rva>(16 * (known - module_.imports.begin() + 1));
+  if (rva >= kCodeStart) {
+    note(fail("there are more than 255 imports"));
+  } else if (known == module_.imports.end()) {
+    module_.imports.push_back({rva, module_.keep(std::string(name))});
+  }
+  labels_.push_back(rva);
+  return {static_cast<uint32_t>(labels_.size() - 1)};
+}
+
 void Builder::branch(ZydisMnemonic mnemonic, Label target, bool is_short) {
   const size_t start = code_.size();
   // The distance picks the form, and is replaced later.

@@ -60,6 +60,8 @@ class Builder {
   void bytes(std::initializer_list<uint8_t> bytes);
   Label new_label();
   void bind(Label label);
+  /// A function of another module, to call or to jump to. There may be 255.
+  Label import(std::string_view name);
   /// A call, a jump or a conditional jump, with a 32-bit distance or an 8-bit one.
   void branch(ZydisMnemonic mnemonic, Label target, bool is_short = false);
   /// `lea reg, [rip + target]`.

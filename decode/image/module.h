@@ -62,6 +62,8 @@ struct Module {
   std::vector<Rva> entry_points;
   /// Addresses that a relocated pointer holds. They may be code or data.
   std::vector<Rva> pointer_targets;
+  /// Where an image holds such pointers.
+  std::vector<Rva> relocations;
   /// Keeps alive whatever the sections and names point into.
   std::vector<std::shared_ptr<const void>> storage;
 

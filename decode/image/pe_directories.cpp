@@ -74,7 +74,8 @@ void read_pointers(Range directory, Module& module) {
       if (entry >> 12U != kDir64) {
         continue;
       }
-      const auto pointer = field<uint64_t>(module.bytes_at(page + (entry & 0xfffU)), 0);
+      module.relocations.push_back(static_cast<Rva>(page + (entry & 0xfffU)));
+      const auto pointer = field<uint64_t>(module.bytes_at(module.relocations.back()), 0);
       if (const std::optional<Rva> target = module.to_rva(pointer)) {
         module.pointer_targets.push_back(*target);
       }

@@ -2,29 +2,52 @@
 
 namespace unspool {
 
-const Module* StackWalk::module() const {
-  for (const Module* candidate : modules_) {
-    if (candidate->section_at(context_.rip - candidate->image_base) != nullptr) {
-      return candidate;
-    }
+std::optional<uint64_t> WalkedFrame::handler_for(uint8_t pass) const {
+  if (!function || !unwound.handler || (unwound.handler->flags & pass) == 0) {
+    return std::nullopt;
   }
-  return nullptr;
+  return function->module->image_base + unwound.handler->routine;
 }
 
-UnwindResult<Frame> StackWalk::next() {
-  const Module* owner = module();
-  UnwindResult<Frame> frame = owner != nullptr ? unwind_frame(*owner, context_, stack_)
-                                               : unwind_frame(Module{}, nullptr, context_, stack_);
+UnwindResult<WalkedFrame> walk_frame(const FunctionTables& tables, const Context& context,
+                                     const Memory& stack) {
+  static const Module no_module;
+  std::optional<FoundFunction> function = tables.find(context.rip);
+  const UnwindResult<Frame> frame = function
+                                        ? unwind_frame(*function->module, &function->entry, context, stack)
+                                        : unwind_frame(no_module, nullptr, context, stack);
   if (!frame) {
-    return frame;
+    return fail(frame.error());
   }
-  const uint64_t rsp = context_.gpr[kRsp];
+  const uint64_t rsp = context.gpr[kRsp];
   const uint64_t callers_rsp = frame->caller.gpr[kRsp];
   if (frame->machine_frame ? callers_rsp == rsp : callers_rsp <= rsp) {
     return fail(UnwindError::kStackNotAdvancing, rsp);
   }
-  context_ = frame->caller;
+  return WalkedFrame{context, std::move(function), *frame};
+}
+
+UnwindResult<WalkedFrame> StackWalk::next() {
+  UnwindResult<WalkedFrame> frame = walk_frame(tables_, context_, stack_);
+  if (frame) {
+    context_ = frame->unwound.caller;
+  }
   return frame;
+}
+
+UnwindResult<std::optional<WalkedFrame>> StackWalk::next_with_handler(uint8_t pass) {
+  // Machine frames may lead in a circle.
+  constexpr unsigned kMostMachineFrames = 256;
+  for (unsigned machine_frames = 0; !done();) {
+    UnwindResult<WalkedFrame> frame = next();
+    if (!frame || frame->handler_for(pass)) {
+      return std::move(frame).map([](WalkedFrame found) { return std::optional(std::move(found)); });
+    }
+    if (frame->unwound.machine_frame && ++machine_frames > kMostMachineFrames) {
+      return fail(UnwindError::kStackNotAdvancing, context_.gpr[kRsp]);
+    }
+  }
+  return std::nullopt;
 }
 
 }  // namespace unspool

@@ -1,29 +1,46 @@
 #pragma once
 
+#include "decode/unwind/function_tables.h"
 #include "decode/unwind/unwinder.h"
 
 namespace unspool {
 
-/// Walks a stack one frame at a time, from the innermost. Allocates nothing.
-/// The modules and the memory must outlive the walk.
+/// One frame of a stack.
+struct WalkedFrame {
+  /// The frame's own registers. `unwound` has its caller's.
+  Context context;
+  /// Nothing for a leaf.
+  std::optional<FoundFunction> function;
+  Frame unwound;
+
+  /// The address of the handler that this pass calls for the frame, if it calls one.
+  /// `pass` is `kFlagExceptionHandler` for the search and `kFlagTerminationHandler` for the unwind.
+  std::optional<uint64_t> handler_for(uint8_t pass) const;
+};
+
+/// Looks up the function at RIP and unwinds its frame.
+/// RSP must rise with every frame but a machine frame, which may lead to another stack.
+UnwindResult<WalkedFrame> walk_frame(const FunctionTables& tables, const Context& context,
+                                     const Memory& stack);
+
+/// Walks a stack from its innermost frame. The tables and the memory must outlive the walk.
 class StackWalk {
  public:
-  StackWalk(std::span<const Module* const> modules, const Context& start, const Memory& stack)
-      : modules_(modules), stack_(stack), context_(start) {}
+  StackWalk(const FunctionTables& tables, const Context& start, const Memory& stack)
+      : tables_(tables), stack_(stack), context_(start) {}
 
   /// The context of the frame that `next` will unwind.
   const Context& context() const { return context_; }
-  /// The module that holds its RIP, or null.
-  const Module* module() const;
   /// A thread's outermost frame returns to address zero.
   bool done() const { return context_.rip == 0; }
 
   /// Unwinds the current frame and moves to its caller. After an error the walk stays where it was.
-  /// RSP must rise with every frame but a machine frame, which may lead to another stack.
-  UnwindResult<Frame> next();
+  UnwindResult<WalkedFrame> next();
+  /// The search for a handler: goes on to the next frame that has one for `pass`. Nothing at the end.
+  UnwindResult<std::optional<WalkedFrame>> next_with_handler(uint8_t pass);
 
  private:
-  std::span<const Module* const> modules_;
+  const FunctionTables& tables_;
   const Memory& stack_;
   Context context_;
 };

@@ -33,16 +33,34 @@ bool is_cold(const Function* function) {
 class ModuleCheck {
  public:
   ModuleCheck(const Module& module, const CheckOptions& options,
-              std::span<const std::unique_ptr<Workbench>> benches)
-      : module_(module), options_(options), benches_(benches), index_(module), coverage_(module) {
+              std::span<const std::unique_ptr<Workbench>> benches,
+              std::span<const std::unique_ptr<ForeignUnwinder>> unwinders)
+      : module_(module),
+        options_(options),
+        benches_(benches),
+        unwinders_(unwinders),
+        index_(module),
+        coverage_(module) {
     callees_.reserve(benches.size());
     for (const std::unique_ptr<Workbench>& bench : benches) {
       callees_.emplace_back(index_, *bench);
+    }
+    for (const std::unique_ptr<ForeignUnwinder>& unwinder : unwinders) {
+      unwinder->set_module(&module);
     }
     if (!options.convention) {
       conventions_.emplace(index_, *benches.front(), callees_.front());
     }
   }
+
+  ~ModuleCheck() {
+    for (const std::unique_ptr<ForeignUnwinder>& unwinder : unwinders_) {
+      unwinder->set_module(nullptr);
+    }
+  }
+
+  ModuleCheck(const ModuleCheck&) = delete;
+  ModuleCheck& operator=(const ModuleCheck&) = delete;
 
   ModuleReport run() && {
     const std::vector<Function> selected = select_functions(index_, options_.functions);
@@ -134,6 +152,7 @@ class ModuleCheck {
     trial.convention =
         conventions_ ? conventions_->of(function) : options_.convention.value_or(Convention::kWindows);
     trial.observe = options_.observe;
+    trial.unwinder = unwinders_.empty() ? nullptr : unwinders_[job].get();
     FunctionOutcome outcome;
     try {
       outcome = check_function(index_, *benches_[job], callees_[job], function, trial);
@@ -164,7 +183,7 @@ class ModuleCheck {
     }
     function.unreached = std::move(ranges);
     if (!function.unreached.empty() && function.doubts.empty()) {
-      function.doubts.push_back(fmt::format("no path leads to {:#x}", function.unreached.front().begin));
+      function.doubts.push_back(fmt::format("{} {:#x}", kNoPathDoubt, function.unreached.front().begin));
     }
     if (std::ranges::count(function.findings, Level::kError, &Finding::level) > 0) {
       function.verdict = Verdict::kWrong;
@@ -189,6 +208,7 @@ class ModuleCheck {
   const Module& module_;
   const CheckOptions& options_;
   std::span<const std::unique_ptr<Workbench>> benches_;
+  std::span<const std::unique_ptr<ForeignUnwinder>> unwinders_;
   FunctionIndex index_;
   Coverage coverage_;
   std::vector<Callees> callees_;
@@ -213,7 +233,14 @@ ModuleReport Checker::check(const Module& module, const CheckOptions& options) {
   while (benches_.size() < jobs) {
     benches_.push_back(std::make_unique<Workbench>());
   }
-  return ModuleCheck(module, options, std::span(benches_).first(jobs)).run();
+  if (source_ != options.unwinder) {
+    unwinders_.clear();
+    source_ = options.unwinder;
+  }
+  while (source_ != nullptr && unwinders_.size() < jobs) {
+    unwinders_.push_back(source_->create());
+  }
+  return ModuleCheck(module, options, std::span(benches_).first(jobs), unwinders_).run();
 }
 
 }  // namespace unspool

@@ -8,6 +8,8 @@
 
 namespace unspool {
 
+class ForeignUnwinder;
+class UnwinderSource;
 struct Workbench;
 
 struct CheckOptions {
@@ -17,6 +19,8 @@ struct CheckOptions {
   std::vector<std::string> functions;
   /// Holds every function to this convention, instead of recognising private ones.
   std::optional<Convention> convention;
+  /// Is tested beside the built-in unwinder, if there is one.
+  std::shared_ptr<const UnwinderSource> unwinder;
   /// Fills in `FunctionReport::observations`.
   bool observe = false;
   /// Called now and then on the calling thread. The total grows as functions are discovered.
@@ -36,6 +40,8 @@ class Checker {
  private:
   /// One for each job.
   std::vector<std::unique_ptr<Workbench>> benches_;
+  std::shared_ptr<const UnwinderSource> source_;
+  std::vector<std::unique_ptr<ForeignUnwinder>> unwinders_;
 };
 
 }  // namespace unspool

@@ -62,16 +62,20 @@ uint64_t location_of(RegisterSet one, const Locations& locations) {
   return is_gpr(one) ? locations.gpr[number_of(one)] : locations.xmm[xmm_number(one)];
 }
 
-std::string stack_position(uint64_t address, const State& state) {
+std::string stack_position(uint64_t address, uint64_t rsp) {
   if (!is_stack_address(address)) {
     return "no stack address";
   }
-  if (state.rsp_is_guessed()) {
+  const auto offset = static_cast<int64_t>(address - rsp);
+  return offset == 0 ? "rsp" : fmt::format("rsp{:+#x}", offset);
+}
+
+std::string stack_position(uint64_t address, const State& state) {
+  if (is_stack_address(address) && state.rsp_is_guessed()) {
     // The distance from RSP is made up, so count from where the stack began.
     return fmt::format("top{:+#x}", static_cast<int64_t>(address - kStackTop));
   }
-  const auto offset = static_cast<int64_t>(address - state.rsp());
-  return offset == 0 ? "rsp" : fmt::format("rsp{:+#x}", offset);
+  return stack_position(address, state.rsp());
 }
 
 std::string describe_difference(const Context& truth, const State& state, const Frame& frame,

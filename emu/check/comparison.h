@@ -30,6 +30,7 @@ uint64_t value_of(RegisterSet one, const Context& context);
 uint64_t location_of(RegisterSet one, const Locations& locations);
 
 /// "rsp+0x10", or "no stack address".
+std::string stack_position(uint64_t address, uint64_t rsp);
 std::string stack_position(uint64_t address, const State& state);
 
 /// Such as "caller's RSP is rsp+0x10, the tables give rsp+0x30".

@@ -26,6 +26,10 @@ class Doctor {
   }
 
   Diagnosis diagnose() {
+    if (loads_other_stack()) {
+      return {Rule::kContextSwitch,
+              fmt::format("{} moves to a stack that the tables cannot find", quoted(culprit_))};
+    }
     if (std::optional<Diagnosis> found = about_coverage()) {
       return *found;
     }
@@ -43,6 +47,11 @@ class Doctor {
  private:
   std::string quoted(const Instruction& instruction) const {
     return fmt::format("`{}`", disassemble(module_.bytes_at(instruction.rva), instruction.rva).text);
+  }
+
+  bool loads_other_stack() const {
+    const bool loads = culprit_.is(ZYDIS_MNEMONIC_MOV) || culprit_.is(ZYDIS_MNEMONIC_XCHG);
+    return loads && culprit_.writes(kRsp) && path_.state.rsp_is_guessed() && (symptom_.wrong & kRspBit) != 0;
   }
 
   std::optional<Diagnosis> about_coverage() const {
@@ -113,8 +122,14 @@ class Doctor {
   }
 
   Diagnosis about_false_epilog() const {
-    const Instruction& here = code_.at(path_.rva).instruction;
-    if (!here.flows(Flow::kJump) || info_.version == 2) {
+    Instruction here = code_.at(path_.rva).instruction;
+    while (here.flows(Flow::kNext) && info_.version == 1) {
+      here = code_.at(here.next()).instruction;
+    }
+    const bool lands_mid_function =
+        here.flows(Flow::kJump) && here.form->is_direct && module_.is_code(here.target()) &&
+        !index_.starts_function(here.target()) && index_.owner(here.target()) != nullptr;
+    if (!here.flows(Flow::kJump) || info_.version == 2 || (here.rva != path_.rva && !lands_mid_function)) {
       return {Rule::kEpilogMismatch, "the epilog does not end with RSP at the return address"};
     }
     const Function* target = here.form->is_direct ? index_.owner(here.target()) : nullptr;

@@ -3,6 +3,7 @@
 #include <fmt/format.h>
 
 #include "emu/check/comparison.h"
+#include "emu/check/unwinders/examiner.h"
 
 namespace unspool {
 namespace {
@@ -86,6 +87,8 @@ bool behaves_as_function(const Function& function, const Trial& trial) {
 void name_deliberate_departures(const Function& function, Trial& trial) {
   const bool left_to_handler =
       function.primary && function.primary->info.has_handler() && function.primary->info.codes.empty();
+  const bool loads_rsp = std::ranges::count(trial.findings, Rule::kContextSwitch, &Finding::rule) > 0;
+  const bool switches_context = loads_rsp && (trial.switches_stack || trial.exits == 0);
   std::vector<Finding> renamed;
   for (Finding& finding : trial.findings) {
     const bool changes_register =
@@ -98,9 +101,12 @@ void name_deliberate_departures(const Function& function, Trial& trial) {
       finding.rule = Rule::kFrameLeftToHandler;
       finding.message = "no codes describe the frame, so only the language handler can undo it";
       finding.impact = Impact::kSampling;
-    } else if (trial.switches_stack && finding.rule != Rule::kStackMovesInBody) {
+    } else if (switches_context) {
       finding.rule = Rule::kContextSwitch;
-      finding.message = "the function leaves with an RSP that comes from its inputs";
+      finding.message = "the function moves to another stack for good, and gives up its caller's state";
+    } else if (finding.rule == Rule::kContextSwitch) {
+      // It comes back to its own stack, as after an alloca.
+      finding.rule = trial.parts.empty() ? Rule::kMissingTableEntry : Rule::kStackMovesInBody;
     } else if (changes_register && trial.not_preserved != 0) {
       finding.rule = Rule::kRegisterNotPreserved;
       finding.message = fmt::format("the function returns with {} changed",
@@ -185,6 +191,9 @@ FunctionOutcome check_function(const FunctionIndex& index, Workbench& bench, Cal
   const bool is_empty =
       !report.parts.empty() && std::ranges::all_of(report.parts, [](Range part) { return part.size() == 0; });
   if (is_empty || std::ranges::count(report.findings, Level::kError, &Finding::level) > 0) {
+    if (options.unwinder != nullptr && !is_empty) {
+      probe_with_bad_tables(*options.unwinder, module.image_base, function.entry, report.findings);
+    }
     return outcome;
   }
   if (std::optional<std::string> reason = obstacle(module, function)) {
@@ -213,6 +222,9 @@ FunctionOutcome check_function(const FunctionIndex& index, Workbench& bench, Cal
   report.instructions = static_cast<uint32_t>(trial.compared.size());
   report.unreached = std::move(trial.exploration.unreached);
   report.observations = distinct(std::move(trial.observations));
+  if (options.observe) {
+    report.tables = std::move(trial.exploration.jump_tables);
+  }
   outcome.compared = std::move(trial.compared);
   outcome.cold_parts = std::move(trial.exploration.cold_parts);
   outcome.callees = std::move(trial.exploration.callees);

@@ -38,7 +38,8 @@ enum class Impact : uint8_t {
 /// Why a finding does not fail the run.
 enum class Waiver : uint8_t { kNone, kSuppression, kBaseline };
 
-/// How many turns of its path a finding keeps.
+/// How many notes, and how many turns of its path, a finding keeps.
+inline constexpr size_t kMostNotes = 8;
 inline constexpr size_t kMostTurns = 64;
 
 /// What is wrong at one instruction.
@@ -90,6 +91,9 @@ struct Observation {
   std::string difference;
 };
 
+/// How the doubt starts that only says that some code was not reached.
+inline constexpr std::string_view kNoPathDoubt = "no path leads to";
+
 struct FunctionReport {
   Rva rva = 0;
   /// Empty if it has none.
@@ -109,6 +113,8 @@ struct FunctionReport {
   std::vector<Range> unreached;
   /// By address; only if `CheckOptions::observe` is set.
   std::vector<Observation> observations;
+  /// The jump tables that it uses; likewise.
+  std::vector<Range> tables;
 
   const Finding* find(Rule rule) const;
 };

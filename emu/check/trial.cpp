@@ -4,11 +4,10 @@
 
 #include "emu/check/comparison.h"
 #include "emu/check/diagnosis.h"
+#include "emu/check/unwinders/examiner.h"
 
 namespace unspool {
 namespace {
-
-constexpr size_t kMostNotes = 8;
 
 EntryKind entry_kind(const std::optional<Operation>& machine_frame) {
   if (!machine_frame) {
@@ -45,7 +44,13 @@ class Judge final : public Observer {
         entry_.state.gpr_tags[reg].kind = Kind::kUnknown;
       }
     }
+    if (options_.unwinder != nullptr) {
+      examiner_.emplace(*options_.unwinder, entry_.caller, owed_, explorer_.trails());
+    }
     trial_.exploration = explorer_.run(function_.start, entry_.state, *this);
+    if (examiner_) {
+      examiner_->finish(trial_.findings, trial_.observations);
+    }
     trial_.parts = explorer_.code().parts();
     for (const Site& site : explorer_.code().sites()) {
       if (site.is_shown) {
@@ -69,6 +74,9 @@ class Judge final : public Observer {
     if (options_.observe) {
       trial_.observations.push_back(observe(entry_.caller, path, *frame, wrong));
     }
+    if (examiner_ && !path.is_doubtful) {
+      examiner_->ask(path, wrong == 0, impact_at(path, instruction));
+    }
     if (wrong != 0) {
       judge(path, instruction, *frame, wrong);
       return false;
@@ -78,6 +86,13 @@ class Judge final : public Observer {
       warn_if_handler_is_missed(path);
     }
     return true;
+  }
+
+  bool would_be_well(const Path& path, Rva rva) override {
+    Context context = path.state.registers;
+    context.rip = module_.image_base + rva;
+    const UnwindResult<Frame> frame = unwind_frame(module_, context, path.state.stack);
+    return frame && (wrong_registers(entry_.caller, frame->caller) & owed_) == 0;
   }
 
   void leave(const Path& path, const Instruction& instruction) override {
@@ -182,8 +197,7 @@ class Judge final : public Observer {
     finding.message = std::move(diagnosis.message);
     finding.advice = std::move(diagnosis.advice);
     finding.path = explorer_.trails().turns(path.trail, kMostTurns);
-    std::ranges::copy_if(path.previous.rbegin(), path.previous.rend(), std::back_inserter(finding.lead),
-                         [](Rva rva) { return rva != kNoRva; });
+    finding.lead = lead_of(path.previous);
     return trial_.findings.size() - 1;
   }
 
@@ -233,6 +247,7 @@ class Judge final : public Observer {
   Explorer explorer_;
   Entry entry_;
   Trial trial_;
+  std::optional<Examiner> examiner_;
   std::vector<Episode> episodes_;
   bool made_a_call_ = false;
 };

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "emu/check/report.h"
+#include "emu/check/unwinders/unwinder.h"
 #include "emu/explore/callees.h"
 #include "emu/explore/entry_state.h"
 
@@ -14,6 +15,8 @@ struct TrialOptions {
   bool study_callees = false;
   uint8_t free_visits = 1;
   bool observe = false;
+  /// Is asked at every state too, if there is one.
+  ForeignUnwinder* unwinder = nullptr;
 };
 
 /// What one exploration of a function showed.

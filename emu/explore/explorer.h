@@ -20,6 +20,8 @@ class Observer {
   virtual bool visit(Path& path, const Instruction& instruction) = 0;
   /// The path leaves the function by a return or a tail call.
   virtual void leave(const Path& path, const Instruction& instruction) = 0;
+  /// Whether all would be well if the path were at `rva`. Nothing is recorded.
+  virtual bool would_be_well(const Path& /*path*/, Rva /*rva*/) { return true; }
   virtual CallEffects effects_of(const Instruction& call) = 0;
 };
 
@@ -48,6 +50,7 @@ struct Exploration {
   std::vector<Rva> callees;
   /// Addresses in code without an entry that it computes.
   std::vector<Rva> pointers;
+  std::vector<Range> jump_tables;
   /// The first place where a path met bytes that are no instruction, or ran out of code.
   std::optional<Rva> invalid_at;
   /// The first indirect jump whose targets are not known, and that may not be a tail call.

@@ -2,6 +2,8 @@
 
 #include <tuple>
 
+#include "decode/unwind/epilog.h"
+
 namespace unspool {
 namespace {
 
@@ -17,6 +19,12 @@ bool describes_existing_frame(const UnwindInfo& info) {
     has_frame = true;
   }
   return has_frame && info.prolog_size == 0;
+}
+
+/// OpenSSL starts some entries in the middle of a routine, which has put RSP in another register by then.
+bool takes_rsp_from_register(const Module& module, const Link& primary) {
+  const EpilogStep first = decode_epilog_step(module.bytes_at(primary.entry.begin));
+  return primary.info.prolog_size != 0 && first.kind == EpilogStep::kLea && first.reg != kRsp;
 }
 
 /// The code ahead of a machine frame's operation never runs. V8 starts entries in the padding before a
@@ -71,12 +79,17 @@ void FunctionIndex::group_rows() {
         primary && (!function.primary || function.primary->entry.range().size() == 0)) {
       function.primary = *primary;
       function.start = function.entry + dummy_prolog_size(module_, *primary);
-      function.evidence = describes_existing_frame(primary->info) ? Function::kColdPart : Function::kCertain;
+      const bool is_continuation =
+          describes_existing_frame(primary->info) || takes_rsp_from_register(module_, *primary);
+      function.evidence = is_continuation ? Function::kColdPart : Function::kCertain;
     }
     if (entry.range().size() != 0) {
       extents_.push_back({entry.range(), static_cast<uint32_t>(functions_.size() - 1)});
+    } else {
+      empty_entries_.push_back(entry.begin);
     }
   }
+  std::ranges::sort(empty_entries_);
   std::ranges::stable_sort(extents_, {}, &Extent::range);
 }
 

@@ -49,6 +49,7 @@ class FunctionIndex {
   const std::vector<Function>& named_entries() const { return named_entries_; }
   /// Whether the table or a name says that a function starts here.
   bool starts_function(Rva rva) const;
+  bool has_empty_entry_at(Rva rva) const { return std::ranges::binary_search(empty_entries_, rva); }
   /// The first address after `rva` that some `lea reg, [rip+x]` refers to. Jump tables end before it.
   Rva next_reference(Rva rva) const;
 
@@ -68,6 +69,7 @@ class FunctionIndex {
   std::vector<Function> named_entries_;
   std::vector<Extent> extents_;
   std::vector<Rva> references_;
+  std::vector<Rva> empty_entries_;
 };
 
 }  // namespace unspool

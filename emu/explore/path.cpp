@@ -8,6 +8,12 @@ std::string_view describe(Turn::Kind kind) {
   return kNames[kind];
 }
 
+std::vector<Rva> lead_of(const std::array<Rva, 2>& previous) {
+  std::vector<Rva> lead(previous.rbegin(), previous.rend());
+  std::erase(lead, kNoRva);
+  return lead;
+}
+
 std::vector<Turn> Trails::turns(Id trail, size_t most) const {
   std::vector<Turn> turns;
   for (; trail != kStart && turns.size() < most; trail = nodes_[trail - 1].parent) {

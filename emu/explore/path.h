@@ -77,6 +77,9 @@ struct Path {
   uint32_t episode = 0;
 };
 
+/// The addresses in `Path::previous`, oldest first.
+std::vector<Rva> lead_of(const std::array<Rva, 2>& previous);
+
 /// A set of things that a function owes its caller: bits 0 to 15 are general registers, the next ten are
 /// XMM6 to XMM15, and then comes RIP.
 using RegisterSet = uint32_t;

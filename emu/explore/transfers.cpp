@@ -112,6 +112,11 @@ bool Explorer::jump(Path& path, const Instruction& instruction, Rva target, Turn
     observer_->leave(path, instruction);
     return false;
   }
+  // GCC sends what cannot happen to an empty cold part, whose address is that of some other function's.
+  if (!code_.in_parts(target) && index_.has_empty_entry_at(target) &&
+      !observer_->would_be_well(path, target)) {
+    return false;
+  }
   enter(target);
   turn(path, target, kind);
   return true;
@@ -124,6 +129,7 @@ bool Explorer::jump_indirectly(Path& path, const Instruction& instruction) {
     const Table& source = machine_.memory().tables()[target.origin];
     const JumpTable table = read_jump_table(index_, code_, path.rva, source, target.bits);
     if (!table.targets.empty() || !table.doubtful_targets.empty()) {
+      result_.jump_tables.push_back(table.extent);
       if (module_.is_code(table.extent.begin)) {
         jump_tables_.push_back(table.extent);
       }

@@ -1,14 +1,9 @@
 #include "emu/machine/cpu.h"
 
-#include <sys/mman.h>
-#include <unicorn/unicorn.h>
-
-#include <mutex>
-#include <stdexcept>
-#include <string>
 #include <unordered_map>
 
 #include "emu/machine/stand_in.h"
+#include "emu/machine/unicorn.h"
 
 namespace unspool {
 namespace {
@@ -18,7 +13,7 @@ namespace {
 constexpr uint64_t kDataBegin = 0x10000;
 constexpr uint64_t kDataEnd = uint64_t{1} << 47U;
 constexpr uint64_t kScratch = kDataEnd;
-constexpr size_t kSlotSize = 16;
+constexpr size_t kScratchSlotSize = 16;
 /// Unicorn 2.0 needs seconds to flush its translations, so a full scratch area gets a new engine.
 constexpr size_t kSlotCount = size_t{1} << 16U;
 /// Ends a run in 0.2 us. An end address costs 3 us, since Unicorn then translates again each time.
@@ -28,22 +23,6 @@ constexpr std::array<int, kRegisterCount> kGprIds = {
     UC_X86_REG_RAX, UC_X86_REG_RCX, UC_X86_REG_RDX, UC_X86_REG_RBX, UC_X86_REG_RSP, UC_X86_REG_RBP,
     UC_X86_REG_RSI, UC_X86_REG_RDI, UC_X86_REG_R8,  UC_X86_REG_R9,  UC_X86_REG_R10, UC_X86_REG_R11,
     UC_X86_REG_R12, UC_X86_REG_R13, UC_X86_REG_R14, UC_X86_REG_R15};
-
-void require(uc_err status) {
-  if (status != UC_ERR_OK) {
-    throw std::runtime_error(std::string("Unicorn failed: ") + uc_strerror(status));
-  }
-}
-
-/// Unicorn reserves this much for translations, and ends the process if it cannot.
-void require_address_space() {
-  constexpr size_t kNeeded = (size_t{1} << 30U) + (size_t{16} << 20U);
-  void* trial = mmap(nullptr, kNeeded, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
-  if (trial == MAP_FAILED) {
-    throw std::bad_alloc();
-  }
-  munmap(trial, kNeeded);
-}
 
 /// The arguments of one of Unicorn's batch calls.
 class RegisterBatch {
@@ -83,14 +62,7 @@ class RegisterBatch {
 class Cpu::Engine {
  public:
   Engine() {
-    // One at a time, so that no other thread takes the space between the test and Unicorn's first run.
-    static std::mutex starting;
-    const std::lock_guard lock(starting);
-    require_address_space();
-    uc_engine* uc = nullptr;
-    require(uc_open(UC_ARCH_X86, UC_MODE_64, &uc));
-    uc_.reset(uc);
-    require(uc_ctl_exits_enable(uc));
+    uc_engine* uc = uc_.get();
     require(uc_mem_map_ptr(uc, kScratch, sizeof(Scratch), UC_PROT_READ | UC_PROT_EXEC, scratch_.get()));
     require(uc_mmio_map(uc, kOperandWindow, kOperandWindowSize, on_read, &window_, on_write, &window_));
     require(uc_mmio_map(uc, kDataBegin, kDataEnd - kDataBegin, on_read, &data_, on_write, &data_));
@@ -173,7 +145,7 @@ class Cpu::Engine {
     for (unsigned byte = 0; byte < instruction.form->immediate_size; ++byte) {
       encoding.push_back(static_cast<uint8_t>(static_cast<uint64_t>(instruction.immediate) >> (8 * byte)));
     }
-    const auto [slot, added] = slots_.try_emplace(encoding, kScratch + (slots_.size() * kSlotSize));
+    const auto [slot, added] = slots_.try_emplace(encoding, kScratch + (slots_.size() * kScratchSlotSize));
     if (added) {
       encoding.bytes[encoding.length()] = kHalt;
       // Not through uc_mem_write, which rebuilds Unicorn's memory map twice for read-only memory.
@@ -183,11 +155,11 @@ class Cpu::Engine {
   }
 
   struct alignas(0x1000) Scratch {
-    std::array<uint8_t, (kSlotCount * kSlotSize) + 0x1000> bytes;
+    std::array<uint8_t, (kSlotCount * kScratchSlotSize) + 0x1000> bytes;
   };
 
   std::unique_ptr<Scratch> scratch_ = std::make_unique_for_overwrite<Scratch>();
-  std::unique_ptr<uc_engine, decltype(&uc_close)> uc_{nullptr, uc_close};
+  UnicornHandle uc_ = open_unicorn();
   std::unique_ptr<uc_context, decltype(&uc_context_free)> clean_{nullptr, uc_context_free};
   std::unordered_map<Encoding, uint64_t, EncodingHash> slots_;
   Mapping window_{this, 0};

@@ -3,12 +3,6 @@
 #include <algorithm>
 
 namespace unspool {
-namespace {
-
-/// Bounds the cost of a snapshot. Saving every nonvolatile register takes 29 slots.
-constexpr size_t kMostSlots = 128;
-
-}  // namespace
 
 std::vector<Stack::Slot>::const_iterator Stack::first_below(uint64_t end) const {
   return std::ranges::partition_point(slots_, [end](const Slot& slot) { return slot.address >= end; });

@@ -12,6 +12,9 @@ namespace unspool {
 /// nothing, and a snapshot is a short copy.
 class Stack final : public Memory {
  public:
+  /// Bounds the cost of a snapshot. Saving every nonvolatile register takes 29 slots.
+  static constexpr size_t kMostSlots = 128;
+
   /// What an unwinder sees. A slot that holds nothing reads as noise, never as an error.
   std::optional<uint64_t> read(uint64_t address) const override;
 
@@ -34,6 +37,16 @@ class Stack final : public Memory {
   template <class Predicate>
   void erase_if(Predicate predicate) {
     std::erase_if(slots_, [&](const Slot& slot) { return predicate(slot.value); });
+  }
+
+  /// Calls `action(address, bits)` for each slot that `read` gives back.
+  template <class Action>
+  void for_each_readable(Action action) const {
+    for (const Slot& slot : slots_) {
+      if (slot.size == sizeof(uint64_t) && !slot.is_dead) {
+        action(slot.address, slot.value.bits);
+      }
+    }
   }
 
   /// Where the stack holds these bits as a value of the caller's.

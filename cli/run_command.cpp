@@ -1,0 +1,84 @@
+#include "cli/checking.h"
+#include "emu/check/selection.h"
+#include "emu/inputs/text.h"
+#include "emu/run/run.h"
+
+namespace unspool::cli {
+namespace {
+
+Result<std::vector<uint64_t>> parse_arguments(const std::vector<std::string>& texts) {
+  std::vector<uint64_t> values;
+  for (const std::string_view text : texts) {
+    const bool is_negative = text.starts_with('-');
+    const std::optional<uint64_t> value = parse_number(text.substr(is_negative ? 1 : 0));
+    if (!value) {
+      return fail(fmt::format("--arg takes a 64-bit integer, not `{}`", text));
+    }
+    values.push_back(is_negative ? 0 - *value : *value);
+  }
+  return values;
+}
+
+void write_mismatches(const Console& console, const std::vector<std::string>& mismatches,
+                      std::string_view what) {
+  constexpr size_t kMostShown = 20;
+  for (size_t index = 0; index < std::min(mismatches.size(), kMostShown); ++index) {
+    console.line("{} {}", console.paint(Style::kRed, "error:"), printable(mismatches[index]));
+  }
+  if (mismatches.size() > kMostShown) {
+    console.line("  and at {} more {}", mismatches.size() - kMostShown, what);
+  }
+}
+
+/// Returns whether all is well.
+bool inject(const Console& console, const Module& module, const RunOptions& options, Workbench& bench) {
+  ProgressBar progress;
+  const InjectionReport report = inject_exceptions(module, options, bench, [&](size_t done, size_t total) {
+                                   progress.show("injecting", done, total);
+                                 }).value_or(InjectionReport{});
+  progress.clear();
+  write_mismatches(console, report.mismatches, "injections");
+  console.line("{} injected: {} caught, {} wrong, {} inconclusive; {}",
+               count_of(report.injected, "exception"), report.caught, report.mismatches.size(),
+               report.inconclusive, count_of(report.handler_calls, "handler call"));
+  return report.mismatches.empty();
+}
+
+}  // namespace
+
+Exit run(const RunArguments& arguments) {
+  const Result<std::vector<uint64_t>> values = parse_arguments(arguments.arguments);
+  const Result<Input> input =
+      values ? load_module_with(arguments.path, arguments.entry) : fail(values.error());
+  if (!input) {
+    return refuse(input.error());
+  }
+  const Module& module = input->content->module;
+  const Console console;
+  RunOptions options{.entry = resolve_selector(module, arguments.entry).front(), .arguments = *values};
+  options.budget = arguments.budget.value_or(options.budget);
+  if (arguments.trace) {
+    options.on_trace = [&](std::string_view line) { console.line("{}", printable(line)); };
+  }
+  Workbench bench;
+  const Result<RunReport> report = run_function(module, options, bench);
+  if (!report) {
+    return refuse(describe_error(input->name, report.error()));
+  }
+  write_mismatches(console, report->mismatches, "instructions");
+  console.line("{}, with the whole stack checked at each", count_of(report->instructions, "instruction"));
+  const bool injects_well =
+      !arguments.inject || report->ending == RunReport::kStopped || inject(console, module, options, bench);
+  if (report->ending == RunReport::kReturned) {
+    console.line("returned {}", static_cast<int32_t>(report->rax));
+    return report->mismatches.empty() && injects_well ? Exit::kNothingWrong : Exit::kSomethingWrong;
+  }
+  console.line("{}", console.paint(Style::kRed, printable(report->reason)));
+  for (size_t depth = 0; depth < report->stack_trace.size(); ++depth) {
+    console.line("  #{} {}", depth, printable(report->stack_trace[depth]));
+  }
+  return report->ending == RunReport::kFailed ? Exit::kSomethingWrong
+                                              : refuse(fmt::format("{}: {}", input->name, report->reason));
+}
+
+}  // namespace unspool::cli

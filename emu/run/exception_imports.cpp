@@ -1,0 +1,195 @@
+// The imports that raise exceptions, unwind, and register function tables.
+#include "emu/run/dispatcher.h"
+#include "emu/run/services.h"
+
+namespace unspool {
+namespace {
+
+using Returned = std::optional<uint64_t>;
+
+Returned raise_exception(ServiceCall& call) {
+  ExceptionRecord record{.code = call.argument32(0),
+                         .flags = call.argument32(1) & ExceptionRecord::kNoncontinuable,
+                         .address = call.caller().rip};
+  const uint64_t parameters = call.argument(3);
+  record.parameter_count = parameters != 0 ? std::min<uint32_t>(call.argument32(2), 15) : 0;
+  for (size_t index = 0; index < record.parameter_count; ++index) {
+    record.parameters[index] = call.get<uint64_t>(parameters + (8 * index));
+  }
+  if (!call.fault()) {
+    dispatch_exception(call.process, record, call.caller());
+  }
+  return std::nullopt;
+}
+
+Returned raise_record(ServiceCall& call) {
+  auto record = call.get<ExceptionRecord>(call.argument(0));
+  record.address = call.caller().rip;
+  if (!call.fault()) {
+    dispatch_exception(call.process, record, call.caller());
+  }
+  return std::nullopt;
+}
+
+Returned capture_context(ServiceCall& call) {
+  ContextRecord context = ContextRecord::from(call.caller());
+  context.eflags = call.process.thread.eflags;
+  call.put(call.argument(0), context);
+  return call.caller().gpr[kRax];
+}
+
+Returned restore(ServiceCall& call) {
+  const auto context = call.get<ContextRecord>(call.argument(0));
+  if (!call.fault()) {
+    restore_context(call.process, context, call.argument(1));
+  }
+  return std::nullopt;
+}
+
+Returned unwind(ServiceCall& call) {
+  unwind_to_target(call.process, {call.argument(0), call.argument(1), call.argument(3), call.argument(2)},
+                   call.caller());
+  return std::nullopt;
+}
+
+Returned unwind_ex(ServiceCall& call) {
+  const UnwindRequest request{call.argument(0), call.argument(1), call.argument(3),
+                              call.argument(2), call.argument(4), call.argument(5)};
+  if (!call.fault()) {
+    unwind_to_target(call.process, request, call.caller());
+  }
+  return std::nullopt;
+}
+
+Returned lookup_function_entry(ServiceCall& call) {
+  const std::optional<FoundFunction> found = call.process.tables.find(call.argument(0));
+  if (!found) {
+    return 0;
+  }
+  call.put(call.argument(1), found->module->image_base);
+  uint64_t address = found->row_address;
+  RuntimeFunction row = found->entry;
+  for (unsigned hops = 0; row.is_indirect() && hops < kMaxChainLinks; ++hops) {
+    address = found->module->image_base + row.unwind_info - 1;
+    row = call.get<RuntimeFunction>(address);
+  }
+  return address;
+}
+
+/// KNONVOLATILE_CONTEXT_POINTERS: the XMM registers, and then the general ones.
+void write_locations(ServiceCall& call, uint64_t pointers, const Locations& locations) {
+  for (size_t reg = 0; pointers != 0 && reg < kRegisterCount; ++reg) {
+    if (locations.xmm[reg] != 0) {
+      call.put(pointers + (8 * reg), locations.xmm[reg]);
+    }
+    if (locations.gpr[reg] != 0 && reg != kRsp) {
+      call.put(pointers + (8 * (kRegisterCount + reg)), locations.gpr[reg]);
+    }
+  }
+}
+
+Returned virtual_unwind(ServiceCall& call) {
+  Process& process = call.process;
+  const uint64_t base = call.argument(1);
+  auto record = call.get<ContextRecord>(call.argument(4));
+  Context context = record.to_context();
+  context.rip = call.argument(2);
+  // A registered table knows the function's other fragments, which tells a local jump from a tail call.
+  std::shared_ptr<const Module> module = process.tables.module_at(context.rip);
+  if (module == nullptr || module->image_base != base) {
+    module = std::make_shared<const Module>(process.view_from(base));
+  }
+  const RuntimeFunction row =
+      call.argument(3) != 0 ? call.get<RuntimeFunction>(call.argument(3)) : RuntimeFunction{};
+  const UnwindResult<Frame> frame =
+      unwind_frame(*module, call.argument(3) != 0 ? &row : nullptr, context, LiveStack(process.memory, 0));
+  if (call.fault() || !frame) {
+    if (!call.fault()) {
+      process.end(RunReport::kFailed, "RtlVirtualUnwind fails: " + describe(frame.error()));
+    }
+    return std::nullopt;
+  }
+  record.gpr = frame->caller.gpr;
+  record.xmm = frame->caller.xmm;
+  record.rip = frame->caller.rip;
+  call.put(call.argument(4), record);
+  call.put(call.argument(6), frame->establisher_frame);
+  write_locations(call, call.argument(7), frame->found_at);
+  if (!frame->handler || (frame->handler->flags & call.argument32(0)) == 0) {
+    return 0;
+  }
+  call.put(call.argument(5), base + frame->handler->data);
+  return base + frame->handler->routine;
+}
+
+Returned add_function_table(ServiceCall& call) {
+  Module memory = call.process.view_from(call.argument(2));
+  for (uint32_t row = 0; row < call.argument32(1) && !call.fault(); ++row) {
+    memory.table.push_back(call.get<RuntimeFunction>(call.argument(0) + (row * sizeof(RuntimeFunction))));
+  }
+  call.process.tables.add_table(std::move(memory), call.argument(0));
+  call.process.shadow.forget_verification();
+  return 1;
+}
+
+Returned install_table_callback(ServiceCall& call) {
+  // The two low bits tell an identifier from the address of a table.
+  if ((call.argument(0) & 3U) != 3) {
+    return 0;
+  }
+  Process& process = call.process;
+  const auto lookup = [&process, function = call.argument(3), context = call.argument(4)](uint64_t pc) {
+    return process.call_table_callback(function, pc, context);
+  };
+  process.tables.add_callback(call.argument(0), process.view_from(call.argument(1)), call.argument32(2),
+                              lookup);
+  process.shadow.forget_verification();
+  return 1;
+}
+
+Returned delete_function_table(ServiceCall& call) {
+  call.process.shadow.forget_verification();
+  return call.process.tables.remove(call.argument(0)) ? 1 : 0;
+}
+
+Returned pc_to_file_header(ServiceCall& call) {
+  const Module& module = *call.process.image.module;
+  const uint64_t base =
+      module.section_at(call.argument(0) - module.image_base) != nullptr ? module.image_base : 0;
+  call.put(call.argument(1), base);
+  return base;
+}
+
+constexpr auto kExceptionServices = std::to_array<NamedService>({
+    {"RaiseException", raise_exception},
+    {"RtlRaiseException", raise_record},
+    {"RtlCaptureContext", capture_context},
+    {"RtlRestoreContext", restore},
+    {"RtlUnwind", unwind},
+    {"RtlUnwindEx", unwind_ex},
+    {"RtlLookupFunctionEntry", lookup_function_entry},
+    {"RtlVirtualUnwind", virtual_unwind},
+    {"RtlAddFunctionTable", add_function_table},
+    {"RtlInstallFunctionTableCallback", install_table_callback},
+    {"RtlDeleteFunctionTable", delete_function_table},
+    {"RtlPcToFileHeader", pc_to_file_header},
+    {"__C_specific_handler", c_specific_handler},
+});
+
+}  // namespace
+
+std::span<const NamedService> exception_services() {
+  return kExceptionServices;
+}
+
+Service find_service(std::string_view name) {
+  for (const std::span<const NamedService> services : {exception_services(), runtime_services()}) {
+    const auto found = std::ranges::find(services, name, &NamedService::name);
+    if (found != services.end()) {
+      return found->service;
+    }
+  }
+  return nullptr;
+}
+
+}  // namespace unspool

@@ -1,0 +1,335 @@
+#include "emu/run/process.h"
+
+#include "emu/check/comparison.h"
+#include "emu/explore/entry_state.h"
+#include "emu/run/dispatcher.h"
+#include "emu/run/services.h"
+
+namespace unspool {
+namespace {
+
+constexpr size_t kDeepestCalls = 100'000;
+/// Each costs the host's stack too.
+constexpr size_t kDeepestSystemCalls = 100;
+constexpr size_t kLongestTrace = 64;
+constexpr std::array<Gpr, 4> kArgumentRegisters = {kRcx, kRdx, kR8, kR9};
+
+std::string describe_mismatch(const ShadowStack::Mismatch& found) {
+  if (!found.frame) {
+    return "the frame cannot be unwound: " + describe(found.frame.error());
+  }
+  const Context& unwound = found.frame->unwound.caller;
+  const RegisterSet one = leading_register(wrong_registers(found.truth, unwound));
+  if (one == kRspBit) {
+    const uint64_t rsp = found.context.gpr[kRsp];
+    return fmt::format("caller's RSP is {}, the tables give {}", stack_position(found.truth.gpr[kRsp], rsp),
+                       stack_position(unwound.gpr[kRsp], rsp));
+  }
+  return fmt::format("{} was {:#x} in the caller, the tables give {:#x}", register_name(one),
+                     value_of(one, found.truth), value_of(one, unwound));
+}
+
+}  // namespace
+
+Process::Process(const LoadedImage& loaded, GuestMemory& guest_memory, const RunOptions& options,
+                 Workbench& bench)
+    : memory(guest_memory),
+      thread(bench, memory, loaded.teb),
+      heap(memory, loaded.end),
+      image(loaded),
+      options_(options) {
+  bench.cpu.reset();
+  bench.decoder.trim();
+  tables.add_image(image.module, image.table_address);
+}
+
+RunReport Process::run() {
+  thread.registers = make_entry(EntryKind::kCall).caller;
+  for (const Gpr reg : kVolatileGprs) {
+    thread.registers.gpr[reg] = 0;
+  }
+  const std::optional<uint64_t> rax =
+      call(image.module->image_base + options_.entry, options_.arguments, {SystemFrame::kRoot});
+  if (!rax) {
+    end(RunReport::kStopped, "the program resumes above the frame of its entry function");
+  }
+  report_.rax = rax.value_or(0);
+  return std::move(report_);
+}
+
+uint64_t Process::reserve(uint64_t size) {
+  uint64_t& rsp = thread.registers.gpr[kRsp];
+  rsp = (rsp - size) & ~uint64_t{15};
+  return rsp;
+}
+
+std::optional<uint64_t> Process::call(uint64_t function, std::span<const uint64_t> arguments,
+                                      SystemFrame frame) {
+  Context& registers = thread.registers;
+  const uint64_t old_rsp = registers.gpr[kRsp];
+  frame.rsp = reserve(8 * std::max<size_t>(arguments.size(), 4));
+  bool has_room = memory.put(frame.rsp - 8, kSystemReturn);
+  for (size_t index = 0; index < arguments.size(); ++index) {
+    if (index < kArgumentRegisters.size()) {
+      registers.gpr[kArgumentRegisters[index]] = arguments[index];
+    } else {
+      has_room = has_room && memory.put(frame.rsp + (8 * index), arguments[index]);
+    }
+  }
+  if (!has_room || frames_.size() == kDeepestSystemCalls) {
+    end(RunReport::kFailed, has_room ? "stack overflow: exceptions are nested 100 deep"
+                                     : "there is no stack at RSP to call a handler on");
+    return std::nullopt;
+  }
+  registers.rip = kSystemReturn;
+  shadow.push(registers);
+  registers.gpr[kRsp] -= 8;
+  registers.rip = function;
+  thread.eflags = 0x202;
+  frames_.push_back(frame);
+  // `ret N` leaves RSP higher, and so does a resumption further up.
+  const auto is_left = [&] {
+    return registers.gpr[kRsp] >= frame.rsp &&
+           (frame.kind != SystemFrame::kRoot || registers.rip == kSystemReturn);
+  };
+  while (!has_ended_ && !is_left()) {
+    step();
+  }
+  frames_.pop_back();
+  if (has_ended_ || registers.rip != kSystemReturn) {
+    return std::nullopt;
+  }
+  registers.gpr[kRsp] = old_rsp;
+  return registers.gpr[kRax];
+}
+
+std::optional<FunctionTables::Row> Process::call_table_callback(uint64_t function, uint64_t pc,
+                                                                uint64_t context) {
+  const bool leaves_no_trace = is_checking_ && !is_on_the_side_;
+  const Context interrupted = thread.registers;
+  const uint32_t eflags = thread.eflags;
+  if (leaves_no_trace) {
+    memory.checkpoint();
+    is_on_the_side_ = true;
+  }
+  // Clear of whatever the interrupted code keeps below RSP.
+  reserve(0x100);
+  shadow.push(thread.registers, true);
+  const uint64_t rsp = thread.registers.gpr[kRsp];
+  const std::optional<uint64_t> row =
+      call(function, std::array{pc, context}, {SystemFrame::kCallback, interrupted});
+  if (!row) {
+    end(RunReport::kStopped, "a function table callback does not return");
+  }
+  shadow.resume_at(rsp);
+  thread.registers = interrupted;
+  thread.eflags = eflags;
+  const std::optional<RuntimeFunction> entry = memory.get<RuntimeFunction>(row.value_or(0));
+  if (leaves_no_trace) {
+    memory.rollback();
+    is_on_the_side_ = false;
+  }
+  return entry ? std::optional(FunctionTables::Row{*entry, row.value_or(0)}) : std::nullopt;
+}
+
+std::optional<SystemFrame> Process::system_frame_at(const Context& context) const {
+  const auto frame = std::ranges::find(frames_, context.gpr[kRsp], &SystemFrame::rsp);
+  return context.rip == kSystemReturn && frame != frames_.end() ? std::optional(*frame) : std::nullopt;
+}
+
+void Process::resume(const Context& context) {
+  thread.registers = context;
+  shadow.resume_at(context.gpr[kRsp]);
+  if (injection && injection->has_happened && context.gpr[kRsp] >= injection->rsp) {
+    settle_injection(context.rip != kSystemReturn);
+  }
+}
+
+void Process::settle_injection(bool is_caught) {
+  if (injection && !has_ended_) {
+    injection->is_settled = true;
+    injection->is_caught = is_caught;
+    end(RunReport::kStopped, "the injected exception is settled");
+  }
+}
+
+void Process::step() {
+  const uint64_t rip = thread.registers.rip;
+  if (const auto import = image.imports.find(rip); import != image.imports.end()) {
+    return spend(1) ? serve_import(import->second) : void();
+  }
+  if (injection && !injection->has_happened && report_.instructions == injection->step) {
+    injection->has_happened = true;
+    injection->rip = rip;
+    injection->rsp = thread.registers.gpr[kRsp];
+    return dispatch_exception(*this, access_violation(rip, {}), thread.registers);
+  }
+  if (!is_on_the_side_ && !injection) {
+    check_stack();
+  }
+  if (spend(1)) {
+    execute();
+  }
+}
+
+/// Callbacks that run only because the stack is checked have a larger budget of their own.
+bool Process::spend(uint64_t instructions) {
+  (is_on_the_side_ ? steps_on_the_side_ : report_.instructions) += instructions;
+  if (report_.instructions > options_.budget || steps_on_the_side_ / 16 > options_.budget) {
+    end(RunReport::kStopped, fmt::format("the budget of {} instructions is used up", options_.budget));
+  }
+  return !has_ended_;
+}
+
+void Process::execute() {
+  const uint64_t rip = thread.registers.rip;
+  switch (thread.step()) {
+    case Thread::Step::kDone:
+      return;
+    case Thread::Step::kCalled:
+      return note_call();
+    case Thread::Step::kReturned:
+      return shadow.resume_at(thread.registers.gpr[kRsp]);
+    case Thread::Step::kException:
+      return raise(thread.exception());
+    case Thread::Step::kFastFail:
+      return end(
+          RunReport::kFailed,
+          fmt::format("__fastfail({}) at {}", static_cast<uint32_t>(thread.registers.gpr[kRcx]), place(rip)));
+    case Thread::Step::kUnsupported:
+      return end(
+          RunReport::kStopped,
+          fmt::format("`{}` at {} cannot be executed exactly",
+                      disassemble(memory.code_at(rip), static_cast<Rva>(rip - image.module->image_base)).text,
+                      place(rip)));
+  }
+}
+
+void Process::note_call() {
+  Context caller = thread.registers;
+  caller.rip = memory.get<uint64_t>(caller.gpr[kRsp]).value_or(0);
+  caller.gpr[kRsp] += 8;
+  // Frames that were left without a return, as a hand-written longjmp leaves them.
+  shadow.resume_at(caller.gpr[kRsp]);
+  shadow.push(caller);
+  if (shadow.callers().size() > kDeepestCalls) {
+    end(RunReport::kFailed, fmt::format("stack overflow: calls are nested {} deep", kDeepestCalls));
+  }
+}
+
+void Process::check_stack() {
+  if (options_.on_step) {
+    options_.on_step(thread.registers);
+  }
+  is_checking_ = true;
+  shadow.verify(tables, memory, thread.registers, [this](const ShadowStack::Mismatch& found) {
+    if (!mismatched_.contains(found.context.rip)) {
+      const std::string when =
+          found.depth == 0 ? "" : fmt::format(", seen from {}", place(thread.registers.rip));
+      mismatch(found.context.rip, describe_mismatch(found) + when);
+    }
+  });
+  is_checking_ = false;
+}
+
+void Process::raise(const ExceptionRecord& record) {
+  const uint64_t address = record.parameters[1];
+  const auto after = image.imports.upper_bound(address);
+  if (record.code == status::kAccessViolation && after != image.imports.begin() &&
+      address - std::prev(after)->first < 0x100) {
+    return end(RunReport::kStopped, fmt::format("the import {} is not provided", std::prev(after)->second));
+  }
+  if (memory.is_stack_full()) {
+    return end(RunReport::kFailed, "stack overflow: 64 MiB of the stack are in use");
+  }
+  dispatch_exception(*this, record, thread.registers);
+}
+
+void Process::serve_import(const std::string& name) {
+  const Service service = find_service(name);
+  if (service == nullptr) {
+    return end(RunReport::kStopped, fmt::format("the import {} is not provided", name));
+  }
+  const Context entered = thread.registers;
+  ServiceCall request(*this);
+  shadow.resume_at(request.caller().gpr[kRsp]);
+  shadow.push(request.caller(), true);
+  const std::optional<uint64_t> result = service(request);
+  if (request.fault()) {
+    // The service stands for a leaf function, in which the access faults.
+    resume(request.caller());
+    shadow.push(request.caller());
+    thread.registers = entered;
+    return raise(access_violation(entered.rip, *request.fault()));
+  }
+  if (result && !has_ended_) {
+    thread.registers = request.caller();
+    thread.registers.gpr[kRax] = *result;
+    shadow.resume_at(thread.registers.gpr[kRsp]);
+  }
+}
+
+Module Process::view_from(uint64_t base) {
+  Module view;
+  view.image_base = base;
+  const auto add = [&](uint64_t address, Bytes bytes) {
+    const uint64_t start = std::max(address, base);
+    if (const std::optional<Rva> rva = view.to_rva(start)) {
+      const Bytes visible = head(tail(bytes, start - address), UINT32_MAX - *rva);
+      view.sections.push_back({"", {*rva, *rva + static_cast<Rva>(visible.size())}, visible, true, true});
+    }
+  };
+  for (const Section& section : image.module->sections) {
+    add(image.module->image_base + section.range.begin, section.data);
+  }
+  add(heap.address(), heap.bytes());
+  sort_module(view);
+  return view;
+}
+
+void Process::end(RunReport::Ending ending, std::string reason) {
+  if (has_ended_) {
+    return;
+  }
+  has_ended_ = true;
+  report_.ending = ending;
+  report_.reason = std::move(reason);
+  const std::vector<ShadowStack::Caller>& callers = shadow.callers();
+  if (callers.empty() || !callers.back().is_interrupted) {
+    report_.stack_trace.push_back(place(thread.registers.rip));
+  }
+  for (auto caller = callers.rbegin(); caller != callers.rend() && report_.stack_trace.size() < kLongestTrace;
+       ++caller) {
+    if (caller->context.rip != kSystemReturn) {
+      report_.stack_trace.push_back(place(caller->context.rip));
+    }
+  }
+}
+
+void Process::mismatch(uint64_t rip, std::string_view text) {
+  if (!has_ended_ && mismatched_.insert(rip).second) {
+    report_.mismatches.push_back(fmt::format("{}: {}", place(rip), text));
+  }
+}
+
+std::string Process::place(uint64_t address) const {
+  if (const auto import = image.imports.find(address); import != image.imports.end()) {
+    return import->second;
+  }
+  const Module& module = *image.module;
+  const std::optional<Rva> rva = module.to_rva(address);
+  if (!rva || !module.is_code(*rva)) {
+    return fmt::format("{:#x}", address);
+  }
+  const RuntimeFunction* entry = module.find_entry(*rva);
+  const auto after = std::ranges::upper_bound(module.symbols, *rva, {}, &Symbol::rva);
+  const Rva nearest = after != module.symbols.begin() ? std::prev(after)->rva : 0;
+  const Rva start = entry != nullptr ? entry->begin : nearest;
+  const std::string_view name = module.name_at(start);
+  if (name.empty()) {
+    return fmt::format("rva {:#x}", *rva);
+  }
+  return start == *rva ? std::string(name) : fmt::format("{}+{:#x}", name, *rva - start);
+}
+
+}  // namespace unspool

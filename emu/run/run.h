@@ -1,0 +1,66 @@
+// Runs a function for real, with its calls and exceptions, and checks the whole stack at every instruction.
+#pragma once
+
+#include <functional>
+
+#include "decode/result.h"
+#include "emu/explore/explorer.h"
+
+namespace unspool {
+
+struct RunOptions {
+  Rva entry = 0;
+  std::vector<uint64_t> arguments;
+  /// The most instructions to execute.
+  uint64_t budget = 50'000'000;
+  /// Is told each frame, handler and decision of exception dispatch, one line at a time.
+  std::function<void(std::string_view)> on_trace;
+  /// Is shown the registers before each instruction.
+  std::function<void(const Context&)> on_step;
+};
+
+struct RunReport {
+  enum Ending : uint8_t {
+    kReturned,
+    /// By an unhandled exception, abort() or the like. This is the program's doing.
+    kFailed,
+    /// The emulator cannot go on: an import, an instruction or a limit.
+    kStopped,
+  };
+
+  Ending ending = kReturned;
+  uint64_t rax = 0;
+  /// Why it did not return.
+  std::string reason;
+  /// Where that happened, innermost first.
+  std::vector<std::string> stack_trace;
+  uint64_t instructions = 0;
+  /// Where unwinding or dispatch departed from the shadow stack, once for each place.
+  std::vector<std::string> mismatches;
+};
+
+/// Fails only if the module cannot be loaded.
+Result<RunReport> run_function(const Module& module, const RunOptions& options, Workbench& bench);
+
+struct InjectionReport {
+  /// How many exceptions were raised, and how many of them a handler of the program's caught.
+  uint64_t injected = 0;
+  uint64_t caught = 0;
+  /// A handler did something that ended the run before the exception was settled.
+  uint64_t inconclusive = 0;
+  uint64_t handler_calls = 0;
+  std::vector<std::string> mismatches;
+};
+
+/// Runs the function again for each instruction that it executes from each call site, and raises an access
+/// violation there. Handlers must be called for exactly the frames that the shadow stack holds, and the
+/// frame that catches must get its registers back. Failing any other, the function's caller catches.
+Result<InjectionReport> inject_exceptions(
+    const Module& module, const RunOptions& options, Workbench& bench,
+    const std::function<void(size_t done, size_t total)>& on_progress = {});
+
+/// One of those runs, with the exception in place of instruction number `step`. It adds to `total`.
+void inject_exception(const Module& module, RunOptions options, uint64_t step, Workbench& bench,
+                      InjectionReport& total);
+
+}  // namespace unspool

@@ -1,0 +1,60 @@
+#pragma once
+
+#include "emu/explore/explorer.h"
+#include "emu/run/guest_memory.h"
+#include "emu/run/records.h"
+
+namespace unspool {
+
+/// Executes instructions exactly, or not at all.
+class Thread {
+ public:
+  enum class Step : uint8_t {
+    kDone,
+    kCalled,
+    kReturned,
+    /// Nothing has changed, and `exception()` says why.
+    kException,
+    /// `int 0x29`, which no handler sees.
+    kFastFail,
+    /// The emulator cannot give this instruction's exact result.
+    kUnsupported,
+  };
+
+  Thread(Workbench& bench, GuestMemory& memory, uint64_t gs_base)
+      : bench_(bench), memory_(memory), gs_base_(gs_base) {}
+
+  Step step();
+  const ExceptionRecord& exception() const { return exception_; }
+
+  Context registers;
+  uint32_t eflags = 0x202;
+
+ private:
+  uint64_t& rsp() { return registers.gpr[kRsp]; }
+  uint64_t address_of(const Instruction& instruction) const;
+  std::optional<uint64_t> read(const Operand& operand, const Instruction& instruction);
+
+  Step execute(const Instruction& instruction);
+  std::optional<Step> model(const Instruction& instruction);
+  Step copy_vector(const Instruction& instruction);
+  Step run_on_cpu(const Instruction& instruction);
+  Step branch(const Instruction& instruction);
+  Step jump_or_call(const Instruction& instruction);
+  Step return_from(const Instruction& instruction);
+  Step interrupt(const Instruction& instruction);
+  Step raise(uint32_t code);
+  Step raise_access_violation(GuestMemory::Fault fault);
+
+  Workbench& bench_;
+  GuestMemory& memory_;
+  uint64_t gs_base_;
+  /// Where control goes if the instruction completes.
+  uint64_t next_ = 0;
+  ExceptionRecord exception_;
+};
+
+/// The record for a failed access by the instruction at `rip`.
+ExceptionRecord access_violation(uint64_t rip, GuestMemory::Fault fault);
+
+}  // namespace unspool

@@ -1,0 +1,40 @@
+unspool_library(
+  fuzz
+  cases/code_edit.cpp
+  cases/draft.cpp
+  cases/extract.cpp
+  cases/minimize.cpp
+  cases/replay.cpp
+  generator/frame_emitter.cpp
+  generator/frame_plan.cpp
+  generator/generator.cpp
+  generator/program.cpp
+  mutation/other_tables.cpp
+  mutation/record_mutator.cpp
+  mutation/rewrites.cpp
+  targets/files_target.cpp
+  targets/generated_target.cpp
+  targets/mutated_target.cpp
+  targets/raw_target.cpp
+  targets/targets.cpp)
+target_link_libraries(unspool_fuzz PUBLIC unspool::emu)
+
+add_executable(unspool_make_seeds targets/make_seeds.cpp)
+unspool_configure(unspool_make_seeds)
+target_link_libraries(unspool_make_seeds PRIVATE unspool::fuzz)
+
+# unspool::fuzz_TARGET is a whole fuzz target but for its engine. Another project links it with its own
+# unwinder; with UNSPOOL_FUZZ_ENGINE, it becomes a program here.
+foreach(target generated mutated raw files dispatch)
+  add_library(unspool_fuzz_${target}_entry OBJECT targets/entry_points.cpp)
+  add_library(unspool::fuzz_${target} ALIAS unspool_fuzz_${target}_entry)
+  unspool_configure(unspool_fuzz_${target}_entry)
+  target_link_libraries(unspool_fuzz_${target}_entry PUBLIC unspool::fuzz)
+  target_compile_definitions(unspool_fuzz_${target}_entry PRIVATE UNSPOOL_TARGET="${target}"
+                                                                  $<$<STREQUAL:${target},mutated>:UNSPOOL_BLOB_MUTATOR>)
+  set_target_properties(unspool_fuzz_${target}_entry PROPERTIES EXCLUDE_FROM_ALL ON)
+  if(UNSPOOL_FUZZ_ENGINE)
+    add_executable(unspool_fuzz_${target})
+    target_link_libraries(unspool_fuzz_${target} PRIVATE unspool::fuzz_${target} ${UNSPOOL_FUZZ_ENGINE})
+  endif()
+endforeach()

@@ -1,0 +1,54 @@
+#pragma once
+
+#include <iterator>
+
+#include "decode/bytes.h"
+#include "emu/machine/value.h"
+
+namespace unspool {
+
+/// Decisions, read from a fuzzer's bytes. Each takes one byte, so a small change to the input is a small
+/// change to the result. Zero, which is also what lies past the end, always gives the simplest choice.
+class Choices {
+ public:
+  explicit Choices(Bytes bytes) : reader_(bytes) {}
+
+  /// From 0 to `count` - 1; `count` is 1 to 256.
+  unsigned below(size_t count) { return reader_.read<uint8_t>() % static_cast<unsigned>(count); }
+  bool one_in(unsigned count) { return below(count) == count - 1; }
+
+  template <class List>
+  auto pick(const List& list) {
+    return *std::next(std::begin(list), below(std::size(list)));
+  }
+
+  template <class T>
+  T pick(std::initializer_list<T> list) {
+    return *(list.begin() + below(list.size()));
+  }
+
+  /// Removes one element and returns it. The list must not be empty.
+  template <class T>
+  T take(std::vector<T>& list) {
+    const auto chosen = list.begin() + below(list.size());
+    const T value = *chosen;
+    list.erase(chosen);
+    return value;
+  }
+
+ private:
+  Reader reader_;
+};
+
+/// The bytes that stand for item `index` of a seed. They are the same on every platform.
+inline std::vector<uint8_t> seeded_bytes(uint64_t seed, uint64_t index, size_t size) {
+  std::vector<uint8_t> bytes;
+  for (uint64_t state = scramble(scramble(seed + 1) + index); bytes.size() < size;
+       state += 0x9e3779b97f4a7c15) {
+    append(bytes, scramble(state));
+  }
+  bytes.resize(size);
+  return bytes;
+}
+
+}  // namespace unspool

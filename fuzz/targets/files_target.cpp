@@ -1,0 +1,78 @@
+// Arbitrary files into the readers, and on through the checker and the case writer.
+#include "emu/check/listing.h"
+#include "emu/inputs/inputs.h"
+#include "fuzz/targets/targets.h"
+
+namespace unspool {
+namespace {
+
+Result<void> check_report(const Module& module, const ModuleReport& report) {
+  for (const FunctionReport& function : report.functions) {
+    const bool has_error = std::ranges::count(function.findings, Level::kError, &Finding::level) > 0;
+    if (has_error != (function.verdict == Verdict::kWrong) ||
+        (function.verdict == Verdict::kCorrect && !function.unreached.empty())) {
+      return fail("a verdict does not follow from the findings and from what was reached");
+    }
+    for (const Finding& finding : function.findings) {
+      if (finding.rvas.empty() || !std::ranges::is_sorted(finding.rvas) ||
+          excerpt(module, finding).size() < finding.notes.size()) {
+        return fail("a finding has no addresses, or they are out of order");
+      }
+    }
+  }
+  return require_correct(report, true);
+}
+
+/// A case must give back the same code and the same entries.
+Result<void> check_case_round_trip(const Case& subject) {
+  const Result<Case> again = read_case(as_bytes(write_case(subject)));
+  if (!again) {
+    return fail("a case that unspool wrote cannot be read: " + again.error().message);
+  }
+  const Module& module = subject.module;
+  const auto is_kept = [&](const Section& section) {
+    return !section.executable ||
+           std::ranges::equal(section.data,
+                              head(again->module.bytes_at(section.range.begin), section.data.size()));
+  };
+  if (!std::ranges::all_of(module.sections, is_kept) ||
+      !std::ranges::equal(module.table, again->module.table, {}, &RuntimeFunction::range,
+                          &RuntimeFunction::range)) {
+    return fail("a case changes when it is written and read");
+  }
+  return {};
+}
+
+Result<void> test_files(Bytes bytes, FuzzSession& session) {
+  Result<void> status;
+  for (const Input& input : read_inputs("input", bytes)) {
+    if (!input.content) {
+      status = status && input.content.error().message.empty() ? fail("an input is refused with no reason")
+                                                               : status;
+      continue;
+    }
+    const Module& module = input.content->module;
+    const ModuleReport report =
+        session.checker.check(module, input.content->with_convention({.unwinder = session.unwinder}));
+    status = status.and_then([&] { return check_report(module, report); });
+    if (looks_like_case(bytes)) {
+      status = status.and_then([&] { return check_case_round_trip(*input.content); });
+    }
+  }
+  return status;
+}
+
+Result<Case> file_case(Bytes bytes) {
+  const auto copy = std::make_shared<const std::vector<uint8_t>>(bytes.begin(), bytes.end());
+  Result<Case> content = read_inputs("input", *copy).front().content;
+  if (content) {
+    content->module.storage.push_back(copy);
+  }
+  return content;
+}
+
+}  // namespace
+
+constexpr FuzzTarget kFilesTarget = {"files", size_t{1} << 14U, test_files, file_case};
+
+}  // namespace unspool

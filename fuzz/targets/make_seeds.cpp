@@ -1,0 +1,73 @@
+// Usage: unspool_make_seeds OUT FILE|DIR...
+// Writes OUT/TARGET/ for each target, from a fixed seed and from the given cases and binaries.
+#include <fmt/format.h>
+
+#include "emu/inputs/files.h"
+#include "emu/inputs/inputs.h"
+#include "fuzz/generator/choices.h"
+#include "fuzz/generator/generator.h"
+#include "fuzz/targets/targets.h"
+
+namespace {
+
+using namespace unspool;
+
+class SeedWriter {
+ public:
+  explicit SeedWriter(std::filesystem::path out) : out_(std::move(out)) {}
+
+  void add(const FuzzTarget& target, const std::string& name, Bytes bytes) {
+    status_ = status_.and_then([&] { return make_directories(out_ / target.name); }).and_then([&] {
+      return write_file(out_ / target.name / name, as_text(head(bytes, target.largest_input)));
+    });
+  }
+
+  const Result<void>& status() const { return status_; }
+
+ private:
+  std::filesystem::path out_;
+  Result<void> status_;
+};
+
+size_t keep_bytes(uint8_t* /*data*/, size_t size, size_t /*capacity*/) {
+  return size;
+}
+
+void add_generated(SeedWriter& writer) {
+  constexpr uint64_t kCount = 200;
+  for (uint64_t index = 0; index < kCount; ++index) {
+    const std::string name = fmt::format("seed-{}", index);
+    // Short recipes give small functions, which run faster.
+    std::vector<uint8_t> recipe = seeded_bytes(0, index, 16 + (index / 2));
+    writer.add(kGeneratedTarget, name, recipe);
+    writer.add(kDispatchTarget, name, recipe);
+    if (const Result<Generated> generated = generate(recipe)) {
+      writer.add(kRawTarget, name, raw_input_for(generated->module));
+    }
+    recipe.insert(recipe.begin(), 3, 0);
+    writer.add(kMutatedTarget, name, mutate_blob_input(recipe, index, keep_bytes));
+  }
+}
+
+}  // namespace
+
+int main(int argc, char** argv) {
+  if (argc < 2) {
+    std::fputs("usage: unspool_make_seeds OUT FILE|DIR...\n", stderr);
+    return 2;
+  }
+  SeedWriter writer(argv[1]);
+  add_generated(writer);
+  for (const InputFile& file : list_files({argv + 2, argv + argc})) {
+    const std::string name = file.path.filename().string();
+    const Result<FileContents> contents = read_file(file.path);
+    writer.add(kFilesTarget, name, contents ? contents->bytes : Bytes{});
+    if (const Input input = read_inputs(file).front(); input.content) {
+      writer.add(kRawTarget, name, raw_input_for(input.content->module));
+    }
+  }
+  if (!writer.status()) {
+    std::fprintf(stderr, "%s\n", writer.status().error().message.c_str());
+  }
+  return writer.status() ? 0 : 1;
+}

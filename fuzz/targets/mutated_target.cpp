@@ -1,0 +1,177 @@
+// A generated function with one record rewritten or replaced. The checker must pass a change that keeps
+// every recovered value, and catch one that does not.
+#include "emu/check/trial.h"
+#include "fuzz/generator/generator.h"
+#include "fuzz/mutation/other_tables.h"
+#include "fuzz/mutation/record_mutator.h"
+#include "fuzz/mutation/rewrites.h"
+#include "fuzz/targets/targets.h"
+
+namespace unspool {
+namespace {
+
+/// Three bytes for the row, the rewrites and the blob's size; the blob; and the generator's recipe.
+struct BlobInput {
+  uint8_t row = 0;
+  /// A bit for each rewrite that keeps the meaning. They apply if there is no blob.
+  uint8_t rewrites = 0;
+  std::vector<uint8_t> blob;
+  std::vector<uint8_t> recipe;
+
+  explicit BlobInput(Bytes input) : row(field<uint8_t>(input, 0)), rewrites(field<uint8_t>(input, 1)) {
+    const Bytes blob_bytes = head(tail(input, 3), field<uint8_t>(input, 2));
+    const Bytes recipe_bytes = head(tail(input, 3 + blob_bytes.size()), kRecipeSize);
+    blob.assign(blob_bytes.begin(), blob_bytes.end());
+    recipe.assign(recipe_bytes.begin(), recipe_bytes.end());
+  }
+
+  std::vector<uint8_t> bytes() const {
+    const Bytes fitting = head(blob, UINT8_MAX);
+    std::vector<uint8_t> result = {row, rewrites, static_cast<uint8_t>(fitting.size())};
+    std::ranges::copy(fitting, std::back_inserter(result));
+    std::ranges::copy(recipe, std::back_inserter(result));
+    return result;
+  }
+
+  /// The blob if it parses, and otherwise the record that it would replace.
+  UnwindRecord record() const {
+    if (const UnwindResult<UnwindInfo> info = parse_unwind_info(blob, 0)) {
+      return to_record(*info);
+    }
+    const Result<Generated> generated = generate(recipe);
+    return generated ? lift(generated->module).entries[row % generated->module.table.size()].record
+                     : UnwindRecord{};
+  }
+};
+
+/// The addresses in a blob's trailer depend on its size, so the entry keeps its own.
+void replace_record(DraftEntry& entry, const std::vector<uint8_t>& blob) {
+  const UnwindResult<UnwindInfo> info = parse_unwind_info(blob, 0);
+  const Rva handler = entry.record.handler;
+  entry.is_indirect = false;
+  entry.raw = info ? std::nullopt : std::optional(blob);
+  entry.record = info ? to_record(*info) : UnwindRecord{};
+  entry.record.handler = handler != 0 ? handler : entry.record.handler;
+  entry.handler_data.assign(4, 0);
+}
+
+Module apply(const BlobInput& input, const Module& original) {
+  Draft draft = lift(original);
+  const size_t index = input.row % original.table.size();
+  if (!input.blob.empty()) {
+    replace_record(draft.entries[index], input.blob);
+    return lower(draft);
+  }
+  if ((input.rewrites & 1U) != 0) {
+    convert_to_version_2(draft, index);
+  }
+  if ((input.rewrites & 2U) != 0) {
+    lengthen_codes(draft.entries[index]);
+  }
+  if ((input.rewrites & 4U) != 0) {
+    split_into_chain(draft, index);
+  }
+  return lower(draft);
+}
+
+/// A record also says where and how its function is entered. If that changes, so does ground truth.
+bool have_same_functions(const Module& left, const Module& right) {
+  const auto same = [](const Function& one, const Function& other) {
+    const auto frame_of = [](const Function& function) {
+      const std::optional<Operation> code = machine_frame_of(function);
+      return code ? std::optional(code->info != 0) : std::nullopt;
+    };
+    return one.entry == other.entry && one.start == other.start && one.evidence == other.evidence &&
+           one.rows == other.rows && one.primary.has_value() == other.primary.has_value() &&
+           frame_of(one) == frame_of(other);
+  };
+  return std::ranges::equal(FunctionIndex(left).functions(), FunctionIndex(right).functions(), same);
+}
+
+bool has_wrong_register(const ModuleReport& report) {
+  return std::ranges::any_of(report.functions, [](const FunctionReport& function) {
+    return std::ranges::any_of(function.findings, [](const Finding& finding) {
+      return finding.registers != 0 && !blames_unwinder(finding.rule);
+    });
+  });
+}
+
+Result<void> test_mutated(Bytes bytes, FuzzSession& session) {
+  const BlobInput input(bytes);
+  const Result<Generated> original = generate(input.recipe);
+  if (!original) {
+    return fail(original.error());
+  }
+  const Module changed = apply(input, original->module);
+  const ModuleReport report =
+      session.checker.check(changed, {.convention = Convention::kWindows, .unwinder = session.unwinder});
+  if (input.blob.empty()) {
+    return require_correct(report).map_error(
+        [](const Error& error) { return Error{"after a rewrite that keeps the meaning: " + error.message}; });
+  }
+  if (const Result<void> survived = require_correct(report, true);
+      !survived || !have_same_functions(original->module, changed)) {
+    return survived;
+  }
+  const Result<void> keeps_values = require_correct(session.checker.check(
+      original->module, {.convention = Convention::kWindows, .unwinder = unwind_with_tables_of(changed)}));
+  if (!keeps_values && require_correct(report)) {
+    return fail("a change is not caught: " + keeps_values.error().message);
+  }
+  if (keeps_values && has_wrong_register(report)) {
+    return fail("a false alarm on a change that alters no value: " + require_correct(report).error().message);
+  }
+  return {};
+}
+
+Result<Case> mutated_case(Bytes bytes) {
+  const BlobInput input(bytes);
+  return generate(input.recipe).map([&](const Generated& original) {
+    return Case{apply(input, original.module)};
+  });
+}
+
+void mutate_in_place(std::vector<uint8_t>& bytes, size_t capacity, ByteMutator mutate_bytes) {
+  const size_t size = std::clamp<size_t>(bytes.size(), 1, capacity);
+  bytes.resize(std::min(capacity, size + 16));
+  bytes.resize(mutate_bytes(bytes.data(), size, bytes.size()));
+}
+
+}  // namespace
+
+constexpr FuzzTarget kMutatedTarget = {"mutated", 3 + UINT8_MAX + kRecipeSize, test_mutated, mutated_case};
+
+std::vector<uint8_t> mutate_blob_input(Bytes bytes, uint64_t seed, ByteMutator mutate_bytes) {
+  const std::vector<uint8_t> randomness = seeded_bytes(seed, 0, 32);
+  Choices choices(randomness);
+  BlobInput input(bytes);
+  const unsigned action = choices.below(8);
+  if (action < 3) {
+    input.blob.clear();
+    input.row = static_cast<uint8_t>(choices.below(256));
+    input.rewrites = static_cast<uint8_t>(choices.below(8));
+    if (action != 0) {
+      mutate_in_place(input.recipe, kRecipeSize, mutate_bytes);
+    }
+    return input.bytes();
+  }
+  UnwindRecord record = input.record();
+  if (action != 3) {
+    mutate_record(record, choices);
+  }
+  input.blob = encode(record);
+  if (action == 3) {
+    mutate_in_place(input.blob, UINT8_MAX, mutate_bytes);
+  }
+  return input.bytes();
+}
+
+std::vector<uint8_t> cross_blob_inputs(Bytes left, Bytes right, uint64_t seed) {
+  const std::vector<uint8_t> randomness = seeded_bytes(seed, 0, 8);
+  Choices choices(randomness);
+  BlobInput child(left);
+  child.blob = encode(cross_records(child.record(), BlobInput(right).record(), choices));
+  return child.bytes();
+}
+
+}  // namespace unspool

@@ -1,0 +1,155 @@
+// Arbitrary records, code and stack bytes, straight into the parser, the lint and the unwinder.
+#include "decode/tables/handler_data.h"
+#include "decode/tables/lint.h"
+#include "decode/unwind/stack_walk.h"
+#include "fuzz/targets/targets.h"
+
+namespace unspool {
+namespace {
+
+constexpr uint64_t kRawBase = 0x180000000;
+constexpr Rva kRawCode = 0x1000;
+constexpr Rva kRawData = 0x2000;
+
+/// The input is this header, the code, the data and then the stack.
+struct RawHeader {
+  uint8_t code_size;
+  uint8_t data_size;
+  /// RIP, and where the first entry ends and the second starts, as offsets into the code.
+  uint8_t rip;
+  uint8_t split;
+  /// The second entry's record, as an offset into the data. The first's is at the start.
+  uint8_t second_info;
+};
+
+struct RawInput {
+  RawHeader header;
+  Module module;
+  Bytes stack;
+
+  explicit RawInput(Bytes input) : header(field<RawHeader>(input, 0)) {
+    const Bytes code = head(tail(input, sizeof(RawHeader)), header.code_size);
+    const Bytes data = head(tail(input, sizeof(RawHeader) + code.size()), header.data_size);
+    stack = tail(input, sizeof(RawHeader) + code.size() + data.size());
+    const Rva end = kRawCode + static_cast<Rva>(code.size());
+    module.image_base = kRawBase;
+    module.sections = {{"code", {kRawCode, end}, code, true, false},
+                       {"data", {kRawData, kRawData + static_cast<Rva>(data.size())}, data}};
+    module.table = {{kRawCode, kRawCode + header.split, kRawData},
+                    {kRawCode + header.split, end, kRawData + header.second_info}};
+  }
+};
+
+class RawStack final : public Memory {
+ public:
+  explicit RawStack(Bytes bytes) : bytes_(bytes) {}
+  std::optional<uint64_t> read(uint64_t address) const override {
+    return load<uint64_t>(bytes_, address - kStackTop);
+  }
+
+ private:
+  Bytes bytes_;
+};
+
+Result<void> check_round_trip(const Module& module, const UnwindInfo& info) {
+  const UnwindRecord record = to_record(info);
+  std::vector<uint8_t> bytes = encode(record);
+  const UnwindResult<UnwindInfo> again = parse_unwind_info(bytes, info.rva);
+  if (!again || to_record(*again) != record || bytes.size() != info.size()) {
+    return fail("a record does not survive encoding and parsing");
+  }
+  if (!std::ranges::equal(head(module.bytes_at(info.rva), 4 + info.codes.size()),
+                          head(bytes, 4 + info.codes.size()))) {
+    return fail("a record is encoded to other bytes than it was parsed from");
+  }
+  return {};
+}
+
+/// Each register is either left alone, or holds what lies where the unwinder says that it read it.
+Result<void> check_frame(const Context& context, const Frame& frame, const Memory& stack) {
+  for (unsigned reg = 0; reg < kRegisterCount; ++reg) {
+    const uint64_t gpr_at = frame.found_at.gpr[reg];
+    const uint64_t xmm_at = frame.found_at.xmm[reg];
+    if ((reg != kRsp && frame.caller.gpr[reg] != (gpr_at != 0 ? stack.read(gpr_at) : context.gpr[reg])) ||
+        frame.caller.xmm[reg].low != (xmm_at != 0 ? stack.read(xmm_at) : context.xmm[reg].low)) {
+      return fail("a register is not what its location holds");
+    }
+  }
+  if (frame.caller.rip != stack.read(frame.found_at.rip) ||
+      (frame.handler && frame.region == Region::kEpilog)) {
+    return fail("the return address is not what its location holds, or an epilog has a handler");
+  }
+  return {};
+}
+
+Result<void> check_rows(const Module& module) {
+  for (size_t row = 0; row < module.table.size(); ++row) {
+    const bool is_fatal = std::ranges::any_of(lint_entry(module, row), &Lint::is_fatal);
+    const UnwindResult<Link> primary = primary_link(module, module.table[row]);
+    if (!primary && !is_fatal && primary.error().kind != UnwindError::kVersion3) {
+      return fail("the lint passes an entry that cannot be parsed");
+    }
+    if (!primary) {
+      continue;
+    }
+    const HandlerData data = read_handler_data(module, *primary);
+    if (!std::ranges::all_of(data.funclets, [&](Rva rva) { return module.is_code(rva); })) {
+      return fail("handler data names a funclet that is not code");
+    }
+    if (const Result<void> same = check_round_trip(module, first_link(module, module.table[row])->info);
+        !same) {
+      return same;
+    }
+  }
+  return {};
+}
+
+Result<void> test_raw(Bytes bytes, FuzzSession& /*session*/) {
+  const auto input = std::make_shared<const RawInput>(bytes);
+  Context context{.rip = kRawBase + kRawCode + input->header.rip};
+  for (unsigned reg = 0; reg < kRegisterCount; ++reg) {
+    context.gpr[reg] = kStackTop + (reg == kRsp ? 0 : 8 * reg);
+  }
+  FunctionTables tables;
+  tables.add_image({input, &input->module}, 0);
+  const RawStack stack(input->stack);
+  StackWalk walk(tables, context, stack);
+  Result<void> status = check_rows(input->module);
+  for (int depth = 0; status && depth < 4 && !walk.done(); ++depth) {
+    const Context before = walk.context();
+    const UnwindResult<WalkedFrame> frame = walk.next();
+    if (!frame) {
+      return walk.context() == before ? status : fail("a failed unwind changes the context");
+    }
+    status = check_frame(before, frame->unwound, stack);
+  }
+  return status;
+}
+
+Result<Case> raw_case(Bytes bytes) {
+  Case result{RawInput(bytes).module};
+  for (Section& section : result.module.sections) {
+    section.data = result.module.keep(std::vector<uint8_t>(section.data.begin(), section.data.end()));
+  }
+  sort_module(result.module);
+  return result.module.is_code(kRawCode) ? Result<Case>(result) : fail("the input holds no code");
+}
+
+}  // namespace
+
+constexpr FuzzTarget kRawTarget = {"raw", 1024, test_raw, raw_case};
+
+std::vector<uint8_t> raw_input_for(const Module& module) {
+  const RuntimeFunction row = module.table.empty() ? RuntimeFunction{} : module.table.front();
+  const Bytes code = head(module.bytes_at(row.begin), UINT8_MAX);
+  const Bytes data = head(module.bytes_at(row.unwind_info), UINT8_MAX);
+  const auto split = static_cast<uint8_t>(std::min<size_t>(row.range().size(), code.size()));
+  std::vector<uint8_t> input = {static_cast<uint8_t>(code.size()), static_cast<uint8_t>(data.size()),
+                                static_cast<uint8_t>(split / 2), split, 0};
+  std::ranges::copy(code, std::back_inserter(input));
+  std::ranges::copy(data, std::back_inserter(input));
+  input.resize(input.size() + 256, 1);
+  return input;
+}
+
+}  // namespace unspool
