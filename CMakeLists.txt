@@ -9,6 +9,7 @@ option(UNSPOOL_EMULATOR "Build what needs Unicorn: everything but the decode lib
 option(UNSPOOL_CLI "Build the unspool program" ON)
 option(UNSPOOL_TESTS "Build the tests" ${PROJECT_IS_TOP_LEVEL})
 option(UNSPOOL_BENCHMARKS "Build the benchmarks" OFF)
+option(UNSPOOL_STATIC_UNICORN "Link libunicorn.a, as OSS-Fuzz wants" OFF)
 option(UNSPOOL_UNITY "Compile several files as one" ON)
 set(UNSPOOL_FUZZ_ENGINE "" CACHE STRING "Build the fuzz targets, linked with this, such as -fsanitize=fuzzer")
 option(UNSPOOL_WERROR "Treat compiler warnings as errors" OFF)
@@ -20,6 +21,8 @@ endif()
 # Compiling several files as one takes a third of the time, and lets the unwinder's steps be inlined.
 set(CMAKE_UNITY_BUILD ${UNSPOOL_UNITY})
 set(CMAKE_UNITY_BUILD_BATCH_SIZE 10)
+# -O3 compiles a third slower, and runs no faster.
+string(REPLACE -O3 -O2 CMAKE_CXX_FLAGS_RELEASE "${CMAKE_CXX_FLAGS_RELEASE}")
 set(CMAKE_CXX_STANDARD 20)
 set(CMAKE_CXX_EXTENSIONS OFF)
 set(CMAKE_CXX_SCAN_FOR_MODULES OFF)
@@ -33,6 +36,8 @@ function(unspool_configure target)
                                            -Wno-missing-field-initializers $<$<BOOL:${UNSPOOL_WERROR}>:-Werror>)
   # GCC 12 sees overlapping copies in std::string's operator+ that cannot happen.
   target_compile_options(${target} PRIVATE $<$<CXX_COMPILER_ID:GNU>:-Wno-restrict>)
+  # Clang 19 blames us for libstdc++ 12's own use of get_temporary_buffer.
+  target_compile_options(${target} PRIVATE $<$<CXX_COMPILER_ID:Clang>:-Wno-deprecated-declarations>)
   target_link_libraries(${target} PRIVATE $<BUILD_INTERFACE:fmt::fmt-header-only>)
 endfunction()
 

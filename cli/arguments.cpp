@@ -1,6 +1,7 @@
 #include <CLI/CLI.hpp>
 
 #include "cli/console.h"
+#include "cli/manual.h"
 #include "emu/inputs/text.h"
 
 namespace unspool::cli {
@@ -22,11 +23,17 @@ class CommandLine {
     add_check();
     add_explain();
     add_dump();
+    add_merge();
+    add_diff();
+    add_campaign();
     add_run();
     add_generate();
     add_extract();
     add_minimize();
     add_replay();
+    add_conformance();
+    add_generated_text("man-page", man_page);
+    add_generated_text("completion", completion_script);
   }
 
   Exit parse_and_run(int argc, const char* const* argv) {
@@ -102,10 +109,22 @@ class CommandLine {
 
   static void add_report(CLI::App& command, ReportArguments& report) {
     command.add_option("--format", report.format, "The form of the report (default: text)")
-        ->check(CLI::IsMember({"text", "json"}));
+        ->check(CLI::IsMember({"text", "json", "sarif", "html"}));
     command.add_option("-o,--output", report.output, "Write the report here instead of to stdout")
         ->type_name("FILE");
     command.add_flag("--all", report.all, "Show every finding, not a few of each rule");
+    add_list(command, "--baseline", report.baselines, "Do not fail on the findings that this file lists")
+        ->type_name("FILE");
+    command
+        .add_option("--write-baseline", report.write_baseline,
+                    "Accept all findings, and list them in this file")
+        ->type_name("FILE");
+    add_list(command, "--suppressions", report.suppressions,
+             "Do not fail on what matches a line of RULE [FUNCTION [FILE]]")
+        ->type_name("FILE");
+    add_list(command, "--fail-on", report.fail_on, "Fail on these too; may be repeated")
+        ->delimiter(',')
+        ->check(CLI::IsMember({"warning", "inconclusive"}));
   }
 
   void add_check() {
@@ -119,6 +138,8 @@ class CommandLine {
         ->type_name("");
     add_checking(command, arguments.checking);
     add_report(command, arguments.report);
+    command.add_option("--shard", arguments.shard, "Check only share I of the files, for `unspool merge`")
+        ->type_name("I/N");
   }
 
   void add_explain() {
@@ -143,6 +164,98 @@ class CommandLine {
     add_functions(command, arguments.functions);
   }
 
+  void add_merge() {
+    auto [command, arguments] = add_command<MergeArguments>("merge", "Join the JSON reports of all shards",
+                                                            "  unspool merge shard-*.json -o report.json");
+    command.add_option("FILE", arguments.paths, "Reports of `check --shard I/N --format json`")
+        ->required()
+        ->type_name("");
+    command.add_option("-o,--output", arguments.output, "Write the report here instead of to stdout")
+        ->type_name("FILE");
+  }
+
+  static void add_compilers(CLI::App& command, std::vector<std::string>& commands, unsigned& timeout) {
+    add_list(command, "--cc", commands,
+             "A compiler and its flags; may be repeated (default: all that are installed)")
+        ->type_name("COMMAND");
+    command.add_option("--timeout", timeout, "The limit on one compilation (default: 60)")
+        ->check(CLI::Range(1, 86400).description(""))
+        ->type_name("SECONDS");
+  }
+
+  static void add_seed(CLI::App& command, uint64_t& seed) {
+    command.add_option("--seed", seed, "The same seed gives the same result (default: 0)")
+        ->check(is_number())
+        ->type_name("S");
+  }
+
+  void add_diff() {
+    auto [command, arguments] =
+        add_command<DiffArguments>("diff", "Compare compilers on sources, or binaries with each other",
+                                   "  unspool diff --cc 'x86_64-w64-mingw32-gcc -O2' --cc 'clang-19 "
+                                   "--target=x86_64-pc-windows-msvc -O2' a.c\n"
+                                   "  unspool diff a.c b.cpp\n"
+                                   "  unspool diff old.dll new.dll");
+    command.add_option("FILE", arguments.paths, "Sources, or binaries that are built already")
+        ->required()
+        ->type_name("");
+    add_compilers(command, arguments.commands, arguments.timeout);
+    add_checking(command, arguments.checking);
+    add_report(command, arguments.report);
+  }
+
+  void add_campaign() {
+    auto [command, arguments] = add_command<CampaignArguments>(
+        "campaign", "Generate programs, compile them in many ways, and collect the bugs",
+        "  unspool campaign -o bugs/ --time 300 --reduce\n"
+        "  unspool campaign -o bugs/ --cc 'my-clang --target=x86_64-pc-windows-msvc' --count 10000 --shard "
+        "2/8");
+    command
+        .add_option("-o,--output", arguments.output,
+                    "The folder for bugs and progress; a campaign in it is resumed")
+        ->required()
+        ->type_name("DIR");
+    add_compilers(command, arguments.commands, arguments.timeout);
+    add_seed(command, arguments.seed);
+    command.add_option("--count", arguments.count, "How many programs, over all shards and runs")
+        ->check(is_number())
+        ->type_name("N");
+    command
+        .add_option("--time", arguments.seconds,
+                    "How long this run lasts (default: 300, or no limit with --count)")
+        ->check(is_number())
+        ->type_name("SECONDS");
+    command.add_option("--shard", arguments.shard, "Do only share I of the programs")->type_name("I/N");
+    command.add_flag("--no-csmith", arguments.without_csmith, "Leave Csmith out even if it is installed");
+    command.add_flag("--reduce", arguments.reduce, "Afterwards, reduce each bug's program with C-Vise");
+    add_jobs(command, arguments.jobs);
+  }
+
+  void add_conformance() {
+    auto [command, arguments] = add_command<ConformanceArguments>(
+        "conformance", "Show which features of the format an unwinder gets wrong",
+        "  unspool conformance corpus/ --unwinder plugin:./mine.so -o failures/");
+    command.add_option("FILE", arguments.paths, "Cases or folders to use besides generated functions")
+        ->type_name("");
+    add_unwinder(command, arguments.unwinder);
+    add_seed(command, arguments.seed);
+    command.add_option("--count", arguments.count, "How many modules to generate (default: 2000)")
+        ->check(is_number())
+        ->type_name("N");
+    command.add_option("-o,--output", arguments.output, "The folder for a minimized case of each failure")
+        ->type_name("DIR");
+  }
+
+  /// For the build, and not listed.
+  void add_generated_text(const char* name, std::string (*make_text)(const CLI::App&)) {
+    app_.add_subcommand(name)->group("")->callback([this, make_text] {
+      action_ = [this, make_text] {
+        Console().write(make_text(app_));
+        return Exit::kNothingWrong;
+      };
+    });
+  }
+
   void add_run() {
     auto [command, arguments] = add_command<RunArguments>(
         "run", "Run a function for real, through exceptions, checking the whole stack",
@@ -164,9 +277,7 @@ class CommandLine {
     auto [command, arguments] =
         add_command<GenerateArguments>("generate", "Write valid functions over the whole format, as cases",
                                        "  unspool generate --seed 1 --count 1000 -o cases/");
-    command.add_option("--seed", arguments.seed, "The same seed gives the same cases (default: 0)")
-        ->check(is_number())
-        ->type_name("S");
+    add_seed(command, arguments.seed);
     command.add_option("--count", arguments.count, "How many cases (default: 100)")
         ->check(is_number())
         ->type_name("N");

@@ -2,6 +2,7 @@
 
 #include "cli/checking.h"
 #include "cli/report_session.h"
+#include "emu/check/policy/fingerprint.h"
 #include "emu/check/selection.h"
 
 namespace unspool::cli {
@@ -14,10 +15,10 @@ class CheckCommand {
         session_(session),
         unmatched_(options_.functions.begin(), options_.functions.end()) {}
 
-  void check(const Input& input) {
+  void check(const Input& input, std::optional<size_t> position) {
     if (!input.content) {
       progress_.clear();
-      return session_.omit({input.name, input.content.error().message, input.is_skipped});
+      return session_.omit({input.name, input.content.error().message, input.is_skipped, "", position});
     }
     const Module& module = input.content->module;
     std::erase_if(unmatched_,
@@ -26,7 +27,8 @@ class CheckCommand {
     options.on_progress = [&](size_t done, size_t total) { progress_.show(input.name, done, total); };
     ModuleReport report = checker_.check(module, options);
     progress_.clear();
-    session_.add({input.name, module, report, input.member});
+    session_.judge(input.name, module, report);
+    session_.add({input.name, module, report, options, input.member, "", position});
   }
 
   const std::set<std::string>& unmatched() const { return unmatched_; }
@@ -39,36 +41,51 @@ class CheckCommand {
   std::set<std::string> unmatched_;
 };
 
+ShardNote note_for(Shard shard, const std::vector<InputFile>& files) {
+  std::string list;
+  for (const InputFile& file : files) {
+    std::error_code ignored;
+    list +=
+        fmt::format("{} {}\n", file.path.filename().string(), std::filesystem::file_size(file.path, ignored));
+  }
+  return {shard, fingerprint(list, "inputs")};
+}
+
 }  // namespace
 
 Exit run(const CheckArguments& arguments) {
-  Result<CheckOptions> options = to_options(arguments.checking);
-  if (!options) {
-    return refuse(options.error());
-  }
+  const Result<Shard> shard = Shard::parse(arguments.shard);
+  Result<CheckOptions> options = shard ? to_options(arguments.checking) : fail(shard.error());
   ReportArguments report = arguments.report;
-  report.all = report.all || !options->functions.empty();
-  Result<ReportSession> session = ReportSession::open(report);
+  report.all = report.all || !arguments.checking.functions.empty();
+  // Before the report's own temporary file can appear in a folder that is being checked.
+  const std::vector<InputFile> files = list_files(arguments.paths);
+  Result<ReportSession> session = options ? ReportSession::open(report) : fail(options.error());
   if (!session) {
     return refuse(session.error());
   }
+  const bool is_sharded = !arguments.shard.empty();
   CheckCommand command(std::move(*options), *session);
-  for (const InputFile& file : list_files(arguments.paths)) {
-    for (const Input& input : read_inputs(file)) {
-      command.check(input);
+  for (const size_t position : shard->share_of(files)) {
+    for (const Input& input : read_inputs(files[position])) {
+      command.check(input, is_sharded ? std::optional(position) : std::nullopt);
     }
+  }
+  // What one shard lacks, another may have.
+  if (is_sharded) {
+    return session->finish(note_for(*shard, files));
   }
   if (session->modules() == 0) {
     return session->has_errors() ? Exit::kBadInput
                                  : refuse("there is no x64 image, object, library or case to check");
   }
-  if (!command.unmatched().empty()) {
-    if (command.unmatched().size() < arguments.checking.functions.size()) {
-      session->finish();
-    }
-    return refuse(no_such_function(*command.unmatched().begin()));
+  if (command.unmatched().empty()) {
+    return session->finish();
   }
-  return session->finish();
+  if (command.unmatched().size() < arguments.checking.functions.size()) {
+    session->finish();
+  }
+  return refuse(no_such_function(*command.unmatched().begin()));
 }
 
 }  // namespace unspool::cli

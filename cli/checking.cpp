@@ -43,6 +43,20 @@ Result<Input> load_module_with(const std::string& path, const std::string& selec
   return fail(no_such_function(selector));
 }
 
+Result<void> require_functions(const std::vector<Input>& inputs, const std::vector<std::string>& selectors) {
+  for (const std::string& selector : selectors) {
+    if (std::ranges::none_of(
+            inputs, [&](const Input& input) { return selects_anything(input.content->module, selector); })) {
+      return fail(no_such_function(selector));
+    }
+  }
+  return {};
+}
+
+Error no_compiler() {
+  return {"no compiler for Windows x64 is on PATH: install MinGW's GCC or clang, or give --cc"};
+}
+
 Error no_such_function(std::string_view selector) {
   return {fmt::format("no function matches {}: give a symbol's name, or an RVA such as 0x1000", selector)};
 }

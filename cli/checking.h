@@ -15,6 +15,10 @@ Result<std::vector<Input>> load(const std::string& path);
 /// The first module of a file that has a function that `selector` picks.
 Result<Input> load_module_with(const std::string& path, const std::string& selector);
 
+/// Each selector must pick a function in one of the modules.
+Result<void> require_functions(const std::vector<Input>& inputs, const std::vector<std::string>& selectors);
+
 Error no_such_function(std::string_view selector);
+Error no_compiler();
 
 }  // namespace unspool::cli

@@ -24,12 +24,51 @@ struct ReportArguments {
   std::string format = "text";
   std::string output;
   bool all = false;
+  std::vector<std::string> baselines;
+  std::vector<std::string> suppressions;
+  std::string write_baseline;
+  std::vector<std::string> fail_on;
 };
 
 struct CheckArguments {
   std::vector<std::string> paths;
   CheckingArguments checking;
   ReportArguments report;
+  std::string shard;
+};
+
+struct MergeArguments {
+  std::vector<std::string> paths;
+  std::string output;
+};
+
+struct DiffArguments {
+  std::vector<std::string> paths;
+  std::vector<std::string> commands;
+  unsigned timeout = 60;
+  CheckingArguments checking;
+  ReportArguments report;
+};
+
+struct CampaignArguments {
+  std::string output;
+  std::vector<std::string> commands;
+  uint64_t seed = 0;
+  std::optional<uint64_t> count;
+  std::optional<unsigned> seconds;
+  std::string shard;
+  unsigned jobs = 0;
+  unsigned timeout = 60;
+  bool without_csmith = false;
+  bool reduce = false;
+};
+
+struct ConformanceArguments {
+  std::vector<std::string> paths;
+  std::string unwinder = "builtin";
+  uint64_t seed = 0;
+  uint64_t count = 2000;
+  std::string output;
 };
 
 struct ExplainArguments {
@@ -84,6 +123,10 @@ Exit run(const ExtractArguments& arguments);
 Exit run(const MinimizeArguments& arguments);
 Exit run(const ReplayArguments& arguments);
 Exit run(const RunArguments& arguments);
+Exit run(const MergeArguments& arguments);
+Exit run(const DiffArguments& arguments);
+Exit run(const CampaignArguments& arguments);
+Exit run(const ConformanceArguments& arguments);
 Exit run(const CheckArguments& arguments);
 Exit run(const ExplainArguments& arguments);
 Exit run(const DumpArguments& arguments);

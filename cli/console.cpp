@@ -25,6 +25,12 @@ bool is_terminal(std::FILE* stream) {
 Console::Console(std::FILE* stream)
     : stream_(stream), has_colour_(is_terminal(stream) && environment("NO_COLOR").empty()) {}
 
+Console Console::plain() {
+  Console console;
+  console.has_colour_ = false;
+  return console;
+}
+
 void Console::write(std::string_view text) const {
   if (!text.empty()) {
     std::fwrite(text.data(), 1, text.size(), stream_);

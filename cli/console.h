@@ -18,6 +18,9 @@ class Console {
  public:
   explicit Console(std::FILE* stream = stdout);
 
+  /// Only to paint text that goes into a file.
+  static Console plain();
+
   void write(std::string_view text) const;
 
   template <class... Args>

@@ -90,11 +90,8 @@ Exit run(const DumpArguments& arguments) {
   if (!inputs) {
     return refuse(inputs.error());
   }
-  for (const std::string& selector : arguments.functions) {
-    if (std::ranges::none_of(
-            *inputs, [&](const Input& input) { return selects_anything(input.content->module, selector); })) {
-      return refuse(no_such_function(selector));
-    }
+  if (const Result<void> found = require_functions(*inputs, arguments.functions); !found) {
+    return refuse(found.error());
   }
   for (const Input& input : *inputs) {
     const Module& module = input.content->module;

@@ -2,6 +2,9 @@
 
 #include <nlohmann/json.hpp>
 
+#include "cli/console.h"
+#include "emu/check/report.h"
+
 namespace unspool::cli {
 
 using Json = nlohmann::ordered_json;
@@ -11,5 +14,19 @@ using Json = nlohmann::ordered_json;
 inline std::string to_text(const Json& value) {
   return value.dump(-1, ' ', true, Json::error_handler_t::replace);
 }
+
+/// Writes a JSON report with one function on each line, as they come. So the summary is last.
+class JsonLayout {
+ public:
+  explicit JsonLayout(Console console) : console_(console) {}
+
+  void add_function(const Json& function);
+  /// `shard` is null in the report of a whole run.
+  void finish(const Json& errors, const Json& skipped, const Summary& summary, const Json& shard) const;
+
+ private:
+  Console console_;
+  bool is_open_ = false;
+};
 
 }  // namespace unspool::cli

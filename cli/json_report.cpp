@@ -41,7 +41,9 @@ Json to_json(const Finding& finding) {
 }
 
 Json to_json(const CheckedModule& checked, const FunctionReport& function) {
-  Json object;
+  Json object = Json::object();
+  // Growing it copies every member, since the keys are const.
+  object.get_ref<Json::object_t&>().reserve(16);
   object["file"] = checked.file;
   object["name"] = function.name.empty() ? Json() : Json(function.name);
   object["rva"] = function.rva;
@@ -68,49 +70,73 @@ Json to_json(const CheckedModule& checked, const FunctionReport& function) {
   add_if_set("demangled", function.demangled);
   add_if_set("member", checked.member);
   add_if_set("cc", checked.cc);
+  if (checked.position) {
+    object["input"] = *checked.position;
+  }
   return object;
 }
 
-/// Writes one function on each line as it comes, so the summary is last.
 class JsonWriter final : public ReportWriter {
  public:
-  explicit JsonWriter(Console console) : console_(console) {}
+  explicit JsonWriter(Console console) : layout_(console) {}
 
   void add(const CheckedModule& checked) override {
     for (const FunctionReport& function : checked.report.functions) {
-      console_.write(is_open_ ? ",\n" : kOpening);
-      console_.write(to_text(to_json(checked, function)));
-      is_open_ = true;
+      layout_.add_function(to_json(checked, function));
     }
   }
 
-  void finish(const Summary& summary, const std::vector<Omission>& omissions) override {
+  void finish(const Totals& totals) override {
     Json errors = Json::array();
     Json skipped = Json::array();
-    for (const Omission& omission : omissions) {
+    for (const Omission& omission : totals.omissions) {
       Json entry = {{"file", omission.file}, {"message", omission.reason}};
       if (!omission.cc.empty()) {
         entry["cc"] = omission.cc;
       }
+      if (omission.position) {
+        entry["input"] = *omission.position;
+      }
       (omission.is_skipped ? skipped : errors).push_back(entry);
     }
-    const Json totals = {{"functions", summary.functions()},
-                         {"correct", summary.correct},
-                         {"wrong", summary.wrong},
-                         {"inconclusive", summary.inconclusive},
-                         {"instructions", summary.instructions}};
-    console_.line("{}\n],\n\"errors\":{},\n\"skipped\":{},\n\"summary\":{}}}", is_open_ ? "" : kOpening,
-                  to_text(errors), to_text(skipped), to_text(totals));
+    Json shard;
+    if (totals.shard) {
+      shard = {{"index", totals.shard->shard.index},
+               {"count", totals.shard->shard.count},
+               {"inputs", totals.shard->inputs},
+               {"status", static_cast<int>(totals.status)}};
+    }
+    layout_.finish(errors, skipped, totals.summary, shard);
   }
 
  private:
-  static constexpr std::string_view kOpening = "{\"schema\":1,\n\"functions\":[\n";
-
-  Console console_;
-  bool is_open_ = false;
+  JsonLayout layout_;
 };
 
+constexpr std::string_view kOpening = "{\"schema\":1,\n\"functions\":[\n";
+
 }  // namespace
+
+void JsonLayout::add_function(const Json& function) {
+  console_.write(is_open_ ? ",\n" : kOpening);
+  console_.write(to_text(function));
+  is_open_ = true;
+}
+
+void JsonLayout::finish(const Json& errors, const Json& skipped, const Summary& summary,
+                        const Json& shard) const {
+  const Json totals = {{"functions", summary.functions()},
+                       {"correct", summary.correct},
+                       {"wrong", summary.wrong},
+                       {"inconclusive", summary.inconclusive},
+                       {"instructions", summary.instructions}};
+  console_.line("{}\n],\n\"errors\":{},\n\"skipped\":{},", is_open_ ? "" : kOpening, to_text(errors),
+                to_text(skipped));
+  if (!shard.is_null()) {
+    console_.line("\"shard\":{},", to_text(shard));
+  }
+  console_.line("\"summary\":{}}}", to_text(totals));
+}
 
 std::unique_ptr<ReportWriter> make_json_writer(Console console) {
   return std::make_unique<JsonWriter>(console);

@@ -1,29 +1,49 @@
 #pragma once
 
 #include "cli/report_writer.h"
+#include "emu/check/policy/policy.h"
 #include "emu/inputs/files.h"
 
 namespace unspool::cli {
+
+/// Stdout, or a file that is replaced only by a complete one.
+class Destination {
+ public:
+  /// An empty path is stdout.
+  static Result<Destination> open(const std::string& path);
+  Console console() const { return Console(file_ ? file_->stream() : stdout); }
+  Exit close();
+
+ private:
+  std::unique_ptr<OutputFile> file_;
+};
 
 /// One report from start to end: its destination, its writer, its totals and the exit status that it earns.
 class ReportSession {
  public:
   static Result<ReportSession> open(const ReportArguments& arguments);
 
-  void add(const CheckedModule& checked);
+  /// Completes a report with names, fingerprints and waivers, and counts it.
+  void judge(std::string_view file, const Module& module, ModuleReport& report);
+  /// Takes a report that has been judged.
+  void add(const CheckedModule& checked) { writer_->add(checked); }
   /// An error is also printed on stderr at once.
   void omit(Omission omission);
-  Exit finish();
+  Exit finish(std::optional<ShardNote> shard = std::nullopt);
 
+  Console console() const { return destination_.console(); }
   size_t modules() const { return modules_; }
   bool has_errors() const { return status_ >= Exit::kBadInput; }
+  bool has_failures() const { return has_failures_; }
 
  private:
-  std::unique_ptr<OutputFile> file_;
+  Destination destination_;
   std::unique_ptr<ReportWriter> writer_;
-  Summary summary_;
-  std::vector<Omission> omissions_;
+  Policy policy_;
+  std::string new_baseline_;
+  Totals totals_;
   size_t modules_ = 0;
+  bool has_failures_ = false;
   Exit status_ = Exit::kNothingWrong;
 };
 

@@ -11,6 +11,10 @@ namespace {
 constexpr size_t kFewFindings = 3;
 constexpr size_t kFewLines = 5;
 
+std::string label_of(const CheckedModule& checked) {
+  return checked.cc.empty() ? std::string(checked.file) : fmt::format("{} ({})", checked.file, checked.cc);
+}
+
 class TextWriter final : public ReportWriter {
  public:
   TextWriter(Console console, bool show_all) : console_(console), show_all_(show_all) {}
@@ -22,7 +26,7 @@ class TextWriter final : public ReportWriter {
         add_finding(checked, function, finding);
       }
       if (function.verdict == Verdict::kInconclusive && (show_all_ || doubts_.size() < kFewLines)) {
-        doubts_.push_back(fmt::format("{}: {}: {} {}", printable(checked.file), display_name(function),
+        doubts_.push_back(fmt::format("{}: {}: {} {}", printable(label_of(checked)), display_name(function),
                                       console_.paint(Style::kYellow, "inconclusive:"),
                                       format_doubts(function)));
       }
@@ -30,13 +34,14 @@ class TextWriter final : public ReportWriter {
     }
   }
 
-  void finish(const Summary& summary, const std::vector<Omission>& omissions) override {
+  void finish(const Totals& totals) override {
+    const Summary& summary = totals.summary;
     for (const auto& [rule, group] : groups_) {
       write_group(rule, group);
     }
     write_some(doubts_, summary.inconclusive, "inconclusive");
-    write_skipped(omissions);
-    if (modules_ != 0) {
+    write_skipped(totals.omissions);
+    if (modules_ != 0 || totals.shard) {
       write_summary(summary);
     }
   }
@@ -58,13 +63,14 @@ class TextWriter final : public ReportWriter {
     ++group.count;
     group.impact = std::max(group.impact, finding.impact);
     if (show_all_ || group.count <= kFewFindings) {
-      group.examples.push_back(format_finding(console_, checked.file, checked.module, function, finding) +
-                               format_advice(console_, finding));
+      group.examples.push_back(
+          format_finding(console_, label_of(checked), checked.module, function, finding) +
+          format_advice(console_, finding));
     }
     if (group.count > 1 && group.names.size() < kFewFindings) {
       constexpr size_t kLongestName = 40;
       const std::string name = display_name(function);
-      const std::string file = modules_ > 1 ? printable(checked.file) + ": " : "";
+      const std::string file = modules_ > 1 ? printable(label_of(checked)) + ": " : "";
       group.names.push_back(file + (name.size() <= kLongestName ? name : fmt::format("{:#x}", function.rva)));
     }
   }
@@ -97,7 +103,8 @@ class TextWriter final : public ReportWriter {
     for (const Omission& omission : omissions) {
       total += omission.is_skipped ? 1 : 0;
       if (omission.is_skipped && (total <= kFewLines || show_all_)) {
-        lines.push_back(printable(fmt::format("{}: skipped: {}", omission.file, omission.reason)));
+        lines.push_back(printable(fmt::format("{}: skipped: {}{}{}", omission.file, omission.cc,
+                                              omission.cc.empty() ? "" : ": ", omission.reason)));
       }
     }
     write_some(lines, total, "skipped");

@@ -2,6 +2,11 @@ find_package(PkgConfig REQUIRED)
 find_package(Threads REQUIRED)
 find_package(zydis REQUIRED)
 pkg_check_modules(UNICORN REQUIRED IMPORTED_TARGET GLOBAL unicorn>=2.0.1)
+set(unicorn PkgConfig::UNICORN)
+if(UNSPOOL_STATIC_UNICORN)
+  find_library(UNICORN_ARCHIVE libunicorn.a HINTS ${UNICORN_LIBDIR} REQUIRED)
+  set(unicorn ${UNICORN_ARCHIVE} m)
+endif()
 
 unspool_library(
   emu
@@ -13,6 +18,8 @@ unspool_library(
   check/function_check.cpp
   check/listing.cpp
   check/parallel.cpp
+  check/policy/fingerprint.cpp
+  check/policy/policy.cpp
   check/report.cpp
   check/rules.cpp
   check/selection.cpp
@@ -38,6 +45,9 @@ unspool_library(
   inputs/case_writer.cpp
   inputs/files.cpp
   inputs/inputs.cpp
+  inputs/names.cpp
+  inputs/shard.cpp
+  inputs/subprocess.cpp
   inputs/text.cpp
   machine/conditions.cpp
   machine/cpu.cpp
@@ -65,4 +75,4 @@ unspool_library(
 target_link_libraries(
   unspool_emu
   PUBLIC unspool::decode Zydis::Zydis Threads::Threads
-  PRIVATE PkgConfig::UNICORN ${CMAKE_DL_LIBS})
+  PRIVATE ${unicorn} ${CMAKE_DL_LIBS})

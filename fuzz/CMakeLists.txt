@@ -5,6 +5,14 @@ unspool_library(
   cases/extract.cpp
   cases/minimize.cpp
   cases/replay.cpp
+  compilers/bug_folder.cpp
+  compilers/campaign.cpp
+  compilers/compilers.cpp
+  compilers/diff.cpp
+  compilers/journal.cpp
+  compilers/programs.cpp
+  conformance/conformance.cpp
+  conformance/features.cpp
   generator/frame_emitter.cpp
   generator/frame_plan.cpp
   generator/generator.cpp

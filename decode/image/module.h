@@ -31,7 +31,8 @@ struct Section {
 };
 
 /// Ordered by how well a symbol names its address: of several at one address, the first wins.
-enum class SymbolKind : uint8_t { kExported, kFunction, kGlobal, kLocal };
+/// The last is a name from a PDB, which is no evidence of a function.
+enum class SymbolKind : uint8_t { kExported, kFunction, kGlobal, kLocal, kDebug };
 
 struct Symbol {
   Rva rva = 0;
@@ -64,6 +65,9 @@ struct Module {
   std::vector<Rva> pointer_targets;
   /// Where an image holds such pointers.
   std::vector<Rva> relocations;
+  /// What identifies an image's PDB; empty if it names none.
+  Bytes pdb_guid;
+  std::string_view pdb_path;
   /// Keeps alive whatever the sections and names point into.
   std::vector<std::shared_ptr<const void>> storage;
 

@@ -84,6 +84,19 @@ void read_pointers(Range directory, Module& module) {
   }
 }
 
+void read_pdb_identity(Range directory, Module& module) {
+  constexpr size_t kRowSize = 28;
+  constexpr uint32_t kCodeView = 2;
+  for (Bytes row = head(module.bytes_at(directory.begin), directory.size()); !row.empty();
+       row = tail(row, kRowSize)) {
+    const Bytes record = module.bytes_at(field<Rva>(row, 20));
+    if (field<uint32_t>(row, 12) == kCodeView && as_text(record).starts_with("RSDS")) {
+      module.pdb_guid = slice(record, 4, 16).value_or(Bytes{});
+      module.pdb_path = c_string(tail(record, 24));
+    }
+  }
+}
+
 Bytes load_config(const Module& module, Range directory) {
   const Bytes config = directory.size() != 0 ? module.bytes_at(directory.begin) : Bytes{};
   return head(config, field<uint32_t>(config, 0));

@@ -20,6 +20,7 @@ enum class Directory : uint8_t {
   kImports = 1,
   kExceptions = 3,
   kRelocations = 5,
+  kDebug = 6,
   kLoadConfig = 10,
   kManaged = 14,
 };
@@ -189,6 +190,7 @@ Result<Module> read_pe_image(Bytes file) {
   pe::read_exports(headers->directory(Directory::kExports), module);
   pe::read_imports(headers->directory(Directory::kImports), module);
   pe::read_pointers(headers->directory(Directory::kRelocations), module);
+  pe::read_pdb_identity(headers->directory(Directory::kDebug), module);
   pe::read_guard_table(headers->directory(Directory::kLoadConfig), module);
   sort_module(module);
   return module;

@@ -100,7 +100,9 @@ class ModuleCheck {
     check_round(cold_parts);
     pointers_.insert(pointers_.end(), module_.pointer_targets.begin(), module_.pointer_targets.end());
     for (const Symbol& symbol : module_.symbols) {
-      pointers_.push_back(symbol.rva);
+      if (symbol.kind != SymbolKind::kDebug) {
+        pointers_.push_back(symbol.rva);
+      }
     }
     check_discoveries();
   }

@@ -100,10 +100,14 @@ Observation observe(const Context& truth, const Path& path, const Frame& frame, 
   observation.region = frame.region;
   observation.true_rsp = stack_position(truth.gpr[kRsp], state);
   observation.unwound_rsp = stack_position(frame.caller.gpr[kRsp], state);
-  for (RegisterSet one = 1; one != kRipBit; one <<= 1U) {
-    if (const uint64_t location = location_of(one, frame.found_at); location != 0) {
-      observation.saves += fmt::format("{}{}=[{}]", observation.saves.empty() ? "" : " ", register_name(one),
-                                       stack_position(location, state));
+  for (RegisterSet one = 1; one <= kRipBit; one <<= 1U) {
+    const std::string_view name = one == kRipBit ? "rip" : register_name(one);
+    if (const uint64_t location = location_of(one, frame.found_at); location != 0 && one != kRspBit) {
+      observation.unwound_slots.push_back({name, stack_position(location, state)});
+    }
+    if (const std::optional<uint64_t> location = state.stack.find(value_of(one, truth));
+        location && one != kRspBit) {
+      observation.true_slots.push_back({name, stack_position(*location, state)});
     }
   }
   if (wrong != 0) {

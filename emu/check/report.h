@@ -78,6 +78,14 @@ struct Finding {
   Rva location() const { return notes.empty() ? rvas.front() : notes.front().rva; }
 };
 
+struct SavedValue {
+  /// A register, or "rip".
+  std::string_view name;
+  std::string position;
+
+  bool operator==(const SavedValue&) const = default;
+};
+
 /// Ground truth beside the unwinder's answer at one instruction, as offsets from RSP.
 struct Observation {
   Rva rva = 0;
@@ -85,8 +93,9 @@ struct Observation {
   /// Where the caller's RSP really is, and where the tables put it.
   std::string true_rsp;
   std::string unwound_rsp;
-  /// Where the tables say that registers are saved.
-  std::string saves;
+  /// Where the caller's values really are, and where the tables read them.
+  std::vector<SavedValue> true_slots;
+  std::vector<SavedValue> unwound_slots;
   /// Empty if they agree.
   std::string difference;
 };
@@ -111,6 +120,7 @@ struct FunctionReport {
   /// What stands in the way of calling it correct.
   std::vector<std::string> doubts;
   std::vector<Range> unreached;
+  Waiver doubt_waiver = Waiver::kNone;
   /// By address; only if `CheckOptions::observe` is set.
   std::vector<Observation> observations;
   /// The jump tables that it uses; likewise.

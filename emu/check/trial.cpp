@@ -52,6 +52,7 @@ class Judge final : public Observer {
       examiner_->finish(trial_.findings, trial_.observations);
     }
     trial_.parts = explorer_.code().parts();
+    trial_.compared.reserve(explorer_.code().sites().size());
     for (const Site& site : explorer_.code().sites()) {
       if (site.is_shown) {
         trial_.compared.push_back(site.instruction.rva);

@@ -86,7 +86,7 @@ bool Explorer::is_data(Rva rva) const {
 }
 
 bool Explorer::resume_next() {
-  auto* queue = std::ranges::find_if(waiting_, [](const std::deque<Path>& paths) { return !paths.empty(); });
+  auto* queue = std::ranges::find_if(waiting_, [](const std::vector<Path>& paths) { return !paths.empty(); });
   if (queue == waiting_.end()) {
     return false;
   }

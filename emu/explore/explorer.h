@@ -1,6 +1,5 @@
 #pragma once
 
-#include <deque>
 #include <map>
 
 #include "emu/explore/code_map.h"
@@ -129,7 +128,7 @@ class Explorer {
   Context entry_;
   Exploration result_;
 
-  std::array<std::deque<Path>, kQueueCount> waiting_;
+  std::array<std::vector<Path>, kQueueCount> waiting_;
   std::multimap<Rva, Rva> landing_pads_;
   std::vector<Range> jump_tables_;
   uint64_t steps_ = 0;

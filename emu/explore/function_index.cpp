@@ -103,7 +103,7 @@ void FunctionIndex::find_named_entries() {
     add(rva, Function::kCertain);
   }
   for (const Symbol& symbol : module_.symbols) {
-    if (symbol.kind != SymbolKind::kLocal) {
+    if (symbol.kind < SymbolKind::kLocal) {
       add(symbol.rva, symbol.kind == SymbolKind::kFunction ? Function::kCertain : Function::kNamed);
     }
   }

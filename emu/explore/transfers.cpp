@@ -72,7 +72,7 @@ void Explorer::force(const Path& path, const Instruction& instruction, Rva targe
     return;
   }
   // A known loop comes by once a round, and its last state is the one to keep.
-  std::deque<Path>& queue = waiting_[kForced];
+  std::vector<Path>& queue = waiting_[kForced];
   if (!queue.empty() && queue.back().rva == target) {
     queue.pop_back();
   }

@@ -54,6 +54,7 @@ class CaseWriter {
       replaced_.clear();
       plan_records();
     }
+    plan_rows();
     plan_symbols(as_procedures);
     for (const Section& section : module_.sections) {
       write_section(section);
@@ -118,9 +119,6 @@ class CaseWriter {
       }
       previous_end = row.end;
     }
-    if (module_.table_rva != 0) {
-      replaced_[module_.table_rva] = static_cast<uint32_t>(module_.table.size() * sizeof(RuntimeFunction));
-    }
     return true;
   }
 
@@ -146,11 +144,21 @@ class CaseWriter {
     return prolog.endprolog(record.prolog_size) && prolog.record() == record;
   }
 
-  void plan_records() {
-    for (size_t row = 0; module_.table_rva != 0 && row < module_.table.size(); ++row) {
-      fields_[module_.table_rva + static_cast<Rva>(row * sizeof(RuntimeFunction))] = {sizeof(RuntimeFunction),
-                                                                                      "a row"};
+  /// The table's own bytes matter only to indirect entries.
+  void plan_rows() {
+    if (module_.table_rva != 0 && std::ranges::none_of(module_.table, &RuntimeFunction::is_indirect)) {
+      replaced_[module_.table_rva] = static_cast<uint32_t>(module_.table.size() * sizeof(RuntimeFunction));
     }
+    for (const RuntimeFunction& row : module_.table) {
+      if (row.is_indirect()) {
+        fields_[row.unwind_info - 1] = {
+            sizeof(RuntimeFunction),
+            fmt::format("{:#x}: a row that an indirect entry points to", row.unwind_info - 1)};
+      }
+    }
+  }
+
+  void plan_records() {
     for (const RuntimeFunction& row : module_.table) {
       for (const Link& link : whole_chain(module_, row).value_or(std::vector<Link>())) {
         plan_record(link.info);
@@ -182,7 +190,7 @@ class CaseWriter {
     for (const Symbol& symbol : module_.symbols) {
       const RuntimeFunction* row = module_.find_entry(symbol.rva);
       const bool is_named_by_proc = as_procedures && row != nullptr && row->begin == symbol.rva;
-      if (symbol.kind != SymbolKind::kLocal && module_.is_code(symbol.rva) && !is_named_by_proc) {
+      if (symbol.kind < SymbolKind::kLocal && module_.is_code(symbol.rva) && !is_named_by_proc) {
         statements_.emplace(symbol.rva, "symbol " + to_word(symbol.name));
       }
     }

@@ -4,6 +4,7 @@
 
 #include "decode/image/binary.h"
 #include "emu/inputs/files.h"
+#include "emu/inputs/names.h"
 #include "emu/inputs/text.h"
 
 namespace unspool {
@@ -79,6 +80,7 @@ std::vector<Input> read_inputs(const InputFile& file) {
   for (Input& input : inputs) {
     if (input.content) {
       input.content->module.storage.push_back(contents->owner);
+      add_pdb_names(file.path, input.content->module);
     } else if (file.is_from_folder) {
       input.is_skipped = input.content.error().is_unsupported || (contents && contents->bytes.empty());
     }

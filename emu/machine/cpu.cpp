@@ -13,10 +13,13 @@ namespace {
 constexpr uint64_t kDataBegin = 0x10000;
 constexpr uint64_t kDataEnd = uint64_t{1} << 47U;
 constexpr uint64_t kScratch = kDataEnd;
-constexpr size_t kScratchSlotSize = 16;
+constexpr size_t kScratchSlotSize = 32;
 /// Unicorn 2.0 needs seconds to flush its translations, so a full scratch area gets a new engine.
 constexpr size_t kSlotCount = size_t{1} << 16U;
-/// Ends a run in 0.2 us. An end address costs 3 us, since Unicorn then translates again each time.
+/// Each slot ends with a jump to here, where a hook stops the run. An end address would cost 3 us, since
+/// Unicorn then translates again each time. HLT leaves through longjmp, which costs 20 us under ASan.
+constexpr uint64_t kStop = kScratch + (kSlotCount * kScratchSlotSize);
+constexpr uint8_t kJump = 0xe9;
 constexpr uint8_t kHalt = 0xf4;
 
 constexpr std::array<int, kRegisterCount> kGprIds = {
@@ -66,6 +69,9 @@ class Cpu::Engine {
     require(uc_mem_map_ptr(uc, kScratch, sizeof(Scratch), UC_PROT_READ | UC_PROT_EXEC, scratch_.get()));
     require(uc_mmio_map(uc, kOperandWindow, kOperandWindowSize, on_read, &window_, on_write, &window_));
     require(uc_mmio_map(uc, kDataBegin, kDataEnd - kDataBegin, on_read, &data_, on_write, &data_));
+    scratch_->bytes[kStop - kScratch] = kHalt;
+    uc_hook hook = 0;
+    require(uc_hook_add(uc, &hook, UC_HOOK_BLOCK, reinterpret_cast<void*>(on_stop), nullptr, kStop, kStop));
     // As Windows starts a thread: exceptions masked, round to nearest, an empty x87 stack.
     uint64_t mxcsr = 0x1f80;
     uint64_t control_word = 0x27f;
@@ -117,6 +123,10 @@ class Cpu::Engine {
     uint64_t base;
   };
 
+  static void on_stop(uc_engine* uc, uint64_t /*address*/, uint32_t /*size*/, void* /*user*/) {
+    uc_emu_stop(uc);
+  }
+
   static uint64_t on_read(uc_engine* /*uc*/, uint64_t offset, unsigned size, void* user) {
     const Mapping& mapping = *static_cast<Mapping*>(user);
     std::array<uint8_t, sizeof(uint64_t)> bytes{};
@@ -147,9 +157,11 @@ class Cpu::Engine {
     }
     const auto [slot, added] = slots_.try_emplace(encoding, kScratch + (slots_.size() * kScratchSlotSize));
     if (added) {
-      encoding.bytes[encoding.length()] = kHalt;
+      const uint64_t end = slot->second + encoding.length() + 5;
       // Not through uc_mem_write, which rebuilds Unicorn's memory map twice for read-only memory.
       std::ranges::copy(encoding.bytes, scratch_->bytes.begin() + (slot->second - kScratch));
+      store(scratch_->bytes, end - 5 - kScratch, kJump);
+      store(scratch_->bytes, end - 4 - kScratch, static_cast<uint32_t>(kStop - end));
     }
     return slot->second;
   }

@@ -155,7 +155,10 @@ Disassembly disassemble(Bytes code, Rva rva) {
     return {"(bad)", 1};
   }
   const ZydisInstructionCategory category = decoded.instruction.meta.category;
-  return {text.data(), decoded.instruction.length,
+  const auto& raw = decoded.instruction.raw;
+  const auto opcode_length =
+      static_cast<uint8_t>(decoded.instruction.length - ((raw.disp.size + raw.imm[0].size) / 8));
+  return {text.data(), decoded.instruction.length, opcode_length,
           category != ZYDIS_CATEGORY_RET && category != ZYDIS_CATEGORY_UNCOND_BR};
 }
 

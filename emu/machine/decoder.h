@@ -45,6 +45,8 @@ struct Disassembly {
   /// Intel syntax, with targets as RVAs. "(bad)" if the bytes are not an instruction.
   std::string text;
   uint8_t length = 1;
+  /// The bytes ahead of its displacement and immediate, which a linker may change.
+  uint8_t opcode_length = 1;
   /// It is no jump and no return.
   bool runs_on = false;
 };

@@ -34,7 +34,9 @@ std::optional<Value> Stack::load(uint64_t address, unsigned size) const {
 }
 
 void Stack::store(uint64_t address, unsigned size, Value value, bool is_below_rsp) {
+  constexpr size_t kUsualSlots = 16;
   erase(address, size);
+  slots_.reserve(kUsualSlots);
   if (slots_.size() < kMostSlots || make_room()) {
     slots_.insert(first_below(address), {address, value, static_cast<uint8_t>(size), is_below_rsp});
   }

@@ -69,7 +69,7 @@ class Planner {
     plan_.frame_register =
         plan_.pushes[choices_.below(plan_.sets_frame_after != 0 ? early : plan_.pushes.size())];
     plan_.frame_offset = choices_.one_in(2) ? 16 * uint64_t{choices_.below(16)} : 0;
-    plan_.is_dynamic = choices_.one_in(2);
+    plan_.is_dynamic = choices_.one_in(2) && plan_.may_move_rsp();
   }
 
   void plan_saves() {

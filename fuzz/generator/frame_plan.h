@@ -47,6 +47,10 @@ struct FramePlan {
   uint64_t depth_of_base() const;
   /// From the frame register to the slot that is popped first.
   int64_t distance_to_pops() const;
+  /// Pushes that follow the frame register are found from RSP, which must then stay where it is.
+  bool may_move_rsp() const {
+    return has_frame_register() && (sets_frame_after == 0 || sets_frame_after == pushes.size());
+  }
   bool can_call() const { return size >= 32; }
 };
 

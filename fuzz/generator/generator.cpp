@@ -125,7 +125,7 @@ class BodyEmitter {
   /// Code that looks like the end of an epilog, and is not.
   void near_miss() {
     const Builder::Label next = code_.new_label();
-    if (plan_.has_frame_register() && choices_.one_in(2)) {
+    if (plan_.may_move_rsp() && choices_.one_in(2)) {
       code_.bytes({0x50, 0x48, 0x83, 0xec, 8, 0x48, 0x83, 0xc4, 8,
                    0x59});  // push rax; sub rsp, 8; add rsp, 8; pop rcx
     }

@@ -1,6 +1,7 @@
 // Arbitrary files into the readers, and on through the checker and the case writer.
 #include "emu/check/listing.h"
 #include "emu/inputs/inputs.h"
+#include "emu/run/run.h"
 #include "fuzz/targets/targets.h"
 
 namespace unspool {
@@ -43,6 +44,22 @@ Result<void> check_case_round_trip(const Case& subject) {
   return {};
 }
 
+/// Arbitrary code must not get out of the emulator, or past its budget.
+Result<void> check_run(const Module& module, const ModuleReport& report, Workbench& bench) {
+  constexpr uint64_t kBudget = 300;
+  constexpr Rva kLargestSpan = 1U << 20U;
+  if (report.functions.empty() || module.sections.empty() ||
+      module.sections.back().range.end > kLargestSpan) {
+    return {};
+  }
+  const Result<RunReport> run =
+      run_function(module, {.entry = report.functions.front().rva, .budget = kBudget}, bench);
+  if (run && run->ending == RunReport::kReturned && run->instructions > kBudget) {
+    return fail("a run goes on past its budget");
+  }
+  return {};
+}
+
 Result<void> test_files(Bytes bytes, FuzzSession& session) {
   Result<void> status;
   for (const Input& input : read_inputs("input", bytes)) {
@@ -54,7 +71,9 @@ Result<void> test_files(Bytes bytes, FuzzSession& session) {
     const Module& module = input.content->module;
     const ModuleReport report =
         session.checker.check(module, input.content->with_convention({.unwinder = session.unwinder}));
-    status = status.and_then([&] { return check_report(module, report); });
+    status = status.and_then([&] { return check_report(module, report); }).and_then([&] {
+      return check_run(module, report, session.bench);
+    });
     if (looks_like_case(bytes)) {
       status = status.and_then([&] { return check_case_round_trip(*input.content); });
     }

@@ -2,6 +2,9 @@
 // Writes OUT/TARGET/ for each target, from a fixed seed and from the given cases and binaries.
 #include <fmt/format.h>
 
+#include <set>
+
+#include "decode/image/binary.h"
 #include "emu/inputs/files.h"
 #include "emu/inputs/inputs.h"
 #include "fuzz/generator/choices.h"
@@ -49,6 +52,29 @@ void add_generated(SeedWriter& writer) {
   }
 }
 
+/// One copy of a binary for each different complaint that cutting it short or changing one byte brings.
+void add_damaged(SeedWriter& writer, const std::string& name, Bytes original) {
+  std::set<std::string> complaints;
+  const auto offer = [&](Bytes bytes) {
+    for (const Input& input : read_inputs(name, bytes)) {
+      std::string complaint = input.content ? "" : input.content.error().message;
+      std::erase_if(complaint, [](char letter) { return letter >= '0' && letter <= '9'; });
+      if (!complaint.empty() && complaints.insert(complaint.substr(0, 30)).second) {
+        writer.add(kFilesTarget, fmt::format("{}-damaged-{}", name, complaints.size()), bytes);
+      }
+    }
+  };
+  std::vector<uint8_t> copy(original.begin(), original.end());
+  for (size_t at = 0; at < copy.size(); ++at) {
+    offer(original.first(at));
+    for (const uint8_t value : std::array<uint8_t, 4>{0, 1, 0x7f, 0xff}) {
+      copy[at] = value;
+      offer(copy);
+    }
+    copy[at] = original[at];
+  }
+}
+
 }  // namespace
 
 int main(int argc, char** argv) {
@@ -62,6 +88,7 @@ int main(int argc, char** argv) {
     const std::string name = file.path.filename().string();
     const Result<FileContents> contents = read_file(file.path);
     writer.add(kFilesTarget, name, contents ? contents->bytes : Bytes{});
+    add_damaged(writer, name, contents && looks_like_binary(contents->bytes) ? contents->bytes : Bytes{});
     if (const Input input = read_inputs(file).front(); input.content) {
       writer.add(kRawTarget, name, raw_input_for(input.content->module));
     }

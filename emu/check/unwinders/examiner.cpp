@@ -57,20 +57,20 @@ void Examiner::ask(const Path& path, bool tables_are_right, Impact impact) {
   if (has_broken_down_) {
     return;
   }
-  questions_.emplace_back().set(path.state.registers, path.state.stack);
+  questions_.emplace_back(path.state.registers, path.state.stack);
   places_.push_back({path.rva, path.previous, path.trail, tables_are_right, impact});
-  if (questions_.size() == ForeignUnwinder::kBatchSize) {
+  if (questions_.size() == unwinder_.batch_size()) {
     flush();
   }
 }
 
 void Examiner::flush() {
-  std::vector<Answer> answers(questions_.size());
+  answers_.assign(questions_.size(), {});
   if (!questions_.empty()) {
-    unwinder_.answer(questions_, answers);
+    unwinder_.answer(questions_, answers_);
   }
-  for (size_t index = 0; index < answers.size() && !has_broken_down_; ++index) {
-    judge(places_[index], questions_[index], answers[index]);
+  for (size_t index = 0; index < answers_.size() && !has_broken_down_; ++index) {
+    judge(places_[index], questions_[index], answers_[index]);
   }
   questions_.clear();
   places_.clear();

@@ -38,6 +38,7 @@ class Examiner {
   RegisterSet compared_;
   const Trails& trails_;
   std::vector<Question> questions_;
+  std::vector<Answer> answers_;
   std::vector<Place> places_;
   std::vector<Finding> findings_;
   std::vector<Miss> misses_;

@@ -23,9 +23,11 @@ constexpr int kFirstLimitMs = 2000;
 constexpr int kLimitAfterHangMs = 100;
 constexpr int kWallLimitMs = 5000;
 
+constexpr size_t kBatchSize = 128;
+
 struct Mailbox {
-  std::array<Question, ForeignUnwinder::kBatchSize> questions;
-  std::array<Answer, ForeignUnwinder::kBatchSize> answers;
+  std::array<Question, kBatchSize> questions;
+  std::array<Answer, kBatchSize> answers;
   size_t count = 0;
   int limit_ms = 0;
   std::atomic<size_t> answered = 0;
@@ -54,6 +56,8 @@ class IsolatedUnwinder final : public ForeignUnwinder {
   IsolatedUnwinder& operator=(const IsolatedUnwinder&) = delete;
 
   RegisterSet registers() const override { return inner_->registers(); }
+
+  size_t batch_size() const override { return kBatchSize; }
 
   void set_module(const Module* module) override {
     if (child_ != 0) {

@@ -46,9 +46,7 @@ bool read_module_bytes(const Module& module, uint64_t rva, std::span<uint8_t> by
 
 }  // namespace
 
-void Question::set(const Context& registers, const Stack& stack) {
-  context = registers;
-  slot_count = 0;
+Question::Question(const Context& registers, const Stack& stack) : context(registers) {
   stack.for_each_readable([this](uint64_t address, uint64_t bits) { slots[slot_count++] = {address, bits}; });
 }
 

@@ -18,11 +18,14 @@ struct Question {
     uint64_t bits;
   };
 
+  /// Leaves unused slots as they are: clearing them would cost more than the unwind.
+  Question(const Context& registers, const Stack& stack);
+  Question() = default;
+
   Context context;
   uint32_t slot_count = 0;
   std::array<Slot, Stack::kMostSlots> slots;
 
-  void set(const Context& registers, const Stack& stack);
   /// Reads the stack or the module. False for any other address.
   bool read(const Module& module, uint64_t address, std::span<uint8_t> bytes) const;
 };
@@ -49,13 +52,12 @@ struct Answer {
 /// Not for use by two threads at once.
 class ForeignUnwinder {
  public:
-  /// The most questions in one call.
-  static constexpr size_t kBatchSize = 128;
-
   virtual ~ForeignUnwinder() = default;
 
   /// What it claims to recover.
   virtual RegisterSet registers() const { return UINT32_MAX; }
+  /// The most questions in one call. More than one pays where a call is dear.
+  virtual size_t batch_size() const { return 1; }
   /// The module must live until the next call, which may pass null.
   virtual void set_module(const Module* module) = 0;
   virtual void answer(std::span<const Question> questions, std::span<Answer> answers) = 0;

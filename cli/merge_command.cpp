@@ -1,0 +1,101 @@
+// Joins the JSON reports of all shards into the report that one run gives.
+#include <set>
+
+#include "cli/json.h"
+#include "cli/report_session.h"
+#include "emu/inputs/text.h"
+
+namespace unspool::cli {
+namespace {
+
+Result<Json> read_shard(const std::string& path) {
+  const Result<FileContents> file = read_file(path);
+  if (!file) {
+    return fail(describe_error(path, file.error()));
+  }
+  // Our reports are shallow, and a deep one would overflow the stack when it is copied.
+  constexpr int kDeepest = 16;
+  const auto is_shallow = [](int depth, Json::parse_event_t /*event*/, Json& /*value*/) {
+    return depth < kDeepest;
+  };
+  Json report = Json::parse(decode_text(file->bytes), is_shallow, false);
+  if (!report.is_object() || report["schema"] != 1 || !report["shard"].is_object()) {
+    return fail(path + ": not a whole report of `unspool check --shard I/N --format json`");
+  }
+  return report;
+}
+
+Result<void> require_every_shard(const std::vector<Json>& reports) {
+  const Json& first = reports.front().at("shard");
+  std::set<uint64_t> indexes;
+  for (const Json& report : reports) {
+    const Json& shard = report.at("shard");
+    if (shard.at("count") != first.at("count") || shard.at("inputs") != first.at("inputs")) {
+      return fail("the reports are of different runs: their numbers of shards or their files differ");
+    }
+    if (!indexes.insert(shard.at("index").get<uint64_t>()).second) {
+      return fail(fmt::format("shard {} is given twice", shard.at("index").dump()));
+    }
+  }
+  for (uint64_t index = 1; index <= first.at("count").get<uint64_t>(); ++index) {
+    if (!indexes.contains(index)) {
+      return fail(fmt::format("shard {} of {} is missing", index, first.at("count").dump()));
+    }
+  }
+  return {};
+}
+
+/// In the order of the files that they came from.
+Json joined(std::vector<Json>& reports, const char* list) {
+  std::vector<Json> items;
+  for (Json& report : reports) {
+    std::ranges::move(report.at(list).get_ref<Json::array_t&>(), std::back_inserter(items));
+  }
+  std::ranges::stable_sort(items, {}, [](const Json& item) { return item.at("input").get<uint64_t>(); });
+  for (Json& item : items) {
+    item.erase("input");
+  }
+  return items;
+}
+
+Exit merge(std::vector<Json>& reports, const Console& console) {
+  Summary summary;
+  Exit status = Exit::kNothingWrong;
+  for (const Json& report : reports) {
+    const Json& own = report.at("summary");
+    summary += {own.at("correct"), own.at("wrong"), own.at("inconclusive"), own.at("instructions")};
+    status = std::max(status, static_cast<Exit>(report.at("shard").at("status").get<uint8_t>() & 3U));
+  }
+  JsonLayout layout(console);
+  for (const Json& function : joined(reports, "functions")) {
+    layout.add_function(function);
+  }
+  layout.finish(joined(reports, "errors"), joined(reports, "skipped"), summary, {});
+  return status;
+}
+
+}  // namespace
+
+Exit run(const MergeArguments& arguments) {
+  std::vector<Json> reports;
+  for (const std::string& path : arguments.paths) {
+    Result<Json> report = read_shard(path);
+    if (!report) {
+      return refuse(report.error());
+    }
+    reports.push_back(std::move(*report));
+  }
+  try {
+    Result<Destination> destination =
+        require_every_shard(reports).and_then([&] { return Destination::open(arguments.output); });
+    if (!destination) {
+      return refuse(destination.error());
+    }
+    const Exit status = merge(reports, destination->console());
+    return std::max(status, destination->close());
+  } catch (const Json::exception& error) {
+    return refuse(fmt::format("a report is damaged: {}", error.what()));
+  }
+}
+
+}  // namespace unspool::cli

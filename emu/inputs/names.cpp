@@ -1,0 +1,160 @@
+#include "emu/inputs/names.h"
+
+#include <cxxabi.h>
+#include <dlfcn.h>
+#include <fmt/format.h>
+
+#include "emu/inputs/subprocess.h"
+#include "emu/inputs/text.h"
+
+namespace unspool {
+namespace {
+
+using LlvmDemangle = std::string (*)(std::string_view);
+
+/// llvm::demangle(std::string_view), which has had this signature since LLVM 17. It is looked up at run
+/// time, so that neither the build nor the package needs LLVM.
+LlvmDemangle find_llvm_demangle() {
+#ifdef __GLIBCXX__
+  for (int version = 30; version >= 17; --version) {
+    for (const std::string& name :
+         {fmt::format("libLLVM-{}.so", version), fmt::format("libLLVM.so.{}.1", version)}) {
+      void* library = dlopen(name.c_str(), RTLD_LAZY | RTLD_LOCAL);
+      void* function =
+          library != nullptr
+              ? dlsym(library, "_ZN4llvm8demangleB5cxx11ESt17basic_string_viewIcSt11char_traitsIcEE")
+              : nullptr;
+      if (function != nullptr) {
+        return reinterpret_cast<LlvmDemangle>(function);
+      }
+    }
+  }
+#endif
+  return nullptr;
+}
+
+std::string demangle_itanium(const std::string& name) {
+  const std::unique_ptr<char, decltype(&std::free)> text(
+      abi::__cxa_demangle(name.c_str(), nullptr, nullptr, nullptr), std::free);
+  return text != nullptr ? text.get() : "";
+}
+
+/// Rust's legacy scheme is Itanium's, with escapes and a last part that is "h" and a hash.
+std::string tidy_rust_name(std::string text) {
+  constexpr size_t kHashPart = 19;
+  if (text.size() <= kHashPart || text.compare(text.size() - kHashPart, 3, "::h") != 0 ||
+      !parse_number("0x" + text.substr(text.size() - 16))) {
+    return text;
+  }
+  text.resize(text.size() - kHashPart);
+  constexpr std::array<std::pair<std::string_view, std::string_view>, 16> kEscapes = {{{"_$LT$", "<"},
+                                                                                       {"$LT$", "<"},
+                                                                                       {"$GT$", ">"},
+                                                                                       {"$LP$", "("},
+                                                                                       {"$RP$", ")"},
+                                                                                       {"$RF$", "&"},
+                                                                                       {"$BP$", "*"},
+                                                                                       {"$C$", ","},
+                                                                                       {"$u20$", " "},
+                                                                                       {"$u27$", "'"},
+                                                                                       {"$u5b$", "["},
+                                                                                       {"$u5d$", "]"},
+                                                                                       {"_$u7b$", "{"},
+                                                                                       {"$u7b$", "{"},
+                                                                                       {"$u7d$", "}"},
+                                                                                       {"..", "::"}}};
+  for (const auto& [escape, meaning] : kEscapes) {
+    for (size_t at = text.find(escape); at != std::string::npos;
+         at = text.find(escape, at + meaning.size())) {
+      text.replace(at, escape.size(), meaning);
+    }
+  }
+  return text;
+}
+
+std::optional<std::filesystem::path> find_pdb(const std::filesystem::path& image, std::string_view recorded) {
+  const std::filesystem::path named = image.parent_path() / recorded.substr(recorded.find_last_of("/\\") + 1);
+  std::error_code ignored;
+  for (const std::filesystem::path& path : {named, std::filesystem::path(image).replace_extension(".pdb"),
+                                            std::filesystem::path(image).replace_extension(".PDB")}) {
+    if (std::filesystem::is_regular_file(path, ignored)) {
+      return std::filesystem::absolute(path, ignored);
+    }
+  }
+  return std::nullopt;
+}
+
+std::string format_guid(Bytes guid) {
+  return fmt::format("{{{:08X}-{:04X}-{:04X}-{:02X}-{:02X}}}", field<uint32_t>(guid, 0),
+                     field<uint16_t>(guid, 4), field<uint16_t>(guid, 6), fmt::join(guid.subspan(8, 2), ""),
+                     fmt::join(guid.subspan(10), ""));
+}
+
+/// A record is a line with its kind and its `name`, and then one with "addr = SECTION:OFFSET" in decimal.
+void add_records(std::string_view listing, std::string_view kind, Module& module) {
+  for (size_t at = listing.find(kind); at != std::string_view::npos; at = listing.find(kind, at + 1)) {
+    const std::string_view line = listing.substr(at, listing.find('\n', at) - at);
+    const std::string_view next =
+        listing.substr(at + line.size(), listing.find('\n', at + line.size() + 1) - at - line.size());
+    const size_t address_at = next.find("addr = ");
+    if (address_at == std::string_view::npos || !line.ends_with('`')) {
+      continue;
+    }
+    const std::string_view address = next.substr(address_at + 7, next.find(',', address_at) - address_at - 7);
+    const uint64_t section = parse_number(address.substr(0, address.find(':'))).value_or(0);
+    const std::optional<uint64_t> offset = parse_number(address.substr(address.find(':') + 1));
+    const size_t name_at = line.find('`') + 1;
+    if (offset && section - 1 < module.sections.size() && module.sections[section - 1].executable) {
+      module.symbols.push_back({module.sections[section - 1].range.begin + static_cast<Rva>(*offset),
+                                SymbolKind::kDebug,
+                                module.keep(std::string(line.substr(name_at, line.size() - 1 - name_at)))});
+    }
+  }
+}
+
+}  // namespace
+
+std::string demangle(const std::string& name) {
+  // Demanglers recurse, and a few bytes can stand for a vast name.
+  constexpr size_t kLongestName = 1024;
+  if (name.size() > kLongestName) {
+    return "";
+  }
+  if (name.starts_with("_Z")) {
+    return tidy_rust_name(demangle_itanium(name));
+  }
+  if (!name.starts_with('?') && !name.starts_with("_R")) {
+    return "";
+  }
+  static const LlvmDemangle llvm_demangle = find_llvm_demangle();
+  const std::string text = llvm_demangle != nullptr ? llvm_demangle(name) : name;
+  return text != name ? text : "";
+}
+
+void add_demangled_names(ModuleReport& report) {
+  for (FunctionReport& function : report.functions) {
+    function.demangled = demangle(function.name);
+  }
+}
+
+void add_pdb_names(const std::filesystem::path& image, Module& module) {
+  const std::optional<std::filesystem::path> pdb =
+      module.pdb_guid.empty() ? std::nullopt : find_pdb(image, module.pdb_path);
+  const std::vector<std::filesystem::path> tools =
+      pdb ? find_programs("llvm-pdbutil") : std::vector<std::filesystem::path>();
+  if (!pdb || tools.empty()) {
+    return;
+  }
+  const Result<std::string> listing =
+      run_program({tools.back().string(), "dump", "--summary", "--publics", "--symbols", pdb->string()},
+                  {.time_limit = std::chrono::minutes(5), .output_limit = size_t{512} << 20U});
+  if (listing && listing->find(format_guid(module.pdb_guid)) != std::string::npos) {
+    // The linker's names come first, as in an object. Static functions have only the compiler's.
+    for (const std::string_view kind : {"S_PUB32 ", "S_GPROC32 ", "S_LPROC32 "}) {
+      add_records(*listing, kind, module);
+    }
+    sort_module(module);
+  }
+}
+
+}  // namespace unspool

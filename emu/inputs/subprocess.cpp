@@ -1,0 +1,235 @@
+#include "emu/inputs/subprocess.h"
+
+#include <fcntl.h>
+#include <fmt/format.h>
+#include <poll.h>
+#include <spawn.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+#include <algorithm>
+#include <array>
+#include <atomic>
+#include <csignal>
+#include <map>
+#include <mutex>
+#include <utility>
+
+#include "emu/inputs/text.h"
+
+namespace unspool {
+namespace {
+
+using Clock = std::chrono::steady_clock;
+
+/// Each program has a process group of its own, which the terminal's Ctrl-C does not reach.
+std::array<std::atomic<pid_t>, 1024> running_groups;
+
+void end_groups_and_die(int number) {
+  for (const std::atomic<pid_t>& group : running_groups) {
+    if (const pid_t id = group; id != 0) {
+      kill(-id, SIGKILL);
+    }
+  }
+  std::signal(number, SIG_DFL);
+  std::raise(number);
+}
+
+void replace_group(pid_t from, pid_t to) {
+  static std::once_flag installed;
+  std::call_once(installed, [] {
+    for (const int number : {SIGINT, SIGTERM, SIGHUP}) {
+      if (const auto previous = std::signal(number, end_groups_and_die); previous != SIG_DFL) {
+        std::signal(number, previous);
+      }
+    }
+  });
+  for (std::atomic<pid_t>& group : running_groups) {
+    if (pid_t expected = from; group.compare_exchange_strong(expected, to)) {
+      return;
+    }
+  }
+}
+
+Result<pid_t> spawn(Command command, const std::filesystem::path& directory, int output) {
+  std::vector<char*> arguments;
+  for (std::string& word : command) {
+    arguments.push_back(word.data());
+  }
+  arguments.push_back(nullptr);
+  posix_spawn_file_actions_t actions;
+  posix_spawn_file_actions_init(&actions);
+  posix_spawn_file_actions_addopen(&actions, STDIN_FILENO, "/dev/null", O_RDONLY, 0);
+  posix_spawn_file_actions_adddup2(&actions, output, STDOUT_FILENO);
+  posix_spawn_file_actions_adddup2(&actions, output, STDERR_FILENO);
+  if (!directory.empty()) {
+    posix_spawn_file_actions_addchdir_np(&actions, directory.c_str());
+  }
+  posix_spawnattr_t attributes;
+  posix_spawnattr_init(&attributes);
+  posix_spawnattr_setflags(&attributes, POSIX_SPAWN_SETPGROUP);
+  pid_t child = 0;
+  const int error = posix_spawnp(&child, arguments.front(), &actions, &attributes, arguments.data(), environ);
+  posix_spawnattr_destroy(&attributes);
+  posix_spawn_file_actions_destroy(&actions);
+  if (error != 0) {
+    return fail(
+        fmt::format("{} cannot be started: {}", command.front(), std::generic_category().message(error)));
+  }
+  return child;
+}
+
+/// Collects output until the program ends. Returns its wait status, or nothing at the time limit.
+std::optional<int> await(pid_t child, int pipe, const ProgramOptions& options, std::string& output) {
+  const Clock::time_point deadline = Clock::now() + options.time_limit;
+  std::array<char, 1U << 16U> block{};
+  std::optional<int> status;
+  for (pollfd watched{pipe, POLLIN, 0}; Clock::now() < deadline;) {
+    // A daemon that it starts may keep the pipe open, so the end of the output is not waited for.
+    const int patience_ms = watched.fd < 0 ? 1 : 50;
+    const bool is_ready = poll(&watched, 1, status ? 0 : patience_ms) > 0;
+    const ssize_t count = is_ready ? read(pipe, block.data(), block.size()) : 0;
+    if (count > 0) {
+      output.append(block.data(), std::min(static_cast<size_t>(count), options.output_limit - output.size()));
+      continue;
+    }
+    if (status) {
+      break;
+    }
+    watched.fd = is_ready ? -1 : watched.fd;
+    if (int raw = 0; waitpid(child, &raw, WNOHANG) == child) {
+      status = raw;
+    }
+  }
+  return status;
+}
+
+std::string_view most_telling_line(std::string_view output) {
+  const size_t error = std::min(output.find("error"), output.find("Error"));
+  const size_t start = error == std::string_view::npos ? 0 : output.rfind('\n', error) + 1;
+  return output.substr(start, std::min<size_t>(output.find('\n', start) - start, 200));
+}
+
+}  // namespace
+
+Result<Command> split_command(std::string_view text) {
+  Command words;
+  bool is_in_word = false;
+  char quote = 0;
+  for (size_t at = 0; at < text.size(); ++at) {
+    const char letter = text[at];
+    if (quote == 0 && (letter == ' ' || letter == '\t' || letter == '\n')) {
+      is_in_word = false;
+      continue;
+    }
+    if (!std::exchange(is_in_word, true)) {
+      words.emplace_back();
+    }
+    if (quote == 0 ? letter == '\'' || letter == '"' : letter == quote) {
+      quote = quote == 0 ? letter : '\0';
+      continue;
+    }
+    const char next = at + 1 < text.size() ? text[at + 1] : '\0';
+    const bool escapes =
+        letter == '\\' && next != 0 && (quote == 0 || (quote == '"' && (next == '"' || next == '\\')));
+    words.back() += text[escapes ? ++at : at];
+  }
+  if (quote != 0 || words.empty()) {
+    return fail(words.empty() ? "a command is empty" : fmt::format("a quote is not closed in `{}`", text));
+  }
+  return words;
+}
+
+std::string join_command(const Command& command) {
+  std::string text;
+  for (const std::string& word : command) {
+    const bool is_plain = !word.empty() && std::ranges::all_of(word, [](char letter) {
+      return std::isalnum(static_cast<unsigned char>(letter)) != 0 ||
+             std::string_view("-_=+./,:@").find(letter) != std::string_view::npos;
+    });
+    text += text.empty() ? "" : " ";
+    text += is_plain ? "" : "'";
+    for (const char letter : word) {
+      text += letter == '\'' ? "'\\''" : std::string(1, letter);
+    }
+    text += is_plain ? "" : "'";
+  }
+  return text;
+}
+
+Result<std::string> run_program(const Command& command, const ProgramOptions& options) {
+  std::array<int, 2> ends{};
+  if (pipe2(ends.data(), O_CLOEXEC) != 0) {
+    return fail("there is no pipe to be had: " + std::generic_category().message(errno));
+  }
+  const Result<pid_t> child = spawn(command, options.directory, ends[1]);
+  close(ends[1]);
+  std::string output;
+  std::optional<int> status;
+  if (child) {
+    replace_group(0, *child);
+    status = await(*child, ends[0], options, output);
+    if (!status) {
+      kill(-*child, SIGKILL);
+      waitpid(*child, nullptr, 0);
+    }
+    replace_group(*child, 0);
+  }
+  close(ends[0]);
+  if (!child || !status) {
+    return child ? fail(fmt::format("timed out after {} s", options.time_limit.count()))
+                 : fail(child.error());
+  }
+  if (*status != 0) {
+    const std::string how = WIFEXITED(*status) ? fmt::format("failed with status {}", WEXITSTATUS(*status))
+                                               : fmt::format("crashed with signal {}", WTERMSIG(*status));
+    return fail(output.empty() ? how : fmt::format("{}: {}", how, most_telling_line(output)));
+  }
+  return output;
+}
+
+std::vector<std::filesystem::path> find_programs(std::string_view stem) {
+  namespace fs = std::filesystem;
+  const char* variable = std::getenv("PATH");
+  // By version, the plain name last, so that a link to a numbered one is the duplicate.
+  std::map<uint64_t, fs::path> by_version;
+  std::error_code ignored;
+  for (std::string_view rest = variable != nullptr ? variable : ""; !rest.empty();) {
+    const std::string_view folder = rest.substr(0, rest.find(':'));
+    rest.remove_prefix(std::min(folder.size() + 1, rest.size()));
+    for (const fs::directory_entry& entry : fs::directory_iterator(folder, ignored)) {
+      const std::string name = entry.path().filename().string();
+      const bool is_numbered =
+          name.starts_with(stem) && name.size() > stem.size() + 1 && name[stem.size()] == '-';
+      const std::optional<uint64_t> version =
+          is_numbered ? parse_number(name.substr(stem.size() + 1)) : std::nullopt;
+      if ((version || name == stem) && access(entry.path().c_str(), X_OK) == 0) {
+        by_version.emplace(version.value_or(UINT64_MAX), entry.path());
+      }
+    }
+  }
+  std::vector<fs::path> programs;
+  for (const auto& [version, path] : by_version) {
+    if (version != UINT64_MAX || std::ranges::none_of(programs, [&, &own = path](const fs::path& other) {
+          return fs::equivalent(own, other, ignored);
+        })) {
+      programs.push_back(path);
+    }
+  }
+  return programs;
+}
+
+TemporaryFolder::TemporaryFolder() {
+  std::string name = (std::filesystem::temp_directory_path() / "unspool-XXXXXX").string();
+  if (mkdtemp(name.data()) == nullptr) {
+    throw std::filesystem::filesystem_error("cannot make a folder", name, {errno, std::generic_category()});
+  }
+  path_ = name;
+}
+
+TemporaryFolder::~TemporaryFolder() {
+  std::error_code ignored;
+  std::filesystem::remove_all(path_, ignored);
+}
+
+}  // namespace unspool

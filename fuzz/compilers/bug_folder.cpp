@@ -1,0 +1,132 @@
+#include "fuzz/compilers/bug_folder.h"
+
+#include <fmt/format.h>
+#include <unistd.h>
+
+#include "emu/inputs/files.h"
+#include "fuzz/cases/extract.h"
+#include "fuzz/cases/minimize.h"
+
+namespace unspool {
+namespace {
+
+namespace fs = std::filesystem;
+
+constexpr std::string_view kScript = R"(#!/bin/sh
+# For C-Vise or C-Reduce: exits 0 only while {source} in the current folder gives the finding.
+object=$(mktemp) || exit 1
+trap 'rm -f "$object"' EXIT
+timeout 30 {command} -c {source} -o "$object" >/dev/null 2>&1 || exit 1
+unspool=${{UNSPOOL:-{unspool}}}
+[ -x "$unspool" ] || unspool=unspool
+"$unspool" check --all --jobs 1 "$object" 2>/dev/null | {filter} | grep -qF -- {rule}
+)";
+
+std::string interestingness_script(const BugReport& report) {
+  const Cause cause = Cause::of(report.finding);
+  std::error_code ignored;
+  std::string filter = "grep -F -- " + join_command({cause.mark});
+  if (report.function.name.find(kPrivateAbiMark) == std::string::npos) {
+    filter += fmt::format(" | grep -vF {}", kPrivateAbiMark);
+  }
+  return fmt::format(
+      kScript, fmt::arg("source", report.program.file_name()),
+      fmt::arg("command", join_command(report.command)),
+      fmt::arg("unspool", join_command({fs::read_symlink("/proc/self/exe", ignored).string()})),
+      fmt::arg("filter", filter),
+      fmt::arg("rule", join_command({fmt::format("[{}]", info(cause.rule).name)})));
+}
+
+/// The function whole, and minimized. Either is left out if it cannot be made.
+std::vector<std::pair<std::string, std::string>> cases_for(const BugReport& report, Checker& checker) {
+  std::vector<std::pair<std::string, std::string>> files;
+  Case source = report.object;
+  source.convention = report.function.convention;
+  Result<Extraction> extraction = extract(source, fmt::format("{:#x}", report.function.rva), checker);
+  if (extraction) {
+    extraction->result.description = join_command(report.command);
+    files.emplace_back("function.case", write_case(extraction->result));
+    if (const Result<Minimized> small =
+            minimize(extraction->result, {.rule = report.finding.rule}, checker)) {
+      files.emplace_back("minimized.case", write_case(small->result));
+    }
+  }
+  return files;
+}
+
+}  // namespace
+
+Cause Cause::of(const Finding& finding) {
+  const std::string& message = finding.message;
+  if (message.starts_with('`')) {
+    return {finding.rule, message.substr(0, message.find_first_of(" `", 1))};
+  }
+  constexpr const char* kHotAndCold = "hot and cold";
+  return {finding.rule, message.find(kHotAndCold) != std::string::npos ? kHotAndCold : ""};
+}
+
+std::string Cause::name() const {
+  std::string suffix = mark;
+  std::erase(suffix, '`');
+  std::ranges::replace(suffix, ' ', '-');
+  return fmt::format("{}{}{}", info(rule).name, suffix.empty() ? "" : ".", suffix);
+}
+
+Result<void> write_bug_folder(const fs::path& folder, const BugReport& report, Checker& checker) {
+  const fs::path partial = folder.parent_path() / fmt::format(".{}.{}", folder.filename().string(), getpid());
+  std::vector<std::pair<std::string, std::string>> files = cases_for(report, checker);
+  files.emplace_back(report.program.file_name(), report.program.text);
+  files.emplace_back("command.txt", fmt::format("{} -c {} -o program.obj\n", join_command(report.command),
+                                                report.program.file_name()));
+  files.emplace_back("compiler-version.txt", report.compiler.version);
+  files.emplace_back("explanation.txt", report.explanation);
+  files.emplace_back("interesting.sh", interestingness_script(report));
+  std::error_code error;
+  fs::remove_all(partial, error);
+  Result<void> status = make_directories(partial);
+  for (const auto& [name, contents] : files) {
+    status = status ? write_file(partial / name, contents) : status;
+  }
+  if (status) {
+    fs::permissions(partial / "interesting.sh",
+                    fs::perms::owner_exec | fs::perms::group_exec | fs::perms::others_exec,
+                    fs::perm_options::add, error);
+    fs::rename(partial, folder, error);
+  }
+  // Another shard that shares the folder may have been first.
+  if (error && fs::exists(folder)) {
+    fs::remove_all(partial, error);
+  }
+  return status && error ? fail(fmt::format("{}: cannot be written: {}", folder.string(), error.message()))
+                         : status;
+}
+
+Result<size_t> reduce_bug(const fs::path& folder, unsigned jobs) {
+  const std::string extension = fs::exists(folder / "program.cpp") ? ".cpp" : ".c";
+  const std::string source = "program" + extension;
+  const fs::path reduced = folder / ("reduced" + extension);
+  const auto copy = [](const fs::path& from, const fs::path& to) {
+    return read_file(from).and_then(
+        [&](const FileContents& file) { return write_file(to, as_text(file.bytes)); });
+  };
+  Result<void> status;
+  if (!fs::exists(reduced)) {
+    const TemporaryFolder scratch;
+    const Command cvise = {"cvise",
+                           "--n",
+                           std::to_string(jobs),
+                           "--tidy",
+                           "--skip-key-off",
+                           fs::absolute(folder / "interesting.sh").string(),
+                           source};
+    status =
+        copy(folder / source, scratch.path() / source)
+            .and_then([&] { return run_program(cvise, {std::chrono::hours(1), scratch.path()}); })
+            .and_then([&](const std::string& /*log*/) { return copy(scratch.path() / source, reduced); });
+  }
+  return status.and_then([&] { return read_file(reduced); }).map([](const FileContents& file) {
+    return static_cast<size_t>(std::ranges::count(file.bytes, '\n'));
+  });
+}
+
+}  // namespace unspool

@@ -1,0 +1,102 @@
+#include "fuzz/compilers/compilers.h"
+
+#include <fmt/format.h>
+
+namespace unspool {
+namespace {
+
+constexpr const char* kVersion2Flag = "-fwinx64-eh-unwindv2=best-effort";
+
+Command plus(Command command, const Command& more) {
+  command.insert(command.end(), more.begin(), more.end());
+  return command;
+}
+
+}  // namespace
+
+Result<Compiler> identify_compiler(Command command) {
+  const Result<std::string> version = run_program(plus(command, {"--version"}));
+  if (!version) {
+    return fail(fmt::format("`{} --version`: {}", join_command(command), version.error().message));
+  }
+  Compiler compiler{.command = std::move(command), .version = *version};
+  compiler.is_clang = version->find("clang") != std::string::npos;
+  compiler.targets_msvc = version->find("windows-msvc") != std::string::npos;
+  compiler.emits_version_2 =
+      compiler.is_clang &&
+      run_program(plus(compiler.command, {kVersion2Flag, "-fsyntax-only", "-x", "c", "/dev/null"}));
+  compiler.name = std::filesystem::path(compiler.command.front()).filename().string();
+  if (compiler.is_clang) {
+    compiler.name += compiler.targets_msvc ? "-msvc" : "-gnu";
+  }
+  return compiler;
+}
+
+std::vector<Compiler> find_compilers() {
+  std::vector<Command> commands;
+  for (const std::filesystem::path& gcc : find_programs("x86_64-w64-mingw32-gcc")) {
+    // Debian has one compiler under both a plain and a numbered name.
+    commands.assign(1, {gcc.filename().string()});
+  }
+  for (const std::filesystem::path& clang : find_programs("clang")) {
+    commands.push_back({clang.filename().string(), "--target=x86_64-pc-windows-msvc"});
+    commands.push_back({clang.filename().string(), "--target=x86_64-w64-windows-gnu"});
+  }
+  std::vector<Compiler> compilers;
+  for (Command& command : commands) {
+    if (Result<Compiler> compiler = identify_compiler(std::move(command))) {
+      compilers.push_back(std::move(*compiler));
+    }
+  }
+  return compilers;
+}
+
+std::vector<Command> standard_matrix(const Compiler& compiler) {
+  std::vector<Command> flags = {{"-O0"}, {"-O2"}, {"-Os", "-fno-omit-frame-pointer"}, {"-O3", "-mavx2"}};
+  if (compiler.emits_version_2) {
+    flags.push_back({"-O2", kVersion2Flag});
+  }
+  for (Command& command : flags) {
+    command = plus(compiler.command, command);
+  }
+  return flags;
+}
+
+Command with_random_flags(const Compiler& compiler, Choices& choices) {
+  Command command =
+      plus(compiler.command, {"-w", choices.pick({"-O0", "-O1", "-O2", "-O2", "-O2", "-O3", "-Os"})});
+  const auto maybe = [&](unsigned odds, const Command& flags) {
+    if (choices.one_in(odds)) {
+      command = plus(command, flags);
+    }
+  };
+  maybe(3, {"-fno-omit-frame-pointer"});
+  maybe(2, {choices.pick({"-mavx2", "-mavx2", "-mavx512f"})});
+  maybe(4, {choices.pick({"-fstack-protector-strong", "-fstack-protector-all"})});
+  maybe(4, {choices.pick(
+               {"-mno-stack-arg-probe", compiler.is_clang ? "-mstack-probe-size=512" : "-fstack-check"})});
+  maybe(4, {"-ffunction-sections"});
+  maybe(4, compiler.targets_msvc ? Command{"-Xclang", "-cfguard"} : Command{"-fcf-protection=full"});
+  if (compiler.emits_version_2) {
+    maybe(2, {kVersion2Flag});
+  }
+  return command;
+}
+
+Result<Case> compile(Command command, const std::filesystem::path& source,
+                     const std::filesystem::path& object, std::chrono::seconds time_limit) {
+  std::error_code ignored;
+  std::filesystem::remove(object, ignored);
+  const Result<std::string> output =
+      run_program(plus(std::move(command), {"-c", source.string(), "-o", object.string()}), {time_limit});
+  if (!output) {
+    return fail("the compiler " + output.error().message);
+  }
+  // The mapping outlives the file's name.
+  Result<Case> content = read_inputs({object}).front().content;
+  std::filesystem::remove(object, ignored);
+  return content.map_error(
+      [](const Error& error) { return Error{"the compiler's output: " + error.message}; });
+}
+
+}  // namespace unspool
