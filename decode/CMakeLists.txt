@@ -28,3 +28,21 @@ unspool_library(
 target_link_libraries(
   unspool_decode
   PUBLIC tl::expected Zydis::Zydis)
+unspool_public_headers(
+  decode
+  bytes.h
+  registers.h
+  result.h
+  build/builder.h
+  build/instructions.h
+  build/prolog.h
+  image/binary.h
+  image/module.h
+  tables/lint.h
+  tables/operation.h
+  tables/unwind_error.h
+  tables/unwind_info.h
+  unwind/function_tables.h
+  unwind/memory.h
+  unwind/stack_walk.h
+  unwind/unwinder.h)

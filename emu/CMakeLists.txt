@@ -1,10 +1,10 @@
 find_package(PkgConfig REQUIRED)
 find_package(Threads REQUIRED)
 find_package(zydis REQUIRED)
-pkg_check_modules(UNICORN REQUIRED IMPORTED_TARGET GLOBAL unicorn>=2.0.1)
-set(unicorn PkgConfig::UNICORN)
+pkg_check_modules(UNSPOOL_UNICORN REQUIRED IMPORTED_TARGET GLOBAL unicorn>=2.0.1)
+set(unicorn PkgConfig::UNSPOOL_UNICORN)
 if(UNSPOOL_STATIC_UNICORN)
-  find_library(UNICORN_ARCHIVE libunicorn.a HINTS ${UNICORN_LIBDIR} REQUIRED)
+  find_library(UNICORN_ARCHIVE libunicorn.a HINTS ${UNSPOOL_UNICORN_LIBDIR} REQUIRED)
   set(unicorn ${UNICORN_ARCHIVE} m)
 endif()
 
@@ -76,3 +76,9 @@ target_link_libraries(
   unspool_emu
   PUBLIC unspool::decode Zydis::Zydis Threads::Threads
   PRIVATE ${unicorn} ${CMAKE_DL_LIBS})
+unspool_public_headers(emu check/checker.h check/report.h check/rules.h explore/register_set.h explore/turn.h)
+
+add_library(unspool_plugin INTERFACE)
+add_library(unspool::plugin ALIAS unspool_plugin)
+set_target_properties(unspool_plugin PROPERTIES EXPORT_NAME plugin)
+target_sources(unspool_plugin INTERFACE FILE_SET HEADERS BASE_DIRS check/unwinders FILES check/unwinders/unspool_plugin.h)

@@ -27,7 +27,7 @@ unspool_library(
   targets/targets.cpp)
 target_link_libraries(unspool_fuzz PUBLIC unspool::emu)
 
-add_executable(unspool_make_seeds targets/make_seeds.cpp)
+add_executable(unspool_make_seeds EXCLUDE_FROM_ALL targets/make_seeds.cpp)
 unspool_configure(unspool_make_seeds)
 target_link_libraries(unspool_make_seeds PRIVATE unspool::fuzz)
 
@@ -40,9 +40,11 @@ foreach(target generated mutated raw files dispatch)
   target_link_libraries(unspool_fuzz_${target}_entry PUBLIC unspool::fuzz)
   target_compile_definitions(unspool_fuzz_${target}_entry PRIVATE UNSPOOL_TARGET="${target}"
                                                                   $<$<STREQUAL:${target},mutated>:UNSPOOL_BLOB_MUTATOR>)
-  set_target_properties(unspool_fuzz_${target}_entry PROPERTIES EXCLUDE_FROM_ALL ON)
+  set_target_properties(unspool_fuzz_${target}_entry PROPERTIES EXPORT_NAME fuzz_${target} UNITY_BUILD OFF
+                        EXCLUDE_FROM_ALL $<NOT:$<AND:$<BOOL:${UNSPOOL_INSTALL}>,$<IN_LIST:${target},generated$<SEMICOLON>mutated>>>)
   if(UNSPOOL_FUZZ_ENGINE)
     add_executable(unspool_fuzz_${target})
+    add_dependencies(unspool_fuzz_${target} unspool_make_seeds)
     target_link_libraries(unspool_fuzz_${target} PRIVATE unspool::fuzz_${target} ${UNSPOOL_FUZZ_ENGINE})
   endif()
 endforeach()

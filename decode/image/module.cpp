@@ -83,6 +83,18 @@ std::string_view Module::keep(std::string text) {
   return *kept;
 }
 
+Module module_from_buffer(Bytes memory, std::span<const RuntimeFunction> rows) {
+  Module module;
+  // The real address, so that absolute pointers in the buffer mean what they will at run time.
+  module.image_base = reinterpret_cast<uintptr_t>(memory.data());
+  const Bytes reachable = head(memory, UINT32_MAX);
+  module.sections.push_back({"buffer", {0, static_cast<Rva>(reachable.size())}, reachable, true, false});
+  module.table.assign(rows.begin(), rows.end());
+  // RtlAddFunctionTable takes them in any order.
+  std::ranges::sort(module.table);
+  return module;
+}
+
 void sort_module(Module& module) {
   std::erase_if(module.sections, [](const Section& section) { return section.range.size() == 0; });
   std::ranges::stable_sort(module.sections, {}, [](const Section& section) { return section.range.begin; });

@@ -89,6 +89,10 @@ struct Module {
   std::string_view keep(std::string text);
 };
 
+/// A JIT's buffer, which holds code and unwind info, with the rows that it would give to RtlAddFunctionTable.
+/// RVAs count from the start of `memory`, which must outlive the module.
+Module module_from_buffer(Bytes memory, std::span<const RuntimeFunction> rows);
+
 /// Sorts everything that the module searches by address, except the function table.
 void sort_module(Module& module);
 

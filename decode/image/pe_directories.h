@@ -10,8 +10,8 @@ void read_exports(Range directory, Module& module);
 void read_imports(Range directory, Module& module);
 /// Follows the base relocations to the pointers that they adjust.
 void read_pointers(Range directory, Module& module);
-/// Adds Control Flow Guard's list of indirect call targets to the entry points.
 void read_pdb_identity(Range directory, Module& module);
+/// Adds Control Flow Guard's list of indirect call targets to the entry points.
 void read_guard_table(Range load_config_directory, Module& module);
 /// The load configuration, cut to the size that it declares.
 Bytes load_config(const Module& module, Range directory);

@@ -4,6 +4,7 @@
 #include <string>
 
 #include "emu/check/report.h"
+#include "emu/explore/path.h"
 
 namespace unspool {
 

@@ -217,6 +217,11 @@ FunctionOutcome check_function(const FunctionIndex& index, Workbench& bench, Cal
   for (Finding& finding : trial.findings) {
     merge_finding(report.findings, std::move(finding));
   }
+  if (report.find(Rule::kTableUnsorted) != nullptr || report.find(Rule::kEntriesOverlap) != nullptr) {
+    // Two correct searches may find different rows in such a table.
+    std::erase_if(report.findings,
+                  [](const Finding& finding) { return finding.rule == Rule::kUnwinderMismatch; });
+  }
   add_doubts(trial, report.doubts);
   report.parts = std::move(trial.parts);
   report.instructions = static_cast<uint32_t>(trial.compared.size());

@@ -1,5 +1,7 @@
 #include "emu/check/report.h"
 
+#include <fmt/format.h>
+
 namespace unspool {
 
 const Finding* FunctionReport::find(Rule rule) const {
@@ -20,6 +22,23 @@ Summary ModuleReport::summary() const {
     return static_cast<uint64_t>(std::ranges::count(functions, verdict, &FunctionReport::verdict));
   };
   return {count(Verdict::kCorrect), count(Verdict::kWrong), count(Verdict::kInconclusive), instructions};
+}
+
+std::string describe(const ModuleReport& report) {
+  std::string text;
+  for (const FunctionReport& function : report.functions) {
+    const std::string name = function.name.empty() ? fmt::format("{:#x}", function.rva) : function.name;
+    for (const Finding& finding : function.findings) {
+      text +=
+          fmt::format("{} at {:#x}: {}: {}{} [{}]\n", name, finding.location(), level_name(finding.level()),
+                      finding.message, finding.notes.empty() ? "" : ": " + finding.notes.front().text,
+                      info(finding.rule).name);
+    }
+    for (const std::string& doubt : function.doubts) {
+      text += fmt::format("{}: inconclusive: {}\n", name, doubt);
+    }
+  }
+  return text;
 }
 
 std::string_view verdict_name(Verdict verdict) {

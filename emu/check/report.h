@@ -6,7 +6,8 @@
 
 #include "decode/unwind/unwinder.h"
 #include "emu/check/rules.h"
-#include "emu/explore/path.h"
+#include "emu/explore/register_set.h"
+#include "emu/explore/turn.h"
 
 namespace unspool {
 
@@ -149,6 +150,9 @@ struct ModuleReport {
 
   Summary summary() const;
 };
+
+/// A line for each finding and each doubt, for a test's failure message. Empty if there is none.
+std::string describe(const ModuleReport& report);
 
 std::string_view verdict_name(Verdict verdict);
 std::string_view convention_name(Convention convention);

@@ -105,6 +105,7 @@ class Explorer {
   void guess_labels(const Path& path, const Instruction& instruction);
 
   bool is_tail_call(const Path& path, Rva from, Rva target) const;
+  bool leads_nowhere(const Path& path, Rva target);
   void force(const Path& path, const Instruction& instruction, Rva target);
   void move(Path& path, Rva to) const;
   void turn(Path& path, Rva to, Turn::Kind kind);

@@ -4,30 +4,11 @@
 #include <vector>
 
 #include "decode/bytes.h"
+#include "emu/explore/register_set.h"
+#include "emu/explore/turn.h"
 #include "emu/machine/state.h"
 
 namespace unspool {
-
-/// A choice that a path made.
-struct Turn {
-  enum Kind : uint8_t {
-    kJump,
-    kBranchTaken,
-    kBranchNotTaken,
-    /// Against what this path knew, as when a loop is left after its first round.
-    kForced,
-    kSwitchArm,
-    kException,
-    /// Nothing shows that control really goes there.
-    kGuess,
-  };
-
-  Rva from = 0;
-  Rva to = 0;
-  Kind kind = kJump;
-};
-
-std::string_view describe(Turn::Kind kind);
 
 /// The turns of all paths through a function, as a tree.
 class Trails {
@@ -79,31 +60,5 @@ struct Path {
 
 /// The addresses in `Path::previous`, oldest first.
 std::vector<Rva> lead_of(const std::array<Rva, 2>& previous);
-
-/// A set of things that a function owes its caller: bits 0 to 15 are general registers, the next ten are
-/// XMM6 to XMM15, and then comes RIP.
-using RegisterSet = uint32_t;
-
-constexpr RegisterSet gpr_bit(unsigned reg) {
-  return 1U << reg;
-}
-
-constexpr RegisterSet xmm_bit(unsigned reg) {
-  return 1U << (kRegisterCount + reg - kFirstNonvolatileXmm);
-}
-
-inline constexpr RegisterSet kRipBit = xmm_bit(kRegisterCount);
-
-/// The nonvolatile registers, besides RSP, in which two contexts differ.
-inline RegisterSet differing_nonvolatiles(const Context& left, const Context& right) {
-  RegisterSet set = 0;
-  for (const Gpr reg : kNonvolatileGprs) {
-    set |= left.gpr[reg] != right.gpr[reg] ? gpr_bit(reg) : 0;
-  }
-  for (unsigned reg = kFirstNonvolatileXmm; reg < kRegisterCount; ++reg) {
-    set |= left.xmm[reg] != right.xmm[reg] ? xmm_bit(reg) : 0;
-  }
-  return set;
-}
 
 }  // namespace unspool

@@ -9,6 +9,9 @@ bool Explorer::fall_through(Path& path, const Instruction& instruction) {
     const Rva pointer = instruction.reference();
     if (module_.is_code(pointer) && index_.owner(pointer) == nullptr) {
       result_.pointers.push_back(pointer);
+    } else if (code_.in_parts(pointer)) {
+      // Other code may jump there, as __builtin_longjmp does.
+      fork(kGuessed, path, pointer, Turn::kGuess);
     }
   }
   const Rva next = instruction.next();
@@ -20,6 +23,9 @@ bool Explorer::fall_through(Path& path, const Instruction& instruction) {
     // Hand-written code runs into the next routine on purpose.
     if (index_.starts_function(next) && is_tail_call(path, path.rva, next)) {
       observer_->leave(path, instruction);
+      return false;
+    }
+    if (leads_nowhere(path, next)) {
       return false;
     }
     enter(next);
@@ -103,18 +109,43 @@ bool Explorer::is_tail_call(const Path& path, Rva from, Rva target) const {
          (leaves_stretch && differing_nonvolatiles(path.state.registers, entry_) == 0);
 }
 
+/// Compilers emit no code for what cannot happen. Control then goes to an empty cold part, or to the end of
+/// the function, and what lies there belongs to some other function.
+bool Explorer::leads_nowhere(const Path& path, Rva target) {
+  if (code_.in_parts(target)) {
+    return false;
+  }
+  if (index_.has_empty_entry_at(target)) {
+    return !observer_->would_be_well(path, target);
+  }
+  if (!code_.in_parts(target - 1)) {
+    return false;
+  }
+  Rva next = target;
+  while (module_.is_code(next) && index_.owner(next) == nullptr && !index_.starts_function(next) &&
+         (code_.at(next).instruction.is_nop() || code_.at(next).instruction.is(ZYDIS_MNEMONIC_INT3))) {
+    next = code_.at(next).instruction.next();
+  }
+  const Function* owner = index_.owner(next);
+  if (next == target && owner != nullptr && owner->evidence == Function::kColdPart) {
+    return false;
+  }
+  // In a stripped image, only the padding shows that a leaf starts.
+  const bool was_padded = next - target > 1 && next % 16 == 0;
+  return (was_padded || !module_.is_code(next) || index_.starts_function(next)) &&
+         !observer_->would_be_well(path, target);
+}
+
 bool Explorer::jump(Path& path, const Instruction& instruction, Rva target, Turn::Kind kind) {
   if (is_tail_call(path, path.rva, target)) {
-    if (!module_.is_code(target) && module_.import_at(target) == nullptr) {
+    if (!module_.is_code(target) && module_.import_at(target) == nullptr && !leads_nowhere(path, target)) {
       result_.invalid_at = result_.invalid_at.value_or(path.rva);
     }
     note_callee(target);
     observer_->leave(path, instruction);
     return false;
   }
-  // GCC sends what cannot happen to an empty cold part, whose address is that of some other function's.
-  if (!code_.in_parts(target) && index_.has_empty_entry_at(target) &&
-      !observer_->would_be_well(path, target)) {
+  if (leads_nowhere(path, target)) {
     return false;
   }
   enter(target);

@@ -19,7 +19,7 @@ constexpr size_t kSlotCount = size_t{1} << 16U;
 /// Each slot ends with a jump to here, where a hook stops the run. An end address would cost 3 us, since
 /// Unicorn then translates again each time. HLT leaves through longjmp, which costs 20 us under ASan.
 constexpr uint64_t kStop = kScratch + (kSlotCount * kScratchSlotSize);
-constexpr uint8_t kJump = 0xe9;
+constexpr uint8_t kJumpOpcode = 0xe9;
 constexpr uint8_t kHalt = 0xf4;
 
 constexpr std::array<int, kRegisterCount> kGprIds = {
@@ -160,7 +160,7 @@ class Cpu::Engine {
       const uint64_t end = slot->second + encoding.length() + 5;
       // Not through uc_mem_write, which rebuilds Unicorn's memory map twice for read-only memory.
       std::ranges::copy(encoding.bytes, scratch_->bytes.begin() + (slot->second - kScratch));
-      store(scratch_->bytes, end - 5 - kScratch, kJump);
+      store(scratch_->bytes, end - 5 - kScratch, kJumpOpcode);
       store(scratch_->bytes, end - 4 - kScratch, static_cast<uint32_t>(kStop - end));
     }
     return slot->second;

@@ -113,6 +113,9 @@ class FormBuilder {
     memory.size = operand.size / 8;
     memory.reads = accessed && (operand.actions & ~ZYDIS_OPERAND_ACTION_WRITE) != 0;
     memory.writes = accessed && writes;
+    memory.is_masked = instruction_.avx.mask.reg > ZYDIS_REGISTER_K0 ||
+                       is_one_of(form_.mnemonic, {ZYDIS_MNEMONIC_VMASKMOVPS, ZYDIS_MNEMONIC_VMASKMOVPD,
+                                                  ZYDIS_MNEMONIC_VPMASKMOVD, ZYDIS_MNEMONIC_VPMASKMOVQ});
     memory.rip_relative = operand.mem.base == ZYDIS_REGISTER_RIP;
     memory.irregular = instruction_.address_width != 64 || operand.mem.type == ZYDIS_MEMOP_TYPE_VSIB ||
                        instruction_.raw.disp.size == 64 || tests_bit_outside_operand(decoded_);

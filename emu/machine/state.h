@@ -6,8 +6,9 @@
 
 namespace unspool {
 
-/// Where the emulated stack lies: frames of several times 4 GiB fit, and no real image is based here.
-inline constexpr uint64_t kStackTop = 0x5a00'0000'0000;
+/// Where the emulated stack lies: frames of several times 4 GiB fit, and neither a real image nor a JIT's
+/// buffer is here.
+inline constexpr uint64_t kStackTop = 0x3a00'0000'0000;
 
 constexpr bool is_stack_address(uint64_t address) {
   constexpr uint64_t kReach = uint64_t{1} << 40U;

@@ -49,16 +49,25 @@ class Extractor {
       ranges_.push_back({seen.rva, instruction.next()});
       if (instruction.form != nullptr && instruction.form->is_direct) {
         targets_.insert(instruction.target());
-      } else if (instruction.form != nullptr && instruction.form->memory.rip_relative &&
-                 instruction.form->memory.reads) {
-        constants_.push_back(
-            {instruction.reference(), instruction.reference() + instruction.form->memory.size});
+      } else if (instruction.form != nullptr && instruction.form->memory.rip_relative) {
+        // Through an address that it only takes, the code may read any of the first few fields.
+        const uint32_t size = instruction.form->memory.reads ? instruction.form->memory.size : 32;
+        if (instruction.form->memory.reads || !module_.is_code(instruction.reference())) {
+          constants_.push_back({instruction.reference(), instruction.reference() + size});
+        }
       }
     }
   }
 
-  /// Constants decide branches.
-  void add_constants() { std::ranges::move(std::exchange(constants_, {}), std::back_inserter(ranges_)); }
+  /// Constants decide branches, and an object's handler data may name its undefined symbols.
+  void add_constants() {
+    std::ranges::move(std::exchange(constants_, {}), std::back_inserter(ranges_));
+    for (const Import& import : module_.imports) {
+      if (module_.section_at(import.rva) == nullptr) {
+        targets_.insert(import.rva);
+      }
+    }
+  }
 
   /// Callees may keep registers that the convention lets them change, or never return.
   void add_callees() {

@@ -71,7 +71,8 @@ class Minimizer {
         allowed.insert(removal.moved(rva));
       }
     }
-    if (allowed.empty() || (at_ && removal.removes(*at_))) {
+    const bool has_code = std::ranges::any_of(candidate.module.sections, &Section::executable);
+    if (!has_code || allowed.empty() || (at_ && removal.removes(*at_))) {
       return false;
     }
     const std::optional<Rva> at = at_ ? std::optional(removal.moved(*at_)) : std::nullopt;

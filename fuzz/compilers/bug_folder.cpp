@@ -23,7 +23,7 @@ unspool=${{UNSPOOL:-{unspool}}}
 )";
 
 std::string interestingness_script(const BugReport& report) {
-  const Cause cause = Cause::of(report.finding);
+  const Cause cause = Cause::of(report.function, report.finding);
   std::error_code ignored;
   std::string filter = "grep -F -- " + join_command({cause.mark});
   if (report.function.name.find(kPrivateAbiMark) == std::string::npos) {
@@ -56,18 +56,24 @@ std::vector<std::pair<std::string, std::string>> cases_for(const BugReport& repo
 
 }  // namespace
 
-Cause Cause::of(const Finding& finding) {
+Cause Cause::of(const FunctionReport& function, const Finding& finding) {
   const std::string& message = finding.message;
-  if (message.starts_with('`')) {
+  if (finding.rule == Rule::kInstructionInEpilog) {
     return {finding.rule, message.substr(0, message.find_first_of(" `", 1))};
   }
-  constexpr const char* kHotAndCold = "hot and cold";
-  return {finding.rule, message.find(kHotAndCold) != std::string::npos ? kHotAndCold : ""};
+  // Compilers build these frames with code of their own.
+  for (const std::string_view mark : {std::string_view("hot and cold"), kPrivateAbiMark,
+                                      std::string_view("catch$"), std::string_view("dtor$")}) {
+    if ((message + function.name).find(mark) != std::string::npos) {
+      return {finding.rule, std::string(mark)};
+    }
+  }
+  return {finding.rule, ""};
 }
 
 std::string Cause::name() const {
   std::string suffix = mark;
-  std::erase(suffix, '`');
+  std::erase_if(suffix, [](char letter) { return letter == '`' || letter == '$'; });
   std::ranges::replace(suffix, ' ', '-');
   return fmt::format("{}{}{}", info(rule).name, suffix.empty() ? "" : ".", suffix);
 }

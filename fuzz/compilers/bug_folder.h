@@ -9,10 +9,10 @@ namespace unspool {
 /// What findings are merged by, besides their compiler.
 struct Cause {
   Rule rule;
-  /// Text in the message that tells this cause from others of its rule; may be empty.
+  /// Text in the function's name or the message that tells this cause from others of its rule; may be empty.
   std::string mark;
 
-  static Cause of(const Finding& finding);
+  static Cause of(const FunctionReport& function, const Finding& finding);
   /// Fit for a file name.
   std::string name() const;
 };

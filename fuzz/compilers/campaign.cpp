@@ -145,7 +145,8 @@ class Campaign {
     Result<void> status;
     for (const FunctionReport& function : work.report.functions) {
       for (const Finding& finding : function.findings) {
-        const std::string name = fmt::format("{}.{}", work.compiler->name, Cause::of(finding).name());
+        const std::string name =
+            fmt::format("{}.{}", work.compiler->name, Cause::of(function, finding).name());
         ++tally.bugs[name];
         if (status && !fs::exists(options_.folder / name)) {
           const BugReport report{*work.compiler,

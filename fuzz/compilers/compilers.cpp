@@ -70,6 +70,10 @@ Command with_random_flags(const Compiler& compiler, Choices& choices) {
       command = plus(command, flags);
     }
   };
+  if (compiler.is_clang) {
+    // Or each crash leaves a reproducer among the temporary files.
+    command.emplace_back("-fno-crash-diagnostics");
+  }
   maybe(3, {"-fno-omit-frame-pointer"});
   maybe(2, {choices.pick({"-mavx2", "-mavx2", "-mavx512f"})});
   maybe(4, {choices.pick({"-fstack-protector-strong", "-fstack-protector-all"})});

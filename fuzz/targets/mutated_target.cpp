@@ -1,5 +1,7 @@
 // A generated function with one record rewritten or replaced. The checker must pass a change that keeps
 // every recovered value, and catch one that does not.
+#include <fmt/format.h>
+
 #include "emu/check/trial.h"
 #include "fuzz/generator/generator.h"
 #include "fuzz/mutation/other_tables.h"
@@ -103,8 +105,12 @@ Result<void> test_mutated(Bytes bytes, FuzzSession& session) {
     return fail(original.error());
   }
   const Module changed = apply(input, original->module);
-  const ModuleReport report =
-      session.checker.check(changed, {.convention = Convention::kWindows, .unwinder = session.unwinder});
+  // The other functions are as the `generated` target has them.
+  const Rva subject = original->module.table[input.row % original->module.table.size()].begin;
+  CheckOptions options{.functions = {fmt::format("{:#x}", subject)},
+                       .convention = Convention::kWindows,
+                       .unwinder = session.unwinder};
+  const ModuleReport report = session.checker.check(changed, options);
   if (input.blob.empty()) {
     return require_correct(report).map_error(
         [](const Error& error) { return Error{"after a rewrite that keeps the meaning: " + error.message}; });
@@ -113,8 +119,8 @@ Result<void> test_mutated(Bytes bytes, FuzzSession& session) {
       !survived || !have_same_functions(original->module, changed)) {
     return survived;
   }
-  const Result<void> keeps_values = require_correct(session.checker.check(
-      original->module, {.convention = Convention::kWindows, .unwinder = unwind_with_tables_of(changed)}));
+  options.unwinder = unwind_with_tables_of(changed);
+  const Result<void> keeps_values = require_correct(session.checker.check(original->module, options));
   if (!keeps_values && require_correct(report)) {
     return fail("a change is not caught: " + keeps_values.error().message);
   }

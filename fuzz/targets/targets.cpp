@@ -1,7 +1,5 @@
 #include "fuzz/targets/targets.h"
 
-#include <fmt/format.h>
-
 namespace unspool {
 
 std::span<const FuzzTarget* const> all_targets() {
@@ -16,21 +14,19 @@ const FuzzTarget* find_target(std::string_view name) {
 }
 
 Result<void> require_correct(const ModuleReport& report, bool only_unwinder) {
-  for (const FunctionReport& function : report.functions) {
-    for (const Finding& finding : function.findings) {
-      if (only_unwinder ? blames_unwinder(finding.rule) : finding.level() == Level::kError) {
-        return fail(fmt::format("{} at {:#x}: {}{}{} [{}]", function.name, finding.location(),
-                                finding.message, finding.notes.empty() ? "" : ": ",
-                                finding.notes.empty() ? "" : finding.notes.front().text,
-                                info(finding.rule).name));
-      }
-    }
-    if (!only_unwinder && !function.doubts.empty()) {
-      return fail(fmt::format("{} at {:#x} is inconclusive: {}", function.name, function.rva,
-                              function.doubts.front()));
-    }
+  const auto fails = [&](const FunctionReport& function) {
+    return only_unwinder ? std::ranges::any_of(function.findings, blames_unwinder, &Finding::rule)
+                         : function.verdict != Verdict::kCorrect;
+  };
+  const auto function = std::ranges::find_if(report.functions, fails);
+  if (function == report.functions.end()) {
+    return report.internal_errors == 0 ? Result<void>() : fail("unspool failed on a function");
   }
-  return report.internal_errors == 0 ? Result<void>() : fail("unspool failed on a function");
+  ModuleReport alone{{*function}};
+  std::erase_if(alone.functions.front().findings,
+                [&](const Finding& finding) { return only_unwinder && !blames_unwinder(finding.rule); });
+  const std::string lines = describe(alone);
+  return fail(lines.substr(0, lines.find('\n')));
 }
 
 }  // namespace unspool

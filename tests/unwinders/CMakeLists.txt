@@ -85,5 +85,7 @@ add_variant(unruly crashes "(void)state;" "*(volatile int*)state = 1;")
 add_variant(unruly exits "(void)state;" "extern void exit(int); exit(7);")
 add_variant(unruly hangs "(void)state;" "for (;;) {}")
 add_variant(unruly reads-wild "(void)state;" "char byte; memory->read(memory, 0x1234, &byte, 1);")
-add_variant(unruly no-xmm ".xmms = UNSPOOL_NONVOLATILE_XMMS" ".xmms = 0")
 add_variant(unruly no-entry-point "unspool_plugin_v1" "something_else")
+# It restores XMM registers wrongly, and does not claim to restore them.
+string(REPLACE "slot = base + amount" "slot = base" example_text "${example_text}")
+add_variant(unruly no-xmm ".xmms = UNSPOOL_NONVOLATILE_XMMS" ".xmms = 0")

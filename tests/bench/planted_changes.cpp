@@ -1,0 +1,95 @@
+#include "tests/bench/planted_changes.h"
+
+#include <map>
+
+#include "emu/check/comparison.h"
+#include "emu/machine/decoder.h"
+#include "fuzz/cases/draft.h"
+#include "fuzz/generator/choices.h"
+
+namespace unspool::test {
+namespace {
+
+class NoiseStack final : public Memory {
+ public:
+  std::optional<uint64_t> read(uint64_t address) const override { return scramble(address); }
+};
+
+/// The time of a save or of SET_FPREG is left alone: it may move without altering any value.
+void change_one_field(UnwindRecord& record, Choices& choices) {
+  Operation& code = record.operations[choices.below(std::min<size_t>(record.operations.size(), 256))];
+  const bool changes_first_field = choices.one_in(2);
+  const bool moves_rsp = code.kind == Operation::kPush || code.kind == Operation::kAllocate;
+  if (moves_rsp && choices.one_in(3)) {
+    code.code_offset = static_cast<uint8_t>(code.code_offset + choices.pick({1, -1}));
+  } else if (code.kind == Operation::kSetFrame && changes_first_field) {
+    record.frame_register = choices.pick(kNonvolatileGprs);
+  } else if (code.kind == Operation::kSetFrame) {
+    record.frame_offset = static_cast<uint8_t>(record.frame_offset + choices.pick({16, -16}));
+  } else if (code.kind == Operation::kPush || (code.kind == Operation::kSave && changes_first_field)) {
+    code.info = choices.pick(kNonvolatileGprs);
+  } else if (code.kind == Operation::kSaveXmm && changes_first_field) {
+    code.info = static_cast<uint8_t>(kFirstNonvolatileXmm + choices.below(10));
+  } else if (code.kind != Operation::kEpilogPair) {
+    const uint32_t step = code.kind == Operation::kSaveXmm ? 16 : 8;
+    code.value = code.value > step && choices.one_in(2) ? code.value - step : code.value + step;
+    code.slots = shortest_slots(code);
+    code.info = code.kind == Operation::kAllocate ? 1 : code.info;
+  }
+}
+
+/// Whether the two tables unwind one arbitrary state differently, at any instruction of a linear sweep.
+bool alters_a_value(const Module& before, const Module& after, Range range, RegisterSet owed,
+                    Decoder& decoder) {
+  Context context;
+  for (unsigned reg = 0; reg < kRegisterCount; ++reg) {
+    context.gpr[reg] = scramble(reg + 1);
+  }
+  for (Rva rva = range.begin; range.contains(rva); rva = decoder.decode(before, rva).next()) {
+    context.rip = before.image_base + rva;
+    const Context one = unwind_frame(before, context, NoiseStack()).value_or(Frame{}).caller;
+    const Context other = unwind_frame(after, context, NoiseStack()).value_or(Frame{}).caller;
+    if ((wrong_registers(one, other) & owed) != 0) {
+      return true;
+    }
+  }
+  return false;
+}
+
+}  // namespace
+
+PlantedChanges plant_changes(const Module& module, const ModuleReport& before, Checker& checker) {
+  Draft draft = lift(module);
+  std::map<Rva, std::pair<Range, RegisterSet>> changed_parts;
+  for (const FunctionReport& function : before.functions) {
+    if (function.verdict != Verdict::kCorrect || function.parts.empty()) {
+      continue;
+    }
+    const std::vector<uint8_t> randomness = seeded_bytes(0, function.rva, 8);
+    Choices choices(randomness);
+    const Range part = function.parts[choices.below(std::min<size_t>(function.parts.size(), 256))];
+    const RuntimeFunction* row = module.find_entry(part.begin);
+    if (row != nullptr && !draft.entries[row - module.table.data()].record.operations.empty()) {
+      change_one_field(draft.entries[row - module.table.data()].record, choices);
+      changed_parts[function.rva] = {part, owed_registers(function.convention)};
+    }
+  }
+
+  const Module changed = lower(draft);
+  const ModuleReport after = checker.check(changed, {.jobs = 0});
+  PlantedChanges counts;
+  Decoder decoder;
+  for (const auto& [rva, part] : changed_parts) {
+    if (alters_a_value(module, changed, part.first, part.second, decoder)) {
+      const auto function = std::ranges::lower_bound(after.functions, rva, {}, &FunctionReport::rva);
+      ++counts.planted;
+      counts.caught +=
+          function != after.functions.end() && function->rva == rva && function->verdict == Verdict::kWrong
+              ? 1U
+              : 0U;
+    }
+  }
+  return counts;
+}
+
+}  // namespace unspool::test

@@ -1,0 +1,114 @@
+// Each benchmark measures both sides of a ratio, one after the other.
+#include <fmt/format.h>
+
+#include "decode/build/builder.h"
+#include "emu/check/checker.h"
+#include "tests/bench/timing.h"
+#include "tests/support/programs.h"
+
+namespace unspool::test {
+namespace {
+
+void check_against_stepping_under_wine(benchmark::State& state) {
+  const std::string path = BINARIES_DIR "/libvips-42.dll";
+  const auto instructions =
+      static_cast<double>(Checker().check(load_case(path).module, {.jobs = 0}).instructions);
+  const Sandbox box;
+  const auto seconds_with = [&](int jobs) {
+    return best_seconds(
+        7, [&] { box.must(fmt::format("unspool check '{}' --jobs {} || test $? = 1", path, jobs)); });
+  };
+  for ([[maybe_unused]] auto once : state) {
+    const double two_jobs = seconds_with(2);
+    state.counters["per_second"] = instructions / two_jobs;
+    state.counters["2_jobs_vs_1"] = seconds_with(1) / two_jobs;
+    const double wine = std::stod(box.wine("wine_baseline.exe", {"steps", ZLIB_DLL}));
+    state.counters["wine_per_second"] = wine;
+    state.counters["vs_wine"] = instructions / two_jobs / wine;
+  }
+}
+BENCHMARK(check_against_stepping_under_wine)->Apply(run_once);
+
+/// Wine's unwinder reads the process's own memory, so this one does too.
+class OwnMemory final : public Memory {
+ public:
+  std::optional<uint64_t> read(uint64_t address) const override {
+    return *reinterpret_cast<const uint64_t*>(address);
+  }
+};
+
+void unwinder_against_wines(benchmark::State& state) {
+  const Module module = load_case(LIBSTDCXX_DLL).module;
+  std::vector<Rva> rvas;
+  for (const FunctionReport& function : Checker().check(module, {.jobs = 0, .observe = true}).functions) {
+    for (const Observation& seen : function.observations) {
+      rvas.push_back(seen.rva);
+    }
+  }
+  const Sandbox box;
+  box.write("rvas", {reinterpret_cast<const char*>(rvas.data()), rvas.size() * sizeof(Rva)});
+  const std::vector<uint8_t> stack(1U << 24U);
+  Context context;
+  context.gpr.fill(reinterpret_cast<uint64_t>(stack.data() + (stack.size() / 2)));
+  const auto unwind_all = [&] {
+    for (const Rva rva : rvas) {
+      context.rip = module.image_base + rva;
+      benchmark::DoNotOptimize(unwind_frame(module, context, OwnMemory()));
+    }
+  };
+  for ([[maybe_unused]] auto once : state) {
+    const double ours = static_cast<double>(rvas.size()) / best_seconds(10, unwind_all);
+    const double wine = std::stod(box.wine("wine_baseline.exe", {"unwinds", LIBSTDCXX_DLL, "rvas"}));
+    state.counters["ns"] = 1e9 / ours;
+    state.counters["wine_ns"] = 1e9 / wine;
+    state.counters["vs_wine"] = ours / wine;
+  }
+}
+BENCHMARK(unwinder_against_wines)->Apply(run_once);
+
+void memory_on_node(benchmark::State& state) {
+  const Sandbox box;
+  for ([[maybe_unused]] auto once : state) {
+    const std::string kilobytes =
+        box.shell("command time -qf %M unspool check '" BINARIES_DIR "/node.exe' --jobs 2").err;
+    state.counters["peak_MB"] = std::stod(kilobytes) / 1024;
+  }
+}
+BENCHMARK(memory_on_node)->Apply(run_once);
+
+Module branching_functions(int functions, int branches) {
+  Builder code;
+  for (int function = 0; function < functions; ++function) {
+    code.proc_frame(fmt::format("f{}", function));
+    code.push_reg(kRbx);
+    code.endprolog();
+    for (int branch = 0; branch < branches; ++branch) {
+      code.emit(ZYDIS_MNEMONIC_CMP, {x64::mem(kRcx, 8 * int64_t{branch}), x64::imm(function)});
+      code.bytes({0x74, 0x02, 0x89, 0xd3});  // jz over; mov ebx, edx
+    }
+    code.bytes({0x5b, 0xc3});
+    code.endp();
+  }
+  return std::move(code).finish().value();
+}
+
+void compare_sizes(benchmark::State& state, const Module& small, const Module& large) {
+  for ([[maybe_unused]] auto once : state) {
+    const double seconds = best_seconds(7, [&] { Checker().check(large); });
+    state.counters["large_seconds"] = seconds;
+    state.counters["time_ratio"] = seconds / best_seconds(7, [&] { Checker().check(small); });
+  }
+}
+
+void ten_times_the_functions(benchmark::State& state) {
+  compare_sizes(state, branching_functions(5'000, 20), branching_functions(50'000, 20));
+}
+BENCHMARK(ten_times_the_functions)->Apply(run_once);
+
+void ten_times_the_branches(benchmark::State& state) {
+  compare_sizes(state, branching_functions(1, 10'000), branching_functions(1, 100'000));
+}
+BENCHMARK(ten_times_the_branches)->Apply(run_once);
+
+}  // namespace
+}  // namespace unspool::test

@@ -1,0 +1,111 @@
+#include "emu/check/checker.h"
+
+#include "decode/build/builder.h"
+#include "tests/support/checking.h"
+
+namespace unspool::test {
+namespace {
+
+TEST(Checker, FindsTheJumpToAColdPartInZlib) {
+  const ModuleReport report = check(load_case(ZLIB_DLL).module);
+  std::vector<std::pair<std::string_view, Rva>> found;
+  for (const FunctionReport& function : report.functions) {
+    for (const Finding& finding : function.findings) {
+      found.emplace_back(info(finding.rule).name, finding.rvas.front());
+    }
+  }
+  // The other is libgcc's stack probe.
+  EXPECT_THAT(found, testing::UnorderedElementsAre(testing::Pair("jump-read-as-tail-call", 0x19213),
+                                                   testing::Pair("missing-table-entry", testing::_)));
+  EXPECT_EQ(report.summary().inconclusive, 0);
+}
+
+TEST(Checker, RaisesNoFalseAlarmInLibstdcxx) {
+  const ModuleReport report = check(load_case(LIBSTDCXX_DLL).module, {.jobs = 2});
+  EXPECT_EQ(function_named(report, "___chkstk_ms").verdict, Verdict::kWrong);
+  EXPECT_EQ(report.summary().wrong, 1) << describe(report);
+  EXPECT_EQ(report.summary().inconclusive, 0);
+  EXPECT_GT(report.summary().correct, 5000);
+}
+
+TEST(Checker, CodeThatNeverRanIsNotCorrect) {
+  const ModuleReport report =
+      check(read_case(as_bytes("unspool-case 1\nproc f frame\n.endprolog\nc3 31c0 c3\nendp")).value().module);
+  EXPECT_EQ(report.functions.at(0).verdict, Verdict::kInconclusive);
+  EXPECT_THAT(report.functions.at(0).unreached, ElementsAre(Range{0x1001, 0x1004}));
+}
+
+TEST(Checker, SaysWhatAFindingBreaks) {
+  const auto impact = [](const std::string& name) {
+    return check(corpus_case(name).module).functions.at(0).findings.at(0).impact;
+  };
+  EXPECT_EQ(impact("vzeroupper-in-epilog"), Impact::kSampling);
+  EXPECT_EQ(impact("bug-funclet-moves-rsp"), Impact::kExceptions);
+}
+
+TEST(Checker, AFindingKeepsThePathThatLedToIt) {
+  const ModuleReport report = check(corpus_case("fault-in-switch-arm").module);
+  EXPECT_THAT(report.functions.at(0).findings.at(0).path,
+              ElementsAre(testing::Field(&Turn::kind, Turn::kBranchNotTaken),
+                          testing::Field(&Turn::kind, Turn::kSwitchArm)));
+}
+
+/// Functions that keep only RBP, as Go's do.
+Module careless_functions(int count) {
+  Builder code;
+  for (int index = 0; index < count; ++index) {
+    code.proc_frame("f" + std::to_string(index));
+    code.push_reg(kRbp);
+    code.set_frame(kRbp, 0);
+    code.endprolog();
+    code.bytes({0x31, 0xdb, 0x5d, 0xc3});
+    code.endp();
+  }
+  return std::move(code).finish().value();
+}
+
+TEST(Checker, OneCarelessFunctionIsABugAndManyAreAConvention) {
+  EXPECT_EQ(result_of(careless_functions(3)), "wrong register-not-preserved at 0x1006");
+  EXPECT_EQ(result_of(careless_functions(3), {.convention = Convention::kFramePointer}), "correct");
+  EXPECT_EQ(result_of(careless_functions(100)), "correct");
+  EXPECT_EQ(result_of(careless_functions(100), {.convention = Convention::kWindows}),
+            "wrong register-not-preserved at 0x1006");
+}
+
+TEST(Rules, EachHasAnEntryInTheManualAndACaseInTheCorpus) {
+  const std::string manual = read_text(SOURCE_DIR "/docs/rules.md");
+  const std::string expectations = Sandbox().must("grep -h ^expect '" + kCorpus + "'*");
+  for (const RuleInfo& rule : all_rules()) {
+    EXPECT_THAT(manual, HasSubstr("`" + std::string(rule.name) + "`"));
+    EXPECT_TRUE(blames_unwinder(rule.rule) || expectations.find(rule.name) != std::string::npos) << rule.name;
+  }
+}
+
+TEST(RealWine, ConfirmsTheBugsOfTheCorpus) {
+  const std::vector<std::string> names = {"vzeroupper-in-epilog",
+                                          "bug-xmm-offset-with-early-frame-register",
+                                          "bug-push-after-frame-register",
+                                          "bug-probe-without-entry",
+                                          "bug-inline-assembly-moves-rsp",
+                                          "bug-valgrind-request",
+                                          "bug-funclet-moves-rsp",
+                                          "bug-funclet-arguments-over-xmm-save",
+                                          "bug-nop-in-epilog",
+                                          "frameless-code-in-body",
+                                          "frame-register-clobbered",
+                                          "code-save"};
+  std::vector<Module> modules;
+  std::vector<std::set<Rva>> ours;
+  for (const std::string& name : names) {
+    modules.push_back(corpus_case(name).module);
+    const ModuleReport report = check(modules.back());
+    ours.emplace_back();
+    for (const Finding& finding : report.functions.at(0).findings) {
+      ours.back().insert(finding.rvas.begin(), finding.rvas.end());
+    }
+  }
+  EXPECT_EQ(Sandbox().wrong_under_wine(modules), ours);
+}
+
+}  // namespace
+}  // namespace unspool::test

@@ -1,0 +1,108 @@
+#include <fmt/format.h>
+
+#include "decode/build/builder.h"
+#include "tests/support/checking.h"
+
+namespace unspool::test {
+namespace {
+
+/// The body starts at 0x1005, with RBX saved.
+std::string result_of_body(const std::string& body, const std::string& after = "") {
+  return result_of_assembly(
+      ".globl f; .seh_proc f; f: push rbx; .seh_pushreg rbx; sub rsp, 0x20; .seh_stackalloc 0x20; "
+      ".seh_endprologue;" +
+      body + "; nop; add rsp, 0x20; pop rbx; ret; .seh_endproc;" + after);
+}
+
+TEST(Explorer, TheSameTestGoesTheSameWayTwice) {
+  const std::string first = "mov rax, rsp; test ecx, ecx; jz 1f; add rax, 8; 1:";
+  const std::string second = "jnz 2f; mov rsp, rax; 2:";
+  EXPECT_EQ(result_of_body(first + "test ecx, ecx;" + second), "correct");
+}
+
+TEST(Explorer, AWalkingPointerDoesNotReachTheSaves) {
+  EXPECT_EQ(result_of_body("mov rax, rsp; 1: mov [rax], rdx; add rax, 8; dec ecx; jnz 1b"), "correct");
+}
+
+TEST(Explorer, AFaultOnAnImpossiblePathIsOnlyADoubt) {
+  EXPECT_EQ(result_of_body("xor eax, eax; test eax, eax; jz 1f; push rax; nop; pop rax; 1:"), "inconclusive");
+}
+
+TEST(Explorer, LearnsWhatACalleeKeepsFromItsCode) {
+  const std::string body = "mov r10, rsp; call g; mov rsp, r10";
+  EXPECT_EQ(result_of_body(body, "g: xor eax, eax; ret"), "correct");
+  EXPECT_THAT(result_of_body(body, "g: mov r10, rcx; ret"), testing::StartsWith("wrong"));
+}
+
+TEST(Explorer, FindsCodeWithNoEntryThroughCallsAndPointers) {
+  EXPECT_EQ(result_of_body("call .Lg", ".Lg: push rsi; pop rsi; ret"), "wrong missing-table-entry at 0x1012");
+  EXPECT_EQ(result_of_body("nop", "int3; .Lg: push rsi; pop rsi; ret; .data; .quad .Lg"),
+            "wrong missing-table-entry at 0x100f");
+}
+
+TEST(Explorer, DataInACodeSectionIsNoFunction) {
+  EXPECT_EQ(result_of_body("lea rax, [rip+table]", ".globl table; table: .long 0x50505050, 0, 0x06060606"),
+            "correct");
+}
+
+TEST(Explorer, ControlThatRunsOffTheEndDoesNotEnterTheNextFunction) {
+  EXPECT_EQ(result_of_assembly(".globl f, g; .seh_proc f; f: push rbp; .seh_pushreg rbp; .seh_endprologue; "
+                               ".seh_endproc; .p2align 4; g: ret"),
+            "correct");
+}
+
+TEST(Explorer, ManyBranchesAreAllReached) {
+  constexpr int kBranches = 20'000;
+  Builder code;
+  code.proc_frame("f");
+  code.push_reg(kRbx);
+  code.endprolog();
+  for (int count = 0; count < kBranches; ++count) {
+    code.bytes({0xff, 0xc9, 0x74, 0x02, 0xff, 0xc3});  // dec ecx; jz over; inc ebx
+  }
+  code.bytes({0x5b, 0xc3});
+  code.endp();
+  const ModuleReport report = check(std::move(code).finish().value());
+  EXPECT_EQ(describe(report), "");
+  EXPECT_EQ(report.instructions, (3 * kBranches) + 3);
+}
+
+/// The fault is where only a jump table or handler data leads. In the DLL, the handlers have no names.
+void expect_hidden_fault_is_found(const std::string& compiler, const std::string& file,
+                                  const std::string& source) {
+  const Sandbox box;
+  box.write(file,
+            "int g(int);\n#define FAULT __asm__ volatile(\"push %%rax; pop %%rax; xchg %%rax, %%r15; xchg "
+            "%%rax, %%r15\" ::: \"memory\")\n" +
+                source);
+  box.must(fmt::format("{} -O2 -c {} -o a.obj; lld-link-19 /dll /noentry /force:unresolved /opt:noref a.obj",
+                       compiler, file));
+  for (const char* binary : {"a.obj", "a.dll"}) {
+    const ModuleReport report = check(load_case(box.path(binary)).module);
+    EXPECT_EQ(report.summary().wrong, 1) << compiler << " " << binary << "\n" << describe(report);
+    EXPECT_EQ(report.summary().inconclusive, 0) << compiler << " " << binary << "\n" << describe(report);
+  }
+}
+
+const std::string kClangMsvc = CLANG_PROGRAM " --target=x86_64-pc-windows-msvc";
+
+TEST(Explorer, ReachesTheArmsOfCompilersSwitches) {
+  for (const std::string& compiler : {std::string("x86_64-w64-mingw32-gcc"), kClangMsvc}) {
+    expect_hidden_fault_is_found(compiler, "a.c", R"(int f(int a) { switch (a) {
+      case 0: return g(5) + 1; case 1: return g(3) * 3; case 2: return g(9) - 7; case 3: return g(1) ^ 5;
+      case 4: return g(a) / 3; case 5: FAULT; } return g(0) + 2; })");
+  }
+}
+
+TEST(Explorer, ReachesExceptBlocksLandingPadsAndContinuations) {
+  expect_hidden_fault_is_found(
+      kClangMsvc, "a.c", "int f(int a) { __try { return g(a) + 1; } __except (1) { FAULT; } return 0; }");
+  for (const std::string& compiler :
+       {std::string("x86_64-w64-mingw32-g++ -fno-reorder-blocks-and-partition"), kClangMsvc}) {
+    expect_hidden_fault_is_found(compiler, "a.cpp",
+                                 "int f(int a) { try { return g(a) + 1; } catch (...) {} FAULT; return 0; }");
+  }
+}
+
+}  // namespace
+}  // namespace unspool::test

@@ -1,0 +1,89 @@
+#include "emu/check/unwinders/unwinder.h"
+#include "tests/support/checking.h"
+
+namespace unspool::test {
+namespace {
+
+const std::string kPlugins = TESTS_DIR "/unwinders/";
+
+std::string result_with(const std::string& spec, const std::string& name) {
+  return result_of(corpus_case(name).module, {.unwinder = open_unwinder(spec).value()});
+}
+
+std::string plugin(const std::string& name) {
+  return "plugin:" + kPlugins + name + ".so";
+}
+
+TEST(Unwinders, TheExamplePluginIsRightOnTheCorpusAndOnARealDll) {
+  EXPECT_THAT(Sandbox().must(join_command({"unspool", "replay", kCorpus, "--unwinder", plugin("example")})),
+              HasSubstr(" 0 different"));
+  const Module zlib = load_case(ZLIB_DLL).module;
+  EXPECT_EQ(result_of(zlib, {.jobs = 2, .unwinder = open_unwinder(plugin("example")).value()}),
+            result_of(zlib));
+}
+
+TEST(Unwinders, TheCorpusAloneCatchesEveryPlantedBug) {
+  size_t planted = 0;
+  for (const auto& entry : std::filesystem::directory_iterator(kPlugins + "planted")) {
+    const Finished replay = Sandbox().shell(
+        join_command({"unspool", "replay", kCorpus, "--unwinder", "plugin:" + entry.path().string()}));
+    EXPECT_EQ(replay.status, 1) << entry.path();
+    EXPECT_THAT(replay.out, HasSubstr("[unwinder-")) << entry.path();
+    ++planted;
+  }
+  EXPECT_GE(planted, 25);
+}
+
+TEST(Unwinders, WhereBothMissTheTablesAreToBlame) {
+  EXPECT_EQ(result_with(plugin("planted/far-saves-scaled"), "far-saves"),
+            "wrong unwinder-mismatch at 0x100f");
+  EXPECT_EQ(result_with(plugin("example"), "vzeroupper-in-epilog"), "wrong instruction-in-epilog at 0x100e");
+}
+
+TEST(Unwinders, MisbehaviourIsAFinding) {
+  EXPECT_EQ(result_with(plugin("unruly/crashes"), "code-save"), "wrong unwinder-fault at 0x1000");
+  EXPECT_EQ(result_with(plugin("unruly/exits"), "code-save"), "wrong unwinder-fault at 0x1000");
+  EXPECT_EQ(result_with(plugin("unruly/hangs"), "code-save"), "wrong unwinder-hang at 0x1000");
+  EXPECT_EQ(result_with(plugin("unruly/reads-wild"), "code-save"), "wrong unwinder-wild-read at 0x1000");
+}
+
+TEST(Unwinders, OnlyTheRegistersThatAPluginDeclaresAreCompared) {
+  EXPECT_THAT(result_with(plugin("planted/xmm-offset-subtracted"), "code-save"),
+              HasSubstr("unwinder-mismatch"));
+  EXPECT_EQ(result_with(plugin("unruly/no-xmm"), "code-save"), "correct");
+}
+
+TEST(Unwinders, ABadSpecIsNamed) {
+  EXPECT_THAT(error_of(open_unwinder("wine")), HasSubstr("takes builtin, ntdll:PATH or plugin:PATH"));
+  EXPECT_THAT(error_of(open_unwinder(plugin("unruly/no-entry-point"))),
+              HasSubstr("does not export unspool_plugin_v1"));
+  EXPECT_THAT(error_of(open_unwinder("ntdll:" ZLIB_DLL)), HasSubstr("does not export RtlVirtualUnwind"));
+}
+
+const std::vector<std::string> kWineDepartures = {"wine-tail-call", "wine-bnd-ret", "wine-epilog-in-prolog"};
+
+TEST(Unwinders, WinesNtdllIsRightExceptWhereItDepartsFromWindows) {
+  for (const char* name :
+       {"code-save", "far-saves", "chain-of-three", "frame-pointer-with-alloca", "machine-frame"}) {
+    EXPECT_EQ(result_with("ntdll:" WINE_NTDLL, name), "correct") << name;
+  }
+  for (const std::string& name : kWineDepartures) {
+    EXPECT_THAT(result_with("ntdll:" WINE_NTDLL, name), HasSubstr("wrong unwinder-mismatch")) << name;
+  }
+}
+
+TEST(RealWine, DepartsWhereItsEmulatedNtdllDoes) {
+  std::vector<Module> modules;
+  std::vector<std::set<Rva>> emulated;
+  for (const std::string& name : kWineDepartures) {
+    modules.push_back(corpus_case(name).module);
+    const ModuleReport report =
+        check(modules.back(), {.unwinder = open_unwinder("ntdll:" WINE_NTDLL).value()});
+    const std::vector<Rva>& rvas = report.functions.at(0).findings.at(0).rvas;
+    emulated.emplace_back(rvas.begin(), rvas.end());
+  }
+  EXPECT_EQ(Sandbox().wrong_under_wine(modules), emulated);
+}
+
+}  // namespace
+}  // namespace unspool::test

@@ -1,0 +1,79 @@
+#include "fuzz/targets/targets.h"
+
+#include "emu/check/unwinders/unwinder.h"
+#include "fuzz/cases/draft.h"
+#include "fuzz/generator/choices.h"
+#include "fuzz/generator/generator.h"
+#include "fuzz/mutation/other_tables.h"
+#include "fuzz/mutation/rewrites.h"
+#include "tests/support/checking.h"
+
+namespace unspool::test {
+namespace {
+
+size_t flip_a_bit(uint8_t* data, size_t size, size_t /*capacity*/) {
+  data[data[0] % size] ^= 4U;
+  return size;
+}
+
+TEST(Targets, EachPassesOnRawBytesOfAnyLength) {
+  FuzzSession session;
+  for (const FuzzTarget* target : all_targets()) {
+    for (uint64_t index = 0; index < 300; ++index) {
+      ASSERT_EQ(error_of(target->run(seeded_bytes(2, index, index * 2), session)), "(no error)")
+          << target->name << " " << index;
+    }
+  }
+}
+
+TEST(Targets, TheMutatorAndTheCrossoverKeepTheOracleSatisfied) {
+  FuzzSession session;
+  std::vector<uint8_t> previous;
+  for (uint64_t index = 0; index < 600; ++index) {
+    std::vector<uint8_t> input = seeded_bytes(3, index, 200);
+    input[2] = 0;
+    input = index % 4 == 3 ? cross_blob_inputs(input, previous, index)
+                           : mutate_blob_input(input, index, flip_a_bit);
+    ASSERT_EQ(error_of(kMutatedTarget.run(input, session)), "(no error)") << index;
+    previous = input;
+  }
+}
+
+TEST(Targets, AFaultyUnwinderFailsTheOracle) {
+  FuzzSession session;
+  session.unwinder =
+      open_unwinder("plugin:" TESTS_DIR "/unwinders/planted/no-epilogs.so", Isolation::kNone).value();
+  const std::vector<uint8_t> one_push = {0, 0, 0, 0, 0, 0, 1};
+  EXPECT_THAT(error_of(kGeneratedTarget.run(one_push, session)), HasSubstr("[unwinder-mismatch]"));
+}
+
+TEST(Targets, WhatFuzzingFoundStaysMended) {
+  EXPECT_THAT(Sandbox().must("unspool replay '" SOURCE_DIR "/tests/fuzz/found'"), HasSubstr(" 0 different"));
+}
+
+TEST(Rewrites, ChangeTheTablesAndKeepTheirMeaning) {
+  Draft draft = lift(corpus_case("epilog-ret").module);
+  convert_to_version_2(draft, 0);
+  lengthen_codes(draft.entries[0]);
+  split_into_chain(draft, 0);
+  ASSERT_EQ(draft.entries.size(), 1) << "a version 2 entry is not split";
+  EXPECT_EQ(draft.entries[0].record.version, 2);
+  EXPECT_EQ(result_of(lower(draft)), "correct not-shortest-encoding at 0x1000");
+
+  draft = lift(corpus_case("epilog-ret").module);
+  split_into_chain(draft, 0);
+  EXPECT_EQ(draft.entries.size(), 2);
+  EXPECT_EQ(result_of(lower(draft)), "correct");
+}
+
+TEST(Rewrites, OtherTablesShowAChangeThatAltersAValue) {
+  const Module original = corpus_case("epilog-ret").module;
+  Draft draft = lift(original);
+  draft.entries[0].record.operations[0].value += 8;
+  const Module changed = lower(draft);
+  EXPECT_EQ(Expectation::of(Checker().check(original, {.unwinder = unwind_with_tables_of(changed)})).text(),
+            "wrong unwinder-mismatch at 0x1005");
+}
+
+}  // namespace
+}  // namespace unspool::test

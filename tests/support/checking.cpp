@@ -1,0 +1,37 @@
+#include "tests/support/checking.h"
+
+#include <sstream>
+
+namespace unspool::test {
+
+ModuleReport check(const Module& module, const CheckOptions& options) {
+  static Checker checker;
+  return checker.check(module, options);
+}
+
+const FunctionReport& function_named(const ModuleReport& report, std::string_view name) {
+  const auto found = std::ranges::find(report.functions, name, &FunctionReport::name);
+  if (found == report.functions.end()) {
+    throw std::runtime_error("the report has no function named " + std::string(name));
+  }
+  return *found;
+}
+
+std::string result_of(const Module& module, const CheckOptions& options) {
+  return Expectation::of(check(module, options)).text();
+}
+
+std::string result_of_assembly(const std::string& source) {
+  return result_of(load_case(Sandbox().assemble("a.obj", source)).module);
+}
+
+std::vector<uint8_t> from_hex(const std::string& digits) {
+  std::vector<uint8_t> bytes;
+  std::istringstream words(digits);
+  for (unsigned byte = 0; words >> std::hex >> byte;) {
+    bytes.push_back(static_cast<uint8_t>(byte));
+  }
+  return bytes;
+}
+
+}  // namespace unspool::test
