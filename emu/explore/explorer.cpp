@@ -187,7 +187,8 @@ bool Explorer::brings_news(Site& site, const Path& path, bool well) {
       site.visits != 0 && other_depth && site.last_guesses == path.guesses && state.rsp() < site.last_rsp;
   const bool is_news = site.visits < options_.free_visits || (other_depth && site.visits < kMostDepths) ||
                        ((marks & ~site.marks_seen) != 0 && site.visits < kMostVisits);
-  if (in_known_loop && steps_ > options_.step_budget / 2) {
+  // One that is wrong already has little left to show.
+  if (in_known_loop && steps_ > options_.step_budget / (well ? 2 : 64)) {
     cut_a_loop_short_ = true;
     return false;
   }

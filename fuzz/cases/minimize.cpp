@@ -40,7 +40,7 @@ class Minimizer {
       changed = remove_runs();
       changed = simplify_tables() || changed;
       changed = remove_data() || changed;
-      changed = changed || remove_pairs();
+      changed = changed || remove_pushed_register() || remove_pairs();
     }
     return lower(draft_);
   }
@@ -119,7 +119,22 @@ class Minimizer {
     return changed;
   }
 
-  /// A push goes only with its pop.
+  /// A push goes only with its pop in every epilog.
+  bool remove_pushed_register() {
+    const std::vector<Instruction> all = list_instructions(draft_.module, decoder_);
+    return std::ranges::any_of(kNonvolatileGprs, [&](Gpr reg) {
+      std::vector<Range> ranges;
+      for (const Instruction& instruction : all) {
+        if ((instruction.is(ZYDIS_MNEMONIC_PUSH) || instruction.is(ZYDIS_MNEMONIC_POP)) &&
+            instruction.form->first.is_gpr(reg)) {
+          ranges.push_back({instruction.rva, instruction.next()});
+        }
+      }
+      return !ranges.empty() && try_removing(all, std::move(ranges));
+    });
+  }
+
+  /// Such as an allocation and its release.
   bool remove_pairs() {
     const std::vector<Instruction> all = list_instructions(draft_.module, decoder_);
     for (size_t first = 0; first < all.size() && all.size() <= kMostInstructionsForPairs; ++first) {

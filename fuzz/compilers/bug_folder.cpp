@@ -62,8 +62,8 @@ Cause Cause::of(const FunctionReport& function, const Finding& finding) {
     return {finding.rule, message.substr(0, message.find_first_of(" `", 1))};
   }
   // Compilers build these frames with code of their own.
-  for (const std::string_view mark : {std::string_view("hot and cold"), kPrivateAbiMark,
-                                      std::string_view("catch$"), std::string_view("dtor$")}) {
+  for (const std::string_view mark : {std::string_view("hot and cold"), std::string_view("catch$"),
+                                      std::string_view("dtor$"), kPrivateAbiMark}) {
     if ((message + function.name).find(mark) != std::string::npos) {
       return {finding.rule, std::string(mark)};
     }

@@ -1,5 +1,6 @@
 #include "fuzz/conformance/features.h"
 
+#include "decode/tables/lint.h"
 #include "decode/unwind/epilog.h"
 #include "emu/machine/decoder.h"
 
@@ -14,13 +15,20 @@ class FeatureFinder {
     const RuntimeFunction* row = module_.find_entry(rva_);
     const std::vector<Link> chain =
         row != nullptr ? whole_chain(module_, *row).value_or(std::vector<Link>()) : std::vector<Link>();
-    if (chain.empty()) {
-      add(Feature::kLeaf);
+    const bool is_malformed =
+        row != nullptr && (chain.empty() || !lint_entry(module_, row - module_.table.data()).empty());
+    if (row == nullptr || is_malformed) {
+      add(is_malformed ? Feature::kMalformedTables : Feature::kLeaf);
       return features_;
     }
     add(Feature::kIndirectEntry, row->is_indirect());
     add(Feature::kVersion2, chain.front().info.version == 2);
     if (region == Region::kEpilog) {
+      add(Feature::kVersion2Epilog, chain.front().info.version == 2);
+    }
+    // Version 2 counts the release of the stack as body, and an unwinder that reads the bytes does not.
+    if (region == Region::kEpilog ||
+        (chain.front().info.version == 2 && match_epilog(module_, chain.front(), rva_))) {
       add_epilog(chain.front());
       return features_;
     }
@@ -74,7 +82,6 @@ class FeatureFinder {
 
   void add_epilog(const Link& link) {
     add(Feature::kEpilog);
-    add(Feature::kVersion2Epilog, link.info.version == 2);
     add(Feature::kEpilogInFragment, link.info.is_chained());
     add(Feature::kEpilogInProlog, rva_ - link.entry.begin < link.info.prolog_size);
     const std::optional<Epilog> epilog = match_epilog(module_, link, rva_);
@@ -158,7 +165,8 @@ std::string_view feature_name(size_t feature) {
                                                            "tail-call-with-rex",
                                                            "local-jump",
                                                            "jump-to-fragment",
-                                                           "indirect-jump-without-rex"});
+                                                           "indirect-jump-without-rex",
+                                                           "malformed-tables"});
   static_assert(kNames.size() == kFeatureCount);
   return kNames[feature];
 }

@@ -50,9 +50,11 @@ enum class Feature : uint8_t {
   kLocalJump,
   kJumpToFragment,
   kUnmarkedIndirectJump,
+  /// It stands alone: such tables say nothing about the features that they use.
+  kMalformedTables,
 };
 
-inline constexpr size_t kFeatureCount = static_cast<size_t>(Feature::kUnmarkedIndirectJump) + 1;
+inline constexpr size_t kFeatureCount = static_cast<size_t>(Feature::kMalformedTables) + 1;
 using Features = std::bitset<kFeatureCount>;
 
 /// Fit for a file name.

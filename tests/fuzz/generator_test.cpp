@@ -23,6 +23,7 @@ TEST(Generator, ReachesEveryFeatureOfTheFormatAndIsRightInEach) {
   for (uint64_t index = 0; index < kModules; ++index) {
     conformance.add({generated(index).module, Expectation{}});
   }
+  conformance.add(corpus_case("bad-flags"));
   const std::vector<Conformance::Row> rows = conformance.finish();
   for (size_t feature = 0; feature < rows.size(); ++feature) {
     EXPECT_GT(rows[feature].passed, 0) << feature_name(feature);

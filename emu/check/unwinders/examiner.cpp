@@ -54,7 +54,9 @@ std::string describe_miss(const Context& truth, const Question& question, const 
 }  // namespace
 
 void Examiner::ask(const Path& path, bool tables_are_right, Impact impact) {
-  if (has_broken_down_) {
+  // A loop that lowers RSP may go round thousands of times.
+  constexpr unsigned kMostQuestionsAtOnePlace = 32;
+  if (has_broken_down_ || ++times_asked_[path.rva] > kMostQuestionsAtOnePlace) {
     return;
   }
   questions_.emplace_back(path.state.registers, path.state.stack);
@@ -89,7 +91,7 @@ void Examiner::judge(const Place& place, const Question& question, const Answer&
   if (finding == findings_.end()) {
     const std::string message = rule == Rule::kUnwinderMismatch
                                     ? "the tables are right, and the unwinder under test is wrong"
-                                    : "the unwinder under test fails: " + difference;
+                                    : "the unwinder under test fails";
     finding = findings_.insert(finding, {.rule = rule,
                                          .message = message,
                                          .lead = lead_of(place.previous),

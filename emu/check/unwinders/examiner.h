@@ -1,5 +1,7 @@
 #pragma once
 
+#include <unordered_map>
+
 #include "emu/check/report.h"
 #include "emu/check/unwinders/unwinder.h"
 
@@ -42,6 +44,7 @@ class Examiner {
   std::vector<Place> places_;
   std::vector<Finding> findings_;
   std::vector<Miss> misses_;
+  std::unordered_map<Rva, unsigned> times_asked_;
   /// Each further crash or hang would cost a process or a time limit, and say the same.
   bool has_broken_down_ = false;
 };

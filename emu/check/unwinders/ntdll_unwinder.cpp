@@ -14,7 +14,10 @@ namespace {
 /// Microsoft's ntdll.dll has the same preferred base as most DLLs, so it is moved out of their way.
 constexpr uint64_t kNtdllBase = 0x7ffe'0000'0000;
 constexpr uint64_t kLargestNtdll = uint64_t{64} << 20U;
+/// In basic blocks. An unwinder that has hung is likely to do so often, and gets less: still enough for a
+/// chain of 32 records with dozens of codes.
 constexpr uint64_t kBlockBudget = 100'000;
+constexpr uint64_t kBudgetAfterHang = 5'000;
 
 // The memory that the call works in, and the places in it.
 constexpr uint64_t kWork = 0x7ffd'0000'0000;
@@ -84,10 +87,11 @@ class NtdllUnwinder final : public ForeignUnwinder, private Bus {
     bad_address_.reset();
     const TrustedCpu::Exit exit =
         cpu_.call(kNtdllBase + ntdll_.virtual_unwind, kWork + kRspAt,
-                  {0, module_->image_base, question_->context.rip, kWork + kRowAt}, kBlockBudget, *this);
+                  {0, module_->image_base, question_->context.rip, kWork + kRowAt}, budget_, *this);
     Answer answer{Answer::kUnwound, field<ContextRecord>(work_, kContextAt).to_context()};
     if (exit.outcome == TrustedCpu::Outcome::kOutOfBudget) {
       answer.fail(Answer::kHang, "it does not return");
+      budget_ = kBudgetAfterHang;
     } else if (exit.outcome == TrustedCpu::Outcome::kMemoryFault) {
       answer.fail(Answer::kWildRead, bad_address_ ? fmt::format("it accesses {:#x}", *bad_address_)
                                                   : "it accesses a kernel address");
@@ -133,6 +137,7 @@ class NtdllUnwinder final : public ForeignUnwinder, private Bus {
   const Module* module_ = nullptr;
   const Question* question_ = nullptr;
   std::optional<uint64_t> bad_address_;
+  uint64_t budget_ = kBlockBudget;
 };
 
 class NtdllSource final : public UnwinderSource {
