@@ -136,6 +136,17 @@ void add_doubts(const Trial& trial, std::vector<std::string>& doubts) {
   }
 }
 
+/// Whether two correct searches of the table may find different rows for this function.
+bool has_ambiguous_rows(const FunctionIndex& index, const Function& function, const FunctionReport& report) {
+  const std::vector<RuntimeFunction>& table = index.module().table;
+  const auto overlaps_next = [&](uint32_t row) {
+    return row + 1 < table.size() && table[row + 1].begin < table[row].end &&
+           table[row + 1].range() != table[row].range();
+  };
+  return !index.is_table_sorted() || report.find(Rule::kEntriesOverlap) != nullptr ||
+         std::ranges::any_of(function.rows, overlaps_next);
+}
+
 /// One for each address: a wrong one if there is any.
 std::vector<Observation> distinct(std::vector<Observation> observations) {
   std::ranges::stable_sort(observations, {},
@@ -217,8 +228,7 @@ FunctionOutcome check_function(const FunctionIndex& index, Workbench& bench, Cal
   for (Finding& finding : trial.findings) {
     merge_finding(report.findings, std::move(finding));
   }
-  if (report.find(Rule::kTableUnsorted) != nullptr || report.find(Rule::kEntriesOverlap) != nullptr) {
-    // Two correct searches may find different rows in such a table.
+  if (has_ambiguous_rows(index, function, report)) {
     std::erase_if(report.findings,
                   [](const Finding& finding) { return finding.rule == Rule::kUnwinderMismatch; });
   }

@@ -47,7 +47,8 @@ bool has_entry_at(const std::vector<Function>& functions, Rva rva) {
 
 }  // namespace
 
-FunctionIndex::FunctionIndex(const Module& module) : module_(module) {
+FunctionIndex::FunctionIndex(const Module& module)
+    : module_(module), is_table_sorted_(std::ranges::is_sorted(module.table, {}, &RuntimeFunction::begin)) {
   group_rows();
   find_named_entries();
   find_references();

@@ -38,6 +38,7 @@ class FunctionIndex {
   explicit FunctionIndex(const Module& module);
 
   const Module& module() const { return module_; }
+  bool is_table_sorted() const { return is_table_sorted_; }
   /// The functions that have table entries, by address.
   const std::vector<Function>& functions() const { return functions_; }
   /// The function whose entries cover `rva`, or null. Unlike Windows's search, it copes with any order.
@@ -65,6 +66,7 @@ class FunctionIndex {
   std::vector<Extent>::const_iterator extent_after(Rva rva) const;
 
   const Module& module_;
+  bool is_table_sorted_;
   std::vector<Function> functions_;
   std::vector<Function> named_entries_;
   std::vector<Extent> extents_;

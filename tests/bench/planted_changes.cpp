@@ -1,7 +1,5 @@
 #include "tests/bench/planted_changes.h"
 
-#include <map>
-
 #include "emu/check/comparison.h"
 #include "emu/machine/decoder.h"
 #include "fuzz/cases/draft.h"
@@ -38,9 +36,26 @@ void change_one_field(UnwindRecord& record, Choices& choices) {
   }
 }
 
+/// The general registers that no instruction but a pop writes. Funclets push many that they never use.
+RegisterSet never_written(const Module& module, const FunctionReport& function, Decoder& decoder) {
+  uint16_t written = 0;
+  for (const Range part : function.parts) {
+    for (Rva rva = part.begin; part.contains(rva);) {
+      const Instruction instruction = decoder.decode(module, rva);
+      if (instruction.form != nullptr && !instruction.is(ZYDIS_MNEMONIC_POP)) {
+        written |= instruction.form->gprs_out;
+      }
+      rva = instruction.next();
+    }
+  }
+  return static_cast<uint16_t>(~written);
+}
+
 /// Whether the two tables unwind one arbitrary state differently, at any instruction of a linear sweep.
-bool alters_a_value(const Module& before, const Module& after, Range range, RegisterSet owed,
+/// To leave a register alone that still holds the caller's value alters nothing.
+bool alters_a_value(const Module& before, const Module& after, const FunctionReport& function, Range range,
                     Decoder& decoder) {
+  const RegisterSet intact = never_written(before, function, decoder);
   Context context;
   for (unsigned reg = 0; reg < kRegisterCount; ++reg) {
     context.gpr[reg] = scramble(reg + 1);
@@ -49,7 +64,8 @@ bool alters_a_value(const Module& before, const Module& after, Range range, Regi
     context.rip = before.image_base + rva;
     const Context one = unwind_frame(before, context, NoiseStack()).value_or(Frame{}).caller;
     const Context other = unwind_frame(after, context, NoiseStack()).value_or(Frame{}).caller;
-    if ((wrong_registers(one, other) & owed) != 0) {
+    const RegisterSet harmless = intact & ~wrong_registers(context, other);
+    if ((wrong_registers(one, other) & owed_registers(function.convention) & ~harmless) != 0) {
       return true;
     }
   }
@@ -60,7 +76,7 @@ bool alters_a_value(const Module& before, const Module& after, Range range, Regi
 
 PlantedChanges plant_changes(const Module& module, const ModuleReport& before, Checker& checker) {
   Draft draft = lift(module);
-  std::map<Rva, std::pair<Range, RegisterSet>> changed_parts;
+  std::vector<std::pair<const FunctionReport*, Range>> changed_parts;
   for (const FunctionReport& function : before.functions) {
     if (function.verdict != Verdict::kCorrect || function.parts.empty()) {
       continue;
@@ -71,7 +87,7 @@ PlantedChanges plant_changes(const Module& module, const ModuleReport& before, C
     const RuntimeFunction* row = module.find_entry(part.begin);
     if (row != nullptr && !draft.entries[row - module.table.data()].record.operations.empty()) {
       change_one_field(draft.entries[row - module.table.data()].record, choices);
-      changed_parts[function.rva] = {part, owed_registers(function.convention)};
+      changed_parts.emplace_back(&function, part);
     }
   }
 
@@ -79,8 +95,9 @@ PlantedChanges plant_changes(const Module& module, const ModuleReport& before, C
   const ModuleReport after = checker.check(changed, {.jobs = 0});
   PlantedChanges counts;
   Decoder decoder;
-  for (const auto& [rva, part] : changed_parts) {
-    if (alters_a_value(module, changed, part.first, part.second, decoder)) {
+  for (const auto& [original, part] : changed_parts) {
+    const Rva rva = original->rva;
+    if (alters_a_value(module, changed, *original, part, decoder)) {
       const auto function = std::ranges::lower_bound(after.functions, rva, {}, &FunctionReport::rva);
       ++counts.planted;
       counts.caught +=
