@@ -19,7 +19,7 @@ if(PROJECT_IS_TOP_LEVEL AND NOT CMAKE_BUILD_TYPE AND NOT CMAKE_CONFIGURATION_TYP
   set(CMAKE_BUILD_TYPE Release CACHE STRING "Build type" FORCE)
 endif()
 
-# Compiling several files as one takes a third of the time, and lets the unwinder's steps be inlined.
+# Compiling several files as one takes a third of the time.
 set(CMAKE_UNITY_BUILD ${UNSPOOL_UNITY})
 set(CMAKE_UNITY_BUILD_BATCH_SIZE 10)
 set(CMAKE_CXX_STANDARD 20)
@@ -46,6 +46,10 @@ function(unspool_library name)
   set_target_properties(unspool_${name} PROPERTIES EXPORT_NAME ${name} POSITION_INDEPENDENT_CODE ON)
   target_compile_features(unspool_${name} PUBLIC cxx_std_20)
   target_compile_options(unspool_${name} PRIVATE -fno-semantic-interposition)
+  # GCC copies contexts with `rep movsq`, which takes longer to start than memcpy takes to finish.
+  if(CMAKE_CXX_COMPILER_ID STREQUAL GNU AND CMAKE_SYSTEM_PROCESSOR STREQUAL x86_64)
+    target_compile_options(unspool_${name} PRIVATE -mstringop-strategy=libcall)
+  endif()
   target_include_directories(unspool_${name} PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}>
                                                     $<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}/unspool>)
   unspool_configure(unspool_${name})

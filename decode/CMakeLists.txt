@@ -25,6 +25,8 @@ unspool_library(
   unwind/function_tables.cpp
   unwind/stack_walk.cpp
   unwind/unwinder.cpp)
+# As one file, so that parsing and lookup are inlined into the unwinder.
+set_target_properties(unspool_decode PROPERTIES UNITY_BUILD_BATCH_SIZE 0)
 target_link_libraries(
   unspool_decode
   PUBLIC tl::expected Zydis::Zydis)

@@ -41,13 +41,13 @@ std::optional<Rva> Module::to_rva(uint64_t address) const {
 }
 
 const RuntimeFunction* Module::find_entry(Rva rva) const {
-  ptrdiff_t low = 0;
-  ptrdiff_t high = std::ssize(table) - 1;
-  while (low <= high) {
-    const ptrdiff_t middle = (low + high) / 2;
-    const RuntimeFunction& entry = table[static_cast<size_t>(middle)];
+  size_t low = 0;
+  size_t end = table.size();
+  while (low < end) {
+    const size_t middle = (low + end - 1) / 2;
+    const RuntimeFunction& entry = table[middle];
     if (rva < entry.begin) {
-      high = middle - 1;
+      end = middle;
     } else if (rva >= entry.end) {
       low = middle + 1;
     } else {

@@ -4,11 +4,14 @@ namespace unspool {
 namespace {
 
 UnwindResult<Link> link_at(const Module& module, const RuntimeFunction& entry, unsigned depth) {
-  const UnwindResult<UnwindInfo> info = parse_unwind_info(module, entry.unwind_info);
-  if (!info) {
-    return fail(info.error());
+  UnwindResult<Link> link(tl::in_place);
+  link->entry = entry;
+  link->depth = depth;
+  if (const UnwindResult<void> read = link->info.read(module.bytes_at(entry.unwind_info), entry.unwind_info);
+      !read) {
+    link = fail(read.error());
   }
-  return Link{entry, *info, depth};
+  return link;
 }
 
 }  // namespace
@@ -26,6 +29,9 @@ UnwindResult<RuntimeFunction> resolve_indirection(const Module& module, RuntimeF
 }
 
 UnwindResult<Link> first_link(const Module& module, const RuntimeFunction& entry) {
+  if (!entry.is_indirect()) {
+    return link_at(module, entry, 0);
+  }
   const UnwindResult<RuntimeFunction> direct = resolve_indirection(module, entry);
   return direct ? link_at(module, *direct, 0) : fail(direct.error());
 }

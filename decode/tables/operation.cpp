@@ -109,6 +109,9 @@ uint8_t shortest_slots(const Operation& operation) {
 }
 
 Operation decode_operation(Bytes codes) {
+  if ((codes[1] & 15U) == 0) {
+    return push_operation(codes[0], static_cast<Gpr>(codes[1] >> 4U));
+  }
   const Opcode& opcode = kOpcodes[codes[1] & 15U];
   Operation operation{.kind = opcode.kind,
                       .code_offset = codes[0],

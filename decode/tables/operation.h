@@ -51,10 +51,15 @@ uint8_t shortest_slots(const Operation& operation);
 
 /// The slots that a code takes, from its second byte; zero for an unknown opcode.
 constexpr uint8_t slot_count(uint8_t opcode_and_info) {
-  constexpr std::array<uint8_t, 16> kSlots = {1, 2, 1, 1, 2, 3, 2, 3, 2, 3, 1};
   const unsigned opcode = opcode_and_info & 15U;
-  const bool huge_allocation = opcode == 1 && opcode_and_info >> 4U != 0;
-  return huge_allocation ? 3 : kSlots[opcode];
+  // Most codes are pushes and small allocations. After a branch, the next code need not wait for a table.
+  if (opcode == 0 || opcode == 2 || opcode == 3 || opcode == 10) {
+    return 1;
+  }
+  if (opcode == 1) {
+    return opcode_and_info >> 4U == 0 ? 2 : 3;
+  }
+  return opcode < 10 ? static_cast<uint8_t>(2 + (opcode % 2)) : 0;
 }
 
 /// Decodes the first code of `codes`, which must be whole and have a known opcode.

@@ -44,37 +44,41 @@ uint32_t UnwindInfo::size() const {
   return trailer_offset(codes.size()) + static_cast<uint32_t>(is_chained() || has_handler() ? trailer : 0);
 }
 
-UnwindResult<UnwindInfo> parse_unwind_info(Bytes bytes, Rva rva) {
+UnwindResult<void> UnwindInfo::read(Bytes bytes, Rva address) {
+  rva = address;
   if (bytes.size() < kHeaderSize) {
     return fail(bytes.empty() ? UnwindError::kInfoOutOfRange : UnwindError::kInfoTruncated, rva);
   }
-  UnwindInfo info;
-  info.rva = rva;
-  info.version = bytes[0] & 7U;
-  info.flags = bytes[0] >> 3U;
-  info.prolog_size = bytes[1];
-  info.frame_register = bytes[3] & 15U;
-  info.frame_offset = bytes[3] & 0xf0U;
-  if (info.version != 1 && info.version != 2) {
-    return fail(info.version == 3 ? UnwindError::kVersion3 : UnwindError::kBadVersion, rva);
+  version = bytes[0] & 7U;
+  flags = bytes[0] >> 3U;
+  prolog_size = bytes[1];
+  frame_register = bytes[3] & 15U;
+  frame_offset = bytes[3] & 0xf0U;
+  if (version != 1 && version != 2) {
+    return fail(version == 3 ? UnwindError::kVersion3 : UnwindError::kBadVersion, rva);
   }
-  const std::optional<Bytes> codes = slice(bytes, kHeaderSize, bytes[2] * kSlotSize);
-  if (!codes) {
+  const size_t code_bytes = bytes[2] * kSlotSize;
+  if (bytes.size() < kHeaderSize + code_bytes) {
     return fail(UnwindError::kInfoTruncated, rva);
   }
-  info.codes = *codes;
-  if (const std::optional<UnwindError::Kind> problem = find_bad_code(info.codes)) {
+  codes = bytes.subspan(kHeaderSize, code_bytes);
+  if (const std::optional<UnwindError::Kind> problem = find_bad_code(codes)) {
     return fail(*problem, rva);
   }
-  if ((info.is_chained() || info.has_handler()) && bytes.size() < info.size()) {
+  if ((is_chained() || has_handler()) && bytes.size() < size()) {
     return fail(UnwindError::kInfoTruncated, rva);
   }
-  if (info.is_chained()) {
-    info.parent = field<RuntimeFunction>(bytes, trailer_offset(info.codes.size()));
-  } else if (info.has_handler()) {
-    info.handler = field<Rva>(bytes, trailer_offset(info.codes.size()));
+  if (is_chained()) {
+    parent = field<RuntimeFunction>(bytes, trailer_offset(codes.size()));
+  } else if (has_handler()) {
+    handler = field<Rva>(bytes, trailer_offset(codes.size()));
   }
-  return info;
+  return {};
+}
+
+UnwindResult<UnwindInfo> parse_unwind_info(Bytes bytes, Rva rva) {
+  UnwindInfo info;
+  return info.read(bytes, rva).map([&] { return info; });
 }
 
 UnwindResult<UnwindInfo> parse_unwind_info(const Module& module, Rva rva) {

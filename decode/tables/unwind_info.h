@@ -67,6 +67,9 @@ struct UnwindInfo : UnwindHeader {
   /// The counted slots, without padding.
   Bytes codes;
 
+  /// `parse_unwind_info` into a fresh object, for the unwinder: a copy costs as much as the parse.
+  UnwindResult<void> read(Bytes bytes, Rva address);
+
   Operations operations() const { return Operations(codes); }
   /// The encoded size, up to where handler data would start.
   uint32_t size() const;

@@ -7,6 +7,7 @@ namespace {
 
 constexpr uint8_t kBnd = 0xf2;
 constexpr uint8_t kRep = 0xf3;
+constexpr uint8_t kRexB = 0x41;
 constexpr uint8_t kRexW = 0x48;
 
 bool is_rex(uint8_t byte) {
@@ -78,7 +79,7 @@ EpilogStep classify_ending(const ZydisDecodedInstruction& instruction, uint8_t p
 }
 
 /// Whether Windows takes a direct jump from the code of `link` to `target` for a tail call.
-bool is_tail_call(const Module& module, const Link& link, Rva target) {
+[[gnu::noinline]] bool is_tail_call(const Module& module, const Link& link, Rva target) {
   if (link.entry.range().contains(target)) {
     return target == link.entry.begin && !link.info.is_chained();
   }
@@ -91,12 +92,9 @@ bool is_tail_call(const Module& module, const Link& link, Rva target) {
   return !ours || !theirs || ours->entry.begin != theirs->entry.begin || target == ours->entry.begin;
 }
 
-}  // namespace
-
-EpilogStep decode_epilog_step(Bytes code) {
+[[gnu::noinline]] EpilogStep decode_with_zydis(Bytes code) {
   ZydisDecodedInstruction instruction;
-  if (code.empty() || !may_be_in_epilog(code) ||
-      !ZYAN_SUCCESS(ZydisDecoderDecodeInstruction(&minimal_decoder(), nullptr, code.data(), code.size(),
+  if (!ZYAN_SUCCESS(ZydisDecoderDecodeInstruction(&minimal_decoder(), nullptr, code.data(), code.size(),
                                                   &instruction))) {
     return {};
   }
@@ -120,6 +118,32 @@ EpilogStep decode_epilog_step(Bytes code) {
     default:
       return {};
   }
+}
+
+/// What Zydis makes of each byte alone, and of each after REX.B. Nearly every pop and return is one of them.
+struct ShortSteps {
+  [[gnu::noinline]] ShortSteps() {
+    for (size_t byte = 0; byte < plain.size(); ++byte) {
+      const std::array<uint8_t, 2> code = {kRexB, static_cast<uint8_t>(byte)};
+      plain[byte] = may_be_in_epilog(tail(code, 1)) ? decode_with_zydis(tail(code, 1)) : EpilogStep{};
+      after_rex_b[byte] = may_be_in_epilog(code) ? decode_with_zydis(code) : EpilogStep{};
+    }
+  }
+
+  std::array<EpilogStep, 256> plain;
+  std::array<EpilogStep, 256> after_rex_b;
+};
+
+}  // namespace
+
+EpilogStep decode_epilog_step(Bytes code) {
+  if (code.empty() || !may_be_in_epilog(code)) {
+    return {};
+  }
+  static const ShortSteps short_steps;
+  const EpilogStep& known =
+      code[0] == kRexB ? short_steps.after_rex_b[field<uint8_t>(code, 1)] : short_steps.plain[code[0]];
+  return known.kind != EpilogStep::kOther ? known : decode_with_zydis(code);
 }
 
 std::optional<Epilog> match_epilog(const Module& module, const Link& link, Rva rva) {

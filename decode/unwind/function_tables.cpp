@@ -41,7 +41,7 @@ bool FunctionTables::remove(uint64_t key) {
 std::optional<FoundFunction> FunctionTables::search(const Table& table, uint64_t pc) {
   if (table.callback) {
     // The callback may add or remove tables, and `table` with them.
-    const Table copy = table;
+    const Table copy = table;  // NOLINT(performance-unnecessary-copy-initialization)
     const std::optional<Row> row = copy.callback(pc);
     return row ? std::optional(FoundFunction{copy.module, row->entry, row->address}) : std::nullopt;
   }

@@ -8,6 +8,13 @@ namespace {
 /// Where a machine frame keeps the old RSP, counted from its RIP.
 constexpr uint64_t kMachineFrameRsp = 24;
 
+/// Lets a result be built in place: clearing a Frame and then copying into it costs a third of an unwind.
+struct FrameStartingFrom {
+  const Context& context;
+
+  explicit operator Frame() const { return {.caller = context}; }
+};
+
 /// One unwind in progress. The first error sticks, so the steps need no checks between them.
 class FrameUnwinder {
  public:
@@ -17,15 +24,19 @@ class FrameUnwinder {
         frame_(frame),
         rva_(static_cast<Rva>(frame.caller.rip - module.image_base)) {}
 
-  std::optional<UnwindError> run(const RuntimeFunction* entry) {
+  bool has_failed() const { return has_failed_; }
+  UnwindError error() const { return error_; }
+
+  void run(const RuntimeFunction* entry) {
     if (entry == nullptr) {
       frame_.establisher_frame = rsp();
       pop_return_address();
-      return error_;
+      return;
     }
-    const UnwindResult<Link> link = first_link(module_, *entry);
+    UnwindResult<Link> link = first_link(module_, *entry);
     if (!link) {
-      return link.error();
+      note(link.error());
+      return;
     }
     frame_.entry = link->entry;
     frame_.establisher_frame = establisher_frame(*link);
@@ -37,10 +48,14 @@ class FrameUnwinder {
       frame_.region = offset_in(*link) < link->info.prolog_size ? Region::kProlog : Region::kBody;
       undo_prologs(*link);
     }
-    return error_;
   }
 
  private:
+  void note(UnwindError error) {
+    error_ = has_failed_ ? error_ : error;
+    has_failed_ = true;
+  }
+
   uint64_t& rsp() { return frame_.caller.gpr[kRsp]; }
 
   /// Wraps around for a fragment below its parent, which makes all the parent's codes apply.
@@ -51,11 +66,11 @@ class FrameUnwinder {
   }
 
   uint64_t read(uint64_t address) {
-    const std::optional<uint64_t> value = stack_.read(address);
-    if (!value && !error_) {
-      error_ = UnwindError{UnwindError::kStackUnreadable, address};
+    uint64_t value = 0;
+    if (!stack_.read(address, value)) {
+      note({UnwindError::kStackUnreadable, address});
     }
-    return value.value_or(0);
+    return value;
   }
 
   void restore(unsigned reg, uint64_t address) {
@@ -88,7 +103,7 @@ class FrameUnwinder {
     }
     const UnwindResult<Link> parent = parent_link(module_, link);
     if (!parent) {
-      error_ = parent.error();
+      note(parent.error());
       return false;
     }
     link = *parent;
@@ -192,7 +207,7 @@ class FrameUnwinder {
     }
   }
 
-  void undo_prologs(Link link) {
+  void undo_prologs(Link& link) {
     do {
       // Windows forgets a machine frame at each link, so it only counts in the primary record.
       frame_.machine_frame = false;
@@ -243,7 +258,8 @@ class FrameUnwinder {
   const Memory& stack_;
   Frame& frame_;
   Rva rva_;
-  std::optional<UnwindError> error_;
+  bool has_failed_ = false;
+  UnwindError error_;
 };
 
 }  // namespace
@@ -253,12 +269,14 @@ UnwindResult<Frame> unwind_frame(const Module& module, const Context& context, c
   return unwind_frame(module, rva ? module.find_entry(*rva) : nullptr, context, stack);
 }
 
-UnwindResult<Frame> unwind_frame(const Module& module, const RuntimeFunction* entry, const Context& context,
-                                 const Memory& stack) {
-  UnwindResult<Frame> frame(tl::in_place);
-  frame->caller = context;
-  if (const std::optional<UnwindError> error = FrameUnwinder(module, stack, *frame).run(entry)) {
-    frame = fail(*error);
+// Inlining all its steps keeps the parsed record in registers.
+[[gnu::flatten]] UnwindResult<Frame> unwind_frame(const Module& module, const RuntimeFunction* entry,
+                                                  const Context& context, const Memory& stack) {
+  UnwindResult<Frame> frame(tl::in_place, FrameStartingFrom{context});
+  FrameUnwinder unwinder(module, stack, *frame);
+  unwinder.run(entry);
+  if (unwinder.has_failed()) {
+    frame = fail(unwinder.error());
   }
   return frame;
 }

@@ -80,7 +80,7 @@ class Callees::Study final : public Observer {
           state.registers.xmm[reg] == start_.registers.xmm[reg] ? uint16_t{UINT16_MAX} : others;
     }
     for (unsigned slot = 0; slot < kHomeSlots; ++slot) {
-      if (state.stack.read(home_slot(slot)) != start_.stack.read(home_slot(slot))) {
+      if (state.stack.value_at(home_slot(slot)) != start_.stack.value_at(home_slot(slot))) {
         kept_.home_slots_kept &= static_cast<uint8_t>(~(1U << slot));
       }
     }

@@ -98,6 +98,7 @@ class Explorer {
 
   bool fall_through(Path& path, const Instruction& instruction);
   bool branch(Path& path, const Instruction& instruction);
+  bool gives_way(Path& path);
   bool jump(Path& path, const Instruction& instruction, Rva target, Turn::Kind kind);
   bool jump_indirectly(Path& path, const Instruction& instruction);
   bool call(Path& path, const Instruction& instruction);

@@ -1,4 +1,6 @@
 // How the explorer follows each kind of control transfer.
+#include <ranges>
+
 #include "emu/explore/explorer.h"
 #include "emu/explore/jump_table.h"
 
@@ -64,7 +66,19 @@ bool Explorer::branch(Path& path, const Instruction& instruction) {
     conditions.assume(if_not_taken);
   }
   path.trail = trails_.extend(path.trail, {path.rva, instruction.next(), Turn::kBranchNotTaken});
-  return fall_through(path, instruction);
+  return fall_through(path, instruction) && !gives_way(path);
+}
+
+/// Most waiting paths end at once, where another has been. Letting them go first keeps their snapshots few.
+bool Explorer::gives_way(Path& path) {
+  constexpr size_t kManyPaths = 1024;
+  std::vector<Path>& queue = waiting_[kPossible];
+  if (queue.size() < kManyPaths) {
+    return false;
+  }
+  queue.push_back(std::move(path));
+  std::swap(queue.front(), queue.back());
+  return true;
 }
 
 /// Queues the side of a branch that this path cannot take, in case no other does.
@@ -169,8 +183,8 @@ bool Explorer::jump_indirectly(Path& path, const Instruction& instruction) {
       for (const Rva arm : table.doubtful_targets) {
         fork(kGuessed, path, arm, Turn::kGuess);
       }
-      for (auto arm = table.targets.rbegin(); arm != table.targets.rend(); ++arm) {
-        fork(kPossible, path, *arm, Turn::kSwitchArm);
+      for (const Rva arm : std::views::reverse(table.targets)) {
+        fork(kPossible, path, arm, Turn::kSwitchArm);
       }
       return false;
     }

@@ -79,9 +79,9 @@ size_t visible_length(std::string_view text) {
 
 std::optional<uint64_t> parse_digits(std::string_view digits, int base) {
   uint64_t number = 0;
-  const char* end = digits.data() + digits.size();
-  const auto parsed = std::from_chars(digits.data(), end, number, base);
-  return parsed.ec == std::errc{} && parsed.ptr == end ? std::optional(number) : std::nullopt;
+  const auto parsed = std::from_chars(digits.data(), digits.data() + digits.size(), number, base);
+  return parsed.ec == std::errc{} && parsed.ptr == digits.data() + digits.size() ? std::optional(number)
+                                                                                 : std::nullopt;
 }
 
 /// Reads from after the opening quote. Returns where the word ends, or nothing if the quote is not closed.

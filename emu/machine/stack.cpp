@@ -8,14 +8,16 @@ std::vector<Stack::Slot>::const_iterator Stack::first_below(uint64_t end) const 
   return std::ranges::partition_point(slots_, [end](const Slot& slot) { return slot.address >= end; });
 }
 
-std::optional<uint64_t> Stack::read(uint64_t address) const {
+bool Stack::read(uint64_t address, uint64_t& value) const {
   // Saved registers are among the first slots, and a scan finds them sooner than a binary search.
   for (const Slot& slot : slots_) {
     if (slot.address == address && slot.size == sizeof(uint64_t) && !slot.is_dead) {
-      return slot.value.bits;
+      value = slot.value.bits;
+      return true;
     }
   }
-  return scramble(~address);
+  value = scramble(~address);
+  return true;
 }
 
 std::optional<Value> Stack::load(uint64_t address, unsigned size) const {

@@ -16,7 +16,7 @@ class Stack final : public Memory {
   static constexpr size_t kMostSlots = 128;
 
   /// What an unwinder sees. A slot that holds nothing reads as noise, never as an error.
-  std::optional<uint64_t> read(uint64_t address) const override;
+  bool read(uint64_t address, uint64_t& value) const override;
 
   /// Nothing unless one slot holds all `size` (up to 8) bytes.
   std::optional<Value> load(uint64_t address, unsigned size) const;

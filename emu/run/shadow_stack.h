@@ -13,8 +13,11 @@ class LiveStack final : public Memory {
  public:
   LiveStack(GuestMemory& memory, uint64_t rsp) : memory_(memory), rsp_(rsp) {}
 
-  std::optional<uint64_t> read(uint64_t address) const override {
-    return address < rsp_ && is_stack_address(address) ? scramble(~address) : memory_.get<uint64_t>(address);
+  bool read(uint64_t address, uint64_t& value) const override {
+    const std::optional<uint64_t> found =
+        address < rsp_ && is_stack_address(address) ? scramble(~address) : memory_.get<uint64_t>(address);
+    value = found.value_or(0);
+    return found.has_value();
   }
 
  private:

@@ -9,11 +9,12 @@ class QuestionStack final : public Memory {
  public:
   QuestionStack(const Module& module, const Question& question) : module_(module), question_(question) {}
 
-  std::optional<uint64_t> read(uint64_t address) const override {
+  bool read(uint64_t address, uint64_t& value) const override {
     std::array<uint8_t, sizeof(uint64_t)> bytes{};
-    return is_stack_address(address) && question_.read(module_, address, bytes)
-               ? std::bit_cast<uint64_t>(bytes)
-               : scramble(~address);
+    value = is_stack_address(address) && question_.read(module_, address, bytes)
+                ? std::bit_cast<uint64_t>(bytes)
+                : scramble(~address);
+    return true;
   }
 
  private:

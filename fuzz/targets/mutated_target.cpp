@@ -115,8 +115,10 @@ Result<void> test_mutated(Bytes bytes, FuzzSession& session) {
     return require_correct(report).map_error(
         [](const Error& error) { return Error{"after a rewrite that keeps the meaning: " + error.message}; });
   }
+  // A record that cannot be used is neither missed nor a false alarm, whatever it would recover.
+  const bool is_judged_by_values = require_correct(report) || has_wrong_register(report);
   if (const Result<void> survived = require_correct(report, true);
-      !survived || !have_same_functions(original->module, changed)) {
+      !survived || !is_judged_by_values || !have_same_functions(original->module, changed)) {
     return survived;
   }
   options.unwinder = unwind_with_tables_of(changed);

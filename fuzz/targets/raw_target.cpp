@@ -43,8 +43,10 @@ struct RawInput {
 class RawStack final : public Memory {
  public:
   explicit RawStack(Bytes bytes) : bytes_(bytes) {}
-  std::optional<uint64_t> read(uint64_t address) const override {
-    return load<uint64_t>(bytes_, address - kStackTop);
+  bool read(uint64_t address, uint64_t& value) const override {
+    const std::optional<uint64_t> found = load<uint64_t>(bytes_, address - kStackTop);
+    value = found.value_or(0);
+    return found.has_value();
   }
 
  private:
@@ -70,12 +72,12 @@ Result<void> check_frame(const Context& context, const Frame& frame, const Memor
   for (unsigned reg = 0; reg < kRegisterCount; ++reg) {
     const uint64_t gpr_at = frame.found_at.gpr[reg];
     const uint64_t xmm_at = frame.found_at.xmm[reg];
-    if ((reg != kRsp && frame.caller.gpr[reg] != (gpr_at != 0 ? stack.read(gpr_at) : context.gpr[reg])) ||
-        frame.caller.xmm[reg].low != (xmm_at != 0 ? stack.read(xmm_at) : context.xmm[reg].low)) {
+    if ((reg != kRsp && frame.caller.gpr[reg] != (gpr_at != 0 ? stack.value_at(gpr_at) : context.gpr[reg])) ||
+        frame.caller.xmm[reg].low != (xmm_at != 0 ? stack.value_at(xmm_at) : context.xmm[reg].low)) {
       return fail("a register is not what its location holds");
     }
   }
-  if (frame.caller.rip != stack.read(frame.found_at.rip) ||
+  if (frame.caller.rip != stack.value_at(frame.found_at.rip) ||
       (frame.handler && frame.region == Region::kEpilog)) {
     return fail("the return address is not what its location holds, or an epilog has a handler");
   }

@@ -13,10 +13,10 @@ void fuzzing_finds_planted_bugs(benchmark::State& state) {
     for (const auto& entry : std::filesystem::directory_iterator(TESTS_DIR "/unwinders/planted")) {
       // The generator makes only valid tables, and a hang takes one that is not.
       const bool hangs = entry.path().stem() == "unknown-opcode-loops";
-      const std::string command = fmt::format(
-          "'" SOURCE_DIR
-          "/build-fuzz/fuzz/unspool_fuzz_{}' -seed=1 -max_total_time=30 -timeout=2 '--unwinder=plugin:{}'",
-          hangs ? "mutated" : "generated", entry.path().string());
+      const std::string command = fmt::format("'" SOURCE_DIR
+                                              "/build-fuzz/fuzz/unspool_fuzz_{}' -seed=1 -len_control=0 "
+                                              "-max_total_time=30 -timeout=2 '--unwinder=plugin:{}'",
+                                              hangs ? "mutated" : "generated", entry.path().string());
       Finished finished;
       const double seconds = best_seconds(1, [&] { finished = box.shell(command); });
       const bool is_found =

@@ -10,7 +10,10 @@ namespace {
 
 class NoiseStack final : public Memory {
  public:
-  std::optional<uint64_t> read(uint64_t address) const override { return scramble(address); }
+  bool read(uint64_t address, uint64_t& value) const override {
+    value = scramble(address);
+    return true;
+  }
 };
 
 /// The time of a save or of SET_FPREG is left alone: it may move without altering any value.

@@ -32,8 +32,9 @@ BENCHMARK(check_against_stepping_under_wine)->Apply(run_once);
 /// Wine's unwinder reads the process's own memory, so this one does too.
 class OwnMemory final : public Memory {
  public:
-  std::optional<uint64_t> read(uint64_t address) const override {
-    return *reinterpret_cast<const uint64_t*>(address);
+  bool read(uint64_t address, uint64_t& value) const override {
+    value = *reinterpret_cast<const uint64_t*>(address);
+    return true;
   }
 };
 

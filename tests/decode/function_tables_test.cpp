@@ -9,8 +9,10 @@ namespace {
 class ArrayStack final : public Memory {
  public:
   explicit ArrayStack(std::vector<uint64_t> slots) : slots_(std::move(slots)) {}
-  std::optional<uint64_t> read(uint64_t address) const override {
-    return address / 8 < slots_.size() ? std::optional(slots_[address / 8]) : std::nullopt;
+  bool read(uint64_t address, uint64_t& value) const override {
+    const bool is_inside = address / 8 < slots_.size();
+    value = is_inside ? slots_[address / 8] : 0;
+    return is_inside;
   }
 
  private:

@@ -11,8 +11,9 @@ constexpr uint64_t kTestRsp = 0x7000;
 /// Each slot holds its own address plus one, so a value shows where it came from.
 class SelfDescribingStack final : public Memory {
  public:
-  std::optional<uint64_t> read(uint64_t address) const override {
-    return address >= kTestRsp && address < kTestRsp + 0x1000 ? std::optional(address + 1) : std::nullopt;
+  bool read(uint64_t address, uint64_t& value) const override {
+    value = address + 1;
+    return address >= kTestRsp && address < kTestRsp + 0x1000;
   }
 };
 
