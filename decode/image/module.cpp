@@ -14,6 +14,13 @@ void sort_unique(std::vector<Rva>& addresses) {
 }  // namespace
 
 const Section* Module::section_at(uint64_t rva) const {
+  // An image has its code and tables in its first few sections, where a scan is quicker than a search.
+  constexpr size_t kScanned = 6;
+  for (const Section& section : std::span(sections).first(std::min(sections.size(), kScanned))) {
+    if (rva < section.range.end) {
+      return rva >= section.range.begin ? &section : nullptr;
+    }
+  }
   const auto after =
       std::ranges::upper_bound(sections, rva, {}, [](const Section& s) { return s.range.begin; });
   if (after == sections.begin() || !std::prev(after)->range.contains(rva)) {
@@ -41,15 +48,13 @@ std::optional<Rva> Module::to_rva(uint64_t address) const {
 }
 
 const RuntimeFunction* Module::find_entry(Rva rva) const {
-  size_t low = 0;
-  size_t end = table.size();
-  while (low < end) {
-    const size_t middle = (low + end - 1) / 2;
-    const RuntimeFunction& entry = table[middle];
+  for (std::span<const RuntimeFunction> rest = table; !rest.empty();) {
+    const size_t middle = (rest.size() - 1) / 2;
+    const RuntimeFunction& entry = rest[middle];
     if (rva < entry.begin) {
-      end = middle;
+      rest = rest.first(middle);
     } else if (rva >= entry.end) {
-      low = middle + 1;
+      rest = rest.subspan(middle + 1);
     } else {
       return &entry;
     }
