@@ -140,7 +140,9 @@ class Doctor {
     return {Rule::kJumpReadAsTailCall,
             is_cold(target) || is_cold(source)
                 ? "the jump between hot and cold parts reads as a tail call"
-                : fmt::format("{} keeps the frame, but reads as a tail call", quoted(here))};
+                : fmt::format("{} keeps the frame, but reads as a tail call", quoted(here)),
+            here.form->is_direct ? "chain the two entries to one primary, or make the jump conditional"
+                                 : "encode the jump without REX.W"};
   }
 
   bool frame_register_applies() const {

@@ -19,9 +19,28 @@ struct Outcome {
   std::set<Rva> wrong;
   /// Where the one to keep does.
   std::set<Rva> kept;
+  /// See `loose_ends`.
+  std::set<Rva> loose;
   /// Besides code that is not reached, which the next steps remove.
   bool has_doubt = false;
 };
+
+/// The instructions that run off the end of the entries, or jump to where there is no code. The checker takes
+/// such a path for one that cannot happen, but a case with new ones would no longer run on a real machine.
+std::set<Rva> loose_ends(const Module& module, Decoder& decoder) {
+  std::set<Rva> loose;
+  for (const Instruction& instruction : list_instructions(module, decoder)) {
+    const bool runs_on = instruction.flows(Flow::kNext) || instruction.flows(Flow::kBranch);
+    const bool jumps = instruction.flows(Flow::kJump) || instruction.flows(Flow::kBranch);
+    const bool runs_off = runs_on && module.find_entry(instruction.rva) != nullptr &&
+                          module.find_entry(instruction.next()) == nullptr;
+    if (runs_off || (jumps && instruction.form->is_direct && !module.is_code(instruction.target()) &&
+                     module.import_at(instruction.target()) == nullptr)) {
+      loose.insert(instruction.rva);
+    }
+  }
+  return loose;
+}
 
 class Minimizer {
  public:
@@ -46,9 +65,10 @@ class Minimizer {
   }
 
  private:
-  Outcome examine(const Draft& draft) const {
-    Outcome outcome;
-    for (const FunctionReport& function : checker_.check(lower(draft), options_).functions) {
+  Outcome examine(const Draft& draft) {
+    const Module module = lower(draft);
+    Outcome outcome{.loose = loose_ends(module, decoder_)};
+    for (const FunctionReport& function : checker_.check(module, options_).functions) {
       const auto is_real = [](const std::string& doubt) { return !doubt.starts_with(kNoPathDoubt); };
       outcome.has_doubt = outcome.has_doubt || std::ranges::any_of(function.doubts, is_real);
       for (const Finding& finding : function.findings) {
@@ -62,15 +82,20 @@ class Minimizer {
     return outcome;
   }
 
+  static std::set<Rva> moved(const std::set<Rva>& addresses, const Removal& removal, bool keeps_removed) {
+    std::set<Rva> result;
+    for (const Rva rva : addresses) {
+      if (keeps_removed || !removal.removes(rva)) {
+        result.insert(removal.moved(rva));
+      }
+    }
+    return result;
+  }
+
   bool accept(Draft candidate, const Removal& removal) {
     // A lint is filed at the start of its entry, whichever instruction is there.
     const bool is_lint = rule_ >= Rule::kEntryOutOfRange;
-    std::set<Rva> allowed;
-    for (const Rva rva : outcome_.wrong) {
-      if (is_lint || !removal.removes(rva)) {
-        allowed.insert(removal.moved(rva));
-      }
-    }
+    const std::set<Rva> allowed = moved(outcome_.wrong, removal, is_lint);
     const bool has_code = std::ranges::any_of(candidate.module.sections, &Section::executable);
     if (!has_code || allowed.empty() || (at_ && removal.removes(*at_))) {
       return false;
@@ -79,6 +104,7 @@ class Minimizer {
     Outcome outcome = examine(candidate);
     const bool is_same = !outcome.kept.empty() && (!at || outcome.kept.contains(*at)) &&
                          std::ranges::includes(allowed, outcome.wrong) &&
+                         std::ranges::includes(moved(outcome_.loose, removal, false), outcome.loose) &&
                          std::ranges::includes(outcome_.rules, outcome.rules) &&
                          (outcome_.has_doubt || !outcome.has_doubt);
     if (is_same) {
@@ -224,8 +250,8 @@ class Minimizer {
   Rule rule_;
   std::optional<Rva> at_;
   Checker& checker_;
-  Outcome outcome_;
   Decoder decoder_;
+  Outcome outcome_;
 };
 
 std::optional<Rule> choose_rule(const ModuleReport& report, std::optional<Rule> wanted) {

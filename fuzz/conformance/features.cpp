@@ -30,11 +30,14 @@ class FeatureFinder {
     if (region == Region::kEpilog ||
         (chain.front().info.version == 2 && match_epilog(module_, chain.front(), rva_))) {
       add_epilog(chain.front());
+      // Only the chain tells where a direct jump leads, or whether a fragment with no codes has a frame.
+      if (has(Feature::kSelfTailCall) || has(Feature::kDirectTailCall) || chain.front().info.codes.empty()) {
+        add_chain(chain);
+      }
       return features_;
     }
     add(region == Region::kProlog ? Feature::kProlog : Feature::kBody);
-    add(Feature::kChain, chain.size() > 1);
-    add(Feature::kLongChain, chain.size() > 2);
+    add_chain(chain);
     add(Feature::kHandler, chain.back().info.has_handler());
     for (const Link& link : chain) {
       add_codes(link);
@@ -50,8 +53,17 @@ class FeatureFinder {
     }
   }
 
+  bool has(Feature feature) const { return features_[static_cast<size_t>(feature)]; }
+
+  void add_chain(const std::vector<Link>& chain) {
+    add(Feature::kChain, chain.size() > 1);
+    add(Feature::kLongChain, chain.size() > 2);
+    for (const Link& link : chain) {
+      add(Feature::kChainAfterOddCodes, link.info.is_chained() && link.info.codes.size() % 4 != 0);
+    }
+  }
+
   void add_codes(const Link& link) {
-    add(Feature::kChainAfterOddCodes, link.info.is_chained() && link.info.codes.size() % 4 != 0);
     uint64_t depth = 0;
     uint64_t highest_save = 0;
     for (const Operation code : link.info.operations()) {

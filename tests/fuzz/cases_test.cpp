@@ -50,6 +50,12 @@ TEST(Minimize, ShrinksARealFaultAndKeepsItsRule) {
   EXPECT_THAT(result_of(small.result.module), testing::StartsWith("wrong jump-read-as-tail-call at"));
 }
 
+TEST(Minimize, LeavesAFunctionThatReturns) {
+  Checker checker;
+  const Minimized small = minimize(corpus_case("code-offset-late"), {}, checker).value();
+  EXPECT_THAT(write_case(small.result), HasSubstr("  ret\n"));
+}
+
 TEST(Minimize, KeepsTheFindingOfEveryCorpusCase) {
   Checker checker;
   for (const auto& entry : std::filesystem::directory_iterator(kCorpus)) {
