@@ -34,7 +34,8 @@ Exit run_guarded(int argc, const char* const* argv) {
   try {
     return unspool::cli::run_command_line(argc, argv);
   } catch (const std::bad_alloc&) {
-    return refuse("out of memory: each job needs 1.1 GiB of address space, so try fewer --jobs");
+    return refuse(
+        "out of memory: the emulator needs 1.1 GiB of address space for each job, most of it unused");
   } catch (const std::exception& error) {
     refuse(std::string("internal error: ") + error.what());
     return Exit::kInternalFault;

@@ -10,6 +10,7 @@
 namespace unspool {
 
 /// The number of jobs to use when the user has asked for `requested`; zero asks for all cores.
+/// It is lower if the limit on address space has no room for that many emulators.
 unsigned job_count(unsigned requested);
 
 /// Calls `work(item, job)` for each item below `count`, on up to `jobs` threads. Job 0 is the calling thread.

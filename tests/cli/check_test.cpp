@@ -102,6 +102,16 @@ TEST_F(Cli, SuppressionsMatchByRuleFunctionAndFile) {
   EXPECT_EQ(status_with("no-such-rule"), 2);
 }
 
+TEST_F(Cli, UnderAMemoryCapItRunsFewerJobsOrRefuses) {
+  if (status_of("ulimit -v 1500000; unspool --version") != 0) {
+    GTEST_SKIP() << "ASan cannot start under a cap";
+  }
+  EXPECT_EQ(shell("ulimit -v 1500000; unspool check zlib1.dll --jobs 8").out,
+            shell("unspool check zlib1.dll").out);
+  expect_refusal("ulimit -v 500000; unspool check zlib1.dll", "out of memory");
+  expect_refusal("truncate -s 5G big.dll; ulimit -v 500000; unspool check big.dll", "at most 4 GiB");
+}
+
 TEST_F(Cli, AnOutputFileIsReplacedWholeOrNotAtAll) {
   write("report.json", "old");
   expect_refusal("ulimit -f 4; unspool check zlib1.dll --format json -o report.json",

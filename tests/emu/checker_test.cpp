@@ -91,6 +91,10 @@ TEST(RealWine, ConfirmsTheBugsOfTheCorpus) {
                                           "bug-funclet-moves-rsp",
                                           "bug-funclet-arguments-over-xmm-save",
                                           "bug-nop-in-epilog",
+                                          "bug-push-before-probe",
+                                          "unsaved-register",
+                                          "thunk-without-table",
+                                          "handler-instead-of-codes",
                                           "frameless-code-in-body",
                                           "frame-register-clobbered",
                                           "code-save"};
