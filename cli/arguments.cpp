@@ -2,7 +2,7 @@
 
 #include "cli/console.h"
 #include "cli/manual.h"
-#include "emu/inputs/text.h"
+#include "emu/host/text.h"
 
 namespace unspool::cli {
 namespace {

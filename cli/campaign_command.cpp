@@ -3,7 +3,7 @@
 #include "cli/checking.h"
 #include "cli/explanation.h"
 #include "emu/check/parallel.h"
-#include "emu/inputs/text.h"
+#include "emu/host/text.h"
 #include "fuzz/compilers/campaign.h"
 
 namespace unspool::cli {

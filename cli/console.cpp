@@ -4,7 +4,7 @@
 
 #include <cstdlib>
 
-#include "emu/inputs/text.h"
+#include "emu/host/text.h"
 
 namespace unspool::cli {
 namespace {

@@ -2,7 +2,7 @@
 
 #include "cli/finding_text.h"
 #include "emu/check/policy/fingerprint.h"
-#include "emu/inputs/text.h"
+#include "emu/host/text.h"
 
 namespace unspool::cli {
 namespace {

@@ -1,7 +1,7 @@
 #include "cli/checking.h"
 #include "decode/tables/handler_data.h"
 #include "emu/check/selection.h"
-#include "emu/inputs/text.h"
+#include "emu/host/text.h"
 
 namespace unspool::cli {
 namespace {

@@ -1,7 +1,7 @@
 #include "cli/explanation.h"
 
 #include "cli/finding_text.h"
-#include "emu/inputs/text.h"
+#include "emu/host/text.h"
 
 namespace unspool::cli {
 namespace {

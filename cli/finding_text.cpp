@@ -1,6 +1,6 @@
 #include "cli/finding_text.h"
 
-#include "emu/inputs/text.h"
+#include "emu/host/text.h"
 
 namespace unspool::cli {
 

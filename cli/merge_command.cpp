@@ -3,7 +3,7 @@
 
 #include "cli/json.h"
 #include "cli/report_session.h"
-#include "emu/inputs/text.h"
+#include "emu/host/text.h"
 
 namespace unspool::cli {
 namespace {

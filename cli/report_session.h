@@ -2,7 +2,7 @@
 
 #include "cli/report_writer.h"
 #include "emu/check/policy/policy.h"
-#include "emu/inputs/files.h"
+#include "emu/host/files.h"
 
 namespace unspool::cli {
 

@@ -1,6 +1,6 @@
 #include "cli/checking.h"
 #include "emu/check/selection.h"
-#include "emu/inputs/text.h"
+#include "emu/host/text.h"
 #include "emu/run/run.h"
 
 namespace unspool::cli {

@@ -2,7 +2,7 @@
 
 #include "cli/finding_text.h"
 #include "cli/report_writer.h"
-#include "emu/inputs/text.h"
+#include "emu/host/text.h"
 
 namespace unspool::cli {
 namespace {

@@ -39,22 +39,23 @@ unspool_library(
   explore/path.cpp
   explore/transfers.cpp
   explore/unreached.cpp
+  host/files.cpp
+  host/subprocess.cpp
+  host/text.cpp
   inputs/case_file.cpp
   inputs/case_layout.cpp
   inputs/case_reader.cpp
   inputs/case_writer.cpp
-  inputs/files.cpp
   inputs/inputs.cpp
   inputs/names.cpp
   inputs/shard.cpp
-  inputs/subprocess.cpp
-  inputs/text.cpp
   machine/conditions.cpp
   machine/cpu.cpp
   machine/data_memory.cpp
   machine/decoder.cpp
   machine/form_builder.cpp
   machine/machine.cpp
+  machine/records.cpp
   machine/stack.cpp
   machine/stand_in.cpp
   machine/trusted_cpu.cpp
@@ -67,7 +68,6 @@ unspool_library(
   run/injection.cpp
   run/loader.cpp
   run/process.cpp
-  run/records.cpp
   run/run.cpp
   run/runtime_imports.cpp
   run/shadow_stack.cpp

@@ -34,7 +34,6 @@ struct SectionHeader {
 
   bool executable() const { return (flags & 0x20000020U) != 0; }
   bool writable() const { return (flags & 0x80000000U) != 0; }
-  bool uninitialized() const { return (flags & 0x80U) != 0 && raw_offset == 0; }
   bool removed_by_linker() const { return (flags & 0x800U) != 0; }
   bool has_many_relocations() const { return (flags & 0x01000000U) != 0; }
   uint32_t alignment() const;

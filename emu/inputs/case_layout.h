@@ -3,7 +3,7 @@
 #include <map>
 
 #include "decode/tables/unwind_info.h"
-#include "emu/inputs/text.h"
+#include "emu/host/text.h"
 
 namespace unspool {
 

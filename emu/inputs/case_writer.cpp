@@ -5,8 +5,8 @@
 
 #include "decode/build/prolog.h"
 #include "decode/tables/handler_data.h"
+#include "emu/host/text.h"
 #include "emu/inputs/case_file.h"
-#include "emu/inputs/text.h"
 #include "emu/machine/decoder.h"
 
 namespace unspool {

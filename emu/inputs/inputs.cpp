@@ -3,9 +3,9 @@
 #include <fmt/format.h>
 
 #include "decode/image/binary.h"
-#include "emu/inputs/files.h"
+#include "emu/host/files.h"
+#include "emu/host/text.h"
 #include "emu/inputs/names.h"
-#include "emu/inputs/text.h"
 
 namespace unspool {
 namespace {

@@ -4,8 +4,8 @@
 #include <dlfcn.h>
 #include <fmt/format.h>
 
-#include "emu/inputs/subprocess.h"
-#include "emu/inputs/text.h"
+#include "emu/host/subprocess.h"
+#include "emu/host/text.h"
 
 namespace unspool {
 namespace {

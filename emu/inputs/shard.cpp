@@ -2,7 +2,7 @@
 
 #include <fmt/format.h>
 
-#include "emu/inputs/text.h"
+#include "emu/host/text.h"
 
 namespace unspool {
 

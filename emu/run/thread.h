@@ -1,8 +1,8 @@
 #pragma once
 
 #include "emu/explore/explorer.h"
+#include "emu/machine/records.h"
 #include "emu/run/guest_memory.h"
-#include "emu/run/records.h"
 
 namespace unspool {
 

@@ -3,7 +3,7 @@
 #include <fmt/format.h>
 #include <unistd.h>
 
-#include "emu/inputs/files.h"
+#include "emu/host/files.h"
 #include "fuzz/cases/extract.h"
 #include "fuzz/cases/minimize.h"
 

@@ -3,8 +3,8 @@
 #include <fmt/format.h>
 
 #include "emu/check/parallel.h"
-#include "emu/inputs/files.h"
-#include "emu/inputs/text.h"
+#include "emu/host/files.h"
+#include "emu/host/text.h"
 
 namespace unspool {
 namespace {

@@ -1,8 +1,8 @@
 // The compilers that target Windows x64, and the flags that change how they build frames.
 #pragma once
 
+#include "emu/host/subprocess.h"
 #include "emu/inputs/inputs.h"
-#include "emu/inputs/subprocess.h"
 #include "fuzz/generator/choices.h"
 
 namespace unspool {

@@ -2,7 +2,7 @@
 
 #include <fmt/format.h>
 
-#include "emu/inputs/subprocess.h"
+#include "emu/host/subprocess.h"
 #include "fuzz/generator/choices.h"
 
 namespace unspool {

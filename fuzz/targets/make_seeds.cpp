@@ -5,7 +5,7 @@
 #include <set>
 
 #include "decode/image/binary.h"
-#include "emu/inputs/files.h"
+#include "emu/host/files.h"
 #include "emu/inputs/inputs.h"
 #include "fuzz/generator/choices.h"
 #include "fuzz/generator/generator.h"

@@ -6,7 +6,7 @@
 
 #include "decode/tables/chain.h"
 #include "decode/tables/lint.h"
-#include "emu/inputs/text.h"
+#include "emu/host/text.h"
 #include "tests/support/checking.h"
 
 namespace unspool::test {

@@ -1,6 +1,6 @@
 #include "emu/inputs/case_file.h"
 
-#include "emu/inputs/text.h"
+#include "emu/host/text.h"
 #include "tests/support/checking.h"
 
 namespace unspool::test {

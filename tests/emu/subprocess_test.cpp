@@ -1,4 +1,4 @@
-#include "emu/inputs/subprocess.h"
+#include "emu/host/subprocess.h"
 
 #include "tests/support/checking.h"
 

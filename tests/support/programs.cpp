@@ -6,7 +6,7 @@
 #include <sstream>
 #include <stdexcept>
 
-#include "emu/inputs/files.h"
+#include "emu/host/files.h"
 #include "emu/inputs/inputs.h"
 
 namespace unspool::test {

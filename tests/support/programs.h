@@ -6,8 +6,8 @@
 #include <string>
 #include <vector>
 
+#include "emu/host/subprocess.h"
 #include "emu/inputs/case_file.h"
-#include "emu/inputs/subprocess.h"
 
 namespace unspool::test {
 

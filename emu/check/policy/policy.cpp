@@ -4,7 +4,7 @@
 #include <fnmatch.h>
 
 #include "emu/check/policy/fingerprint.h"
-#include "emu/inputs/text.h"
+#include "emu/host/text.h"
 
 namespace unspool {
 namespace {

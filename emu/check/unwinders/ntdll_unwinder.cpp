@@ -4,9 +4,9 @@
 #include "decode/image/binary.h"
 #include "decode/tables/chain.h"
 #include "emu/check/unwinders/unwinder.h"
-#include "emu/inputs/files.h"
+#include "emu/host/files.h"
+#include "emu/machine/records.h"
 #include "emu/machine/trusted_cpu.h"
-#include "emu/run/records.h"
 
 namespace unspool {
 namespace {

@@ -1,4 +1,4 @@
-#include "emu/inputs/subprocess.h"
+#include "emu/host/subprocess.h"
 
 #include <fcntl.h>
 #include <fmt/format.h>
@@ -15,7 +15,7 @@
 #include <mutex>
 #include <utility>
 
-#include "emu/inputs/text.h"
+#include "emu/host/text.h"
 
 namespace unspool {
 namespace {

@@ -1,4 +1,4 @@
-#include "emu/inputs/files.h"
+#include "emu/host/files.h"
 
 #include <fcntl.h>
 #include <fmt/format.h>

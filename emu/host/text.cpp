@@ -1,4 +1,4 @@
-#include "emu/inputs/text.h"
+#include "emu/host/text.h"
 
 #include <fmt/format.h>
 

@@ -1,4 +1,4 @@
-#include "emu/run/records.h"
+#include "emu/machine/records.h"
 
 #include <fmt/format.h>
 
