@@ -62,7 +62,7 @@ class Doctor {
       return Diagnosis{Rule::kCallAtEndOfFunction,
                        "the call is the last instruction, so it returns outside the entry"};
     }
-    if (frame_.region != Region::kLeaf) {
+    if (frame_.region != Region::kLeaf && (has_table || !left_entry)) {
       return std::nullopt;
     }
     if (has_table) {

@@ -24,6 +24,7 @@ struct Site {
   uint8_t jumps_in = 0;
   /// An exception here leads to a landing pad.
   bool has_landing_pad = false;
+  bool is_landing_pad = false;
 
   // From exploring.
   /// The observer has seen a state here, if only at a return address.

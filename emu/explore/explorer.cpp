@@ -43,6 +43,7 @@ void Explorer::adopt(const Function& function) {
   for (const LandingPad& pad : find_landing_pads(index_, *function.primary, data, code_, bench_.decoder)) {
     code_.at(pad.trigger).has_landing_pad = true;
     code_.at(pad.pad).jumps_in = 2;
+    code_.at(pad.pad).is_landing_pad = true;
     landing_pads_.emplace(pad.trigger, pad.pad);
   }
   for (const std::vector<Rva>* funclets : {&data.funclets, &data.catch_funclets}) {
@@ -170,7 +171,9 @@ bool Explorer::stops_after_call(Path& path, Site& site) {
     show(path, site);
   }
   if (!leaves && site.visits == 0) {
-    Path& later = waiting_[may_be_data ? kAfterNoReturn : kAfterCall].emplace_back(std::move(path));
+    // A landing pad expects the registers of the call that threw, and compilers put it after any dead end.
+    Path& later = waiting_[may_be_data || site.is_landing_pad ? kAfterNoReturn : kAfterCall].emplace_back(
+        std::move(path));
     later.after_call = false;
   }
   return true;

@@ -80,8 +80,8 @@ class Explorer {
   /// In the order in which waiting paths are resumed.
   enum Queue : uint8_t {
     kPossible,
-    kAfterCall,
     kAfterException,
+    kAfterCall,
     kForced,
     kAfterNoReturn,
     kGuessed,

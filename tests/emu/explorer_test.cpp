@@ -51,6 +51,13 @@ TEST(Explorer, ControlThatRunsOffTheEndDoesNotEnterTheNextFunction) {
             "correct");
 }
 
+TEST(Explorer, ACallFromCodeWithNoEntryThatReturnsIntoAnotherEntryLacksOne) {
+  EXPECT_EQ(
+      result_of_assembly(".globl f, g; f: call die; .seh_proc g; g: .seh_stackalloc 8; .seh_endprologue; "
+                         "ud2; .seh_endproc"),
+      "wrong missing-table-entry at 0x1005");
+}
+
 TEST(Explorer, ManyBranchesAreAllReached) {
   constexpr int kBranches = 20'000;
   Builder code;
