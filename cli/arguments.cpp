@@ -228,6 +228,10 @@ class CommandLine {
     command.add_option("--shard", arguments.shard, "Do only share I of the programs")->type_name("I/N");
     command.add_flag("--no-csmith", arguments.without_csmith, "Leave Csmith out even if it is installed");
     command.add_flag("--reduce", arguments.reduce, "Afterwards, reduce each bug's program with C-Vise");
+    command
+        .add_option("--reduce-time", arguments.reduce_seconds, "The limit on one reduction (default: 180)")
+        ->check(CLI::Range(1, 86400).description(""))
+        ->type_name("SECONDS");
     add_jobs(command, arguments.jobs);
   }
 

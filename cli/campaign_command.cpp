@@ -5,6 +5,7 @@
 #include "emu/check/parallel.h"
 #include "emu/host/text.h"
 #include "fuzz/compilers/campaign.h"
+#include "fuzz/compilers/reduction.h"
 
 namespace unspool::cli {
 namespace {
@@ -59,11 +60,12 @@ void write_totals(const Console& console, const Journal& journal, const std::fil
                100 * own / (own + cpu_seconds(RUSAGE_CHILDREN)));
 }
 
-Exit reduce_all(const Console& console, const Journal& journal, const CampaignOptions& options) {
+Exit reduce_all(const Console& console, const Journal& journal, const CampaignOptions& options,
+                std::chrono::seconds time_limit) {
   Exit status = Exit::kNothingWrong;
   for (const auto& [name, count] : journal.total().bugs) {
     std::fflush(stdout);
-    if (const Result<size_t> lines = reduce_bug(options.folder / name, job_count(options.jobs))) {
+    if (const Result<size_t> lines = reduce_bug(options.folder / name, job_count(options.jobs), time_limit)) {
       console.line("{}: reduced to {}", printable(name), count_of(*lines, "line"));
     } else {
       status = refuse(fmt::format("{}: the reduction {}", name, lines.error().message));
@@ -113,7 +115,8 @@ Exit run(const CampaignArguments& arguments) {
     return refuse("no compiler gave an object that can be checked");
   }
   const Exit status = journal->total().bugs.empty() ? Exit::kNothingWrong : Exit::kSomethingWrong;
-  return arguments.reduce ? std::max(status, reduce_all(console, *journal, options)) : status;
+  const std::chrono::seconds time_limit(arguments.reduce_seconds);
+  return arguments.reduce ? std::max(status, reduce_all(console, *journal, options, time_limit)) : status;
 }
 
 }  // namespace unspool::cli

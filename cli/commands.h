@@ -61,6 +61,7 @@ struct CampaignArguments {
   unsigned timeout = 60;
   bool without_csmith = false;
   bool reduce = false;
+  unsigned reduce_seconds = 180;
 };
 
 struct ConformanceArguments {

@@ -11,6 +11,7 @@ unspool_library(
   compilers/diff.cpp
   compilers/journal.cpp
   compilers/programs.cpp
+  compilers/reduction.cpp
   conformance/conformance.cpp
   conformance/features.cpp
   generator/frame_emitter.cpp

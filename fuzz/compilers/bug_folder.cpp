@@ -107,32 +107,4 @@ Result<void> write_bug_folder(const fs::path& folder, const BugReport& report, C
                          : status;
 }
 
-Result<size_t> reduce_bug(const fs::path& folder, unsigned jobs) {
-  const std::string extension = fs::exists(folder / "program.cpp") ? ".cpp" : ".c";
-  const std::string source = "program" + extension;
-  const fs::path reduced = folder / ("reduced" + extension);
-  const auto copy = [](const fs::path& from, const fs::path& to) {
-    return read_file(from).and_then(
-        [&](const FileContents& file) { return write_file(to, as_text(file.bytes)); });
-  };
-  Result<void> status;
-  if (!fs::exists(reduced)) {
-    const TemporaryFolder scratch;
-    const Command cvise = {"cvise",
-                           "--n",
-                           std::to_string(jobs),
-                           "--tidy",
-                           "--skip-key-off",
-                           fs::absolute(folder / "interesting.sh").string(),
-                           source};
-    status =
-        copy(folder / source, scratch.path() / source)
-            .and_then([&] { return run_program(cvise, {std::chrono::hours(1), scratch.path()}); })
-            .and_then([&](const std::string& /*log*/) { return copy(scratch.path() / source, reduced); });
-  }
-  return status.and_then([&] { return read_file(reduced); }).map([](const FileContents& file) {
-    return static_cast<size_t>(std::ranges::count(file.bytes, '\n'));
-  });
-}
-
 }  // namespace unspool

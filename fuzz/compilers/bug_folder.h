@@ -31,7 +31,4 @@ struct BugReport {
 /// The folder appears whole or not at all.
 Result<void> write_bug_folder(const std::filesystem::path& folder, const BugReport& report, Checker& checker);
 
-/// Runs C-Vise, unless that was done already, and leaves reduced.c or reduced.cpp. Returns its line count.
-Result<size_t> reduce_bug(const std::filesystem::path& folder, unsigned jobs);
-
 }  // namespace unspool

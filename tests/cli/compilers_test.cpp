@@ -48,6 +48,23 @@ TEST_F(Cli, ObjectsOfOtherAssemblersAreChecked) {
   EXPECT_THAT(result_of(load_case(path("b.obj")).module), HasSubstr("wrong prolog-mismatch"));
 }
 
+TEST_F(Cli, AReductionKeepsWhatItHasAtItsLimitAndServesOtherCompilers) {
+  // In place of C-Vise: it shrinks the program once, and then goes on for ever.
+  write("cvise", R"(#!/bin/sh
+for source; do :; done
+echo 'typedef float v __attribute__((vector_size(32))); void g(void); void f(v* p) { g(); *p += *p; }' >$source
+echo ran >>"$(dirname "$0")/runs"
+sleep 100)");
+  const std::string cc = " --cc '" CLANG_PROGRAM " --target=x86_64-w64-windows-gnu -mavx2'";
+  const Finished campaign = shell(
+      "chmod +x cvise; PATH=$PWD:$PATH; unspool campaign --no-csmith --seed 1 --count 3 -o bugs --reduce "
+      "--reduce-time 1" +
+      cc + cc);
+  EXPECT_THAT(campaign.out, HasSubstr("-gnu.instruction-in-epilog.vzeroupper: reduced to 1 line"));
+  EXPECT_THAT(campaign.out, HasSubstr("-gnu-2.instruction-in-epilog.vzeroupper: reduced to 1 line"));
+  EXPECT_EQ(read("runs"), "ran\n");
+}
+
 TEST_F(Cli, ACampaignLeavesBugFoldersAndResumesWhereItWasCut) {
   const std::string campaign =
       "unspool campaign --no-csmith --seed 1 --cc '" CLANG_PROGRAM " --target=x86_64-pc-windows-msvc -mavx2'";

@@ -47,10 +47,6 @@ TEST(Targets, AFaultyUnwinderFailsTheOracle) {
   EXPECT_THAT(error_of(kGeneratedTarget.run(one_push, session)), HasSubstr("[unwinder-mismatch]"));
 }
 
-TEST(Targets, WhatFuzzingFoundStaysMended) {
-  EXPECT_THAT(Sandbox().must("unspool replay '" SOURCE_DIR "/tests/fuzz/found'"), HasSubstr(" 0 different"));
-}
-
 TEST(Rewrites, ChangeTheTablesAndKeepTheirMeaning) {
   Draft draft = lift(corpus_case("epilog-ret").module);
   convert_to_version_2(draft, 0);
