@@ -92,6 +92,7 @@ TEST(RealWine, ConfirmsTheBugsOfTheCorpus) {
                                           "bug-funclet-arguments-over-xmm-save",
                                           "bug-nop-in-epilog",
                                           "bug-push-before-probe",
+                                          "bug-realign-in-prolog",
                                           "unsaved-register",
                                           "thunk-without-table",
                                           "handler-instead-of-codes",
