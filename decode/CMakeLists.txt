@@ -40,6 +40,7 @@ unspool_public_headers(
   build/prolog.h
   image/binary.h
   image/module.h
+  tables/chain.h
   tables/lint.h
   tables/operation.h
   tables/unwind_error.h

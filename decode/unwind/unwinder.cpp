@@ -1,5 +1,6 @@
 #include "decode/unwind/unwinder.h"
 
+#include "decode/tables/chain.h"
 #include "decode/unwind/epilog.h"
 
 namespace unspool {

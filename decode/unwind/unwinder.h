@@ -2,7 +2,7 @@
 #pragma once
 
 #include "decode/registers.h"
-#include "decode/tables/chain.h"
+#include "decode/tables/unwind_info.h"
 #include "decode/unwind/memory.h"
 
 namespace unspool {

@@ -1,3 +1,4 @@
+#include "emu/check/parallel.h"
 #include "emu/check/unwinders/unwinder.h"
 #include "tests/support/checking.h"
 
@@ -23,15 +24,15 @@ TEST(Unwinders, TheExamplePluginIsRightOnTheCorpusAndOnARealDll) {
 }
 
 TEST(Unwinders, TheCorpusAloneCatchesEveryPlantedBug) {
-  size_t planted = 0;
-  for (const auto& entry : std::filesystem::directory_iterator(kPlugins + "planted")) {
+  const std::vector<std::filesystem::path> planted(std::filesystem::directory_iterator(kPlugins + "planted"),
+                                                   {});
+  for_each_in_parallel(planted.size(), job_count(0), [&](size_t item, unsigned /*job*/) {
     const Finished replay = Sandbox().shell(
-        join_command({"unspool", "replay", kCorpus, "--unwinder", "plugin:" + entry.path().string()}));
-    EXPECT_EQ(replay.status, 1) << entry.path();
-    EXPECT_THAT(replay.out, HasSubstr("[unwinder-")) << entry.path();
-    ++planted;
-  }
-  EXPECT_GE(planted, 25);
+        join_command({"unspool", "replay", kCorpus, "--unwinder", "plugin:" + planted[item].string()}));
+    EXPECT_EQ(replay.status, 1) << planted[item];
+    EXPECT_THAT(replay.out, HasSubstr("[unwinder-")) << planted[item];
+  });
+  EXPECT_GE(planted.size(), 25);
 }
 
 TEST(Unwinders, WhereBothMissTheTablesAreToBlame) {
