@@ -121,7 +121,6 @@ class Reader {
   }
 
   bool ok() const { return ok_; }
-  uint64_t offset() const { return offset_; }
   Bytes consumed() const { return head(bytes_, offset_); }
   Bytes rest() const { return tail(bytes_, offset_); }
 

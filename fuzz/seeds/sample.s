@@ -22,6 +22,7 @@ exported:
 
 .weak optional
 optional:
+.def local_leaf; .scl 3; .type 32; .endef
 local_leaf:
     ret
 
@@ -43,8 +44,8 @@ guard_table:
     .balign 8
 .globl _load_config_used
 _load_config_used:
-    .long 0xd0
-    .skip 0x7c
+    .long 0xd0, 0, 0, 0, 1
+    .skip 0x6c
     .quad guard_table, 1
     .skip 0x40
 

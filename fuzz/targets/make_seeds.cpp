@@ -5,6 +5,7 @@
 #include <set>
 
 #include "decode/image/binary.h"
+#include "decode/tables/lint.h"
 #include "emu/host/files.h"
 #include "emu/inputs/inputs.h"
 #include "fuzz/generator/choices.h"
@@ -52,28 +53,63 @@ void add_generated(SeedWriter& writer) {
   }
 }
 
-/// One copy of a binary for each different complaint that cutting it short or changing one byte brings.
-void add_damaged(SeedWriter& writer, const std::string& name, Bytes original) {
-  std::set<std::string> complaints;
-  const auto offer = [&](Bytes bytes) {
-    for (const Input& input : read_inputs(name, bytes)) {
-      std::string complaint = input.content ? "" : input.content.error().message;
-      std::erase_if(complaint, [](char letter) { return letter >= '0' && letter <= '9'; });
-      if (!complaint.empty() && complaints.insert(complaint.substr(0, 30)).second) {
-        writer.add(kFilesTarget, fmt::format("{}-damaged-{}", name, complaints.size()), bytes);
+std::vector<std::string> complaints_of_readers(Bytes file) {
+  std::vector<std::string> complaints;
+  for (const Input& input : read_inputs("seed", file)) {
+    if (!input.content) {
+      complaints.push_back(input.content.error().message);
+    }
+  }
+  return complaints;
+}
+
+std::vector<std::string> complaints_of_lint(Bytes raw_input) {
+  const Result<Case> subject = kRawTarget.to_case(raw_input);
+  std::vector<std::string> complaints;
+  for (size_t row = 0; subject && row < subject->module.table.size(); ++row) {
+    for (Lint& lint : lint_entry(subject->module, row)) {
+      complaints.push_back(std::move(lint.message));
+    }
+  }
+  return complaints;
+}
+
+/// Adds a seed for each different complaint that cutting an input short or changing one byte brings.
+class DamagedSeeds {
+ public:
+  using Complaints = std::vector<std::string> (*)(Bytes);
+
+  DamagedSeeds(SeedWriter& writer, const FuzzTarget& target, Complaints complaints)
+      : writer_(writer), target_(target), complaints_(complaints) {}
+
+  void add(Bytes original) {
+    std::vector<uint8_t> copy(original.begin(), original.end());
+    for (size_t at = 0; at < copy.size(); ++at) {
+      offer(original.first(at));
+      for (const uint8_t value : std::array<uint8_t, 6>{0, 1, 3, 0x29, 0x7f, 0xff}) {
+        copy[at] = value;
+        offer(copy);
+      }
+      copy[at] = original[at];
+    }
+  }
+
+ private:
+  void offer(Bytes bytes) {
+    constexpr size_t kTellingLength = 40;
+    for (std::string& complaint : complaints_(bytes)) {
+      std::erase_if(complaint, [](char letter) { return std::isxdigit(static_cast<uint8_t>(letter)) != 0; });
+      if (seen_.insert(complaint.substr(0, kTellingLength)).second) {
+        writer_.add(target_, fmt::format("damaged-{}", seen_.size()), bytes);
       }
     }
-  };
-  std::vector<uint8_t> copy(original.begin(), original.end());
-  for (size_t at = 0; at < copy.size(); ++at) {
-    offer(original.first(at));
-    for (const uint8_t value : std::array<uint8_t, 4>{0, 1, 0x7f, 0xff}) {
-      copy[at] = value;
-      offer(copy);
-    }
-    copy[at] = original[at];
   }
-}
+
+  SeedWriter& writer_;
+  const FuzzTarget& target_;
+  Complaints complaints_;
+  std::set<std::string> seen_;
+};
 
 }  // namespace
 
@@ -84,13 +120,18 @@ int main(int argc, char** argv) {
   }
   SeedWriter writer(argv[1]);
   add_generated(writer);
+  DamagedSeeds files(writer, kFilesTarget, complaints_of_readers);
+  DamagedSeeds records(writer, kRawTarget, complaints_of_lint);
   for (const InputFile& file : list_files({argv + 2, argv + argc})) {
     const std::string name = file.path.filename().string();
     const Result<FileContents> contents = read_file(file.path);
     writer.add(kFilesTarget, name, contents ? contents->bytes : Bytes{});
-    add_damaged(writer, name, contents && looks_like_binary(contents->bytes) ? contents->bytes : Bytes{});
+    files.add(contents && looks_like_binary(contents->bytes) ? contents->bytes : Bytes{});
     if (const Input input = read_inputs(file).front(); input.content) {
-      writer.add(kRawTarget, name, raw_input_for(input.content->module));
+      const std::vector<uint8_t> raw = raw_input_for(input.content->module);
+      writer.add(kRawTarget, name, raw);
+      // The header, and all the code and records of most cases.
+      records.add(head(raw, 64));
     }
   }
   if (!writer.status()) {

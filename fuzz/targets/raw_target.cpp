@@ -1,4 +1,6 @@
 // Arbitrary records, code and stack bytes, straight into the parser, the lint and the unwinder.
+#include <utility>
+
 #include "decode/tables/handler_data.h"
 #include "decode/tables/lint.h"
 #include "decode/unwind/stack_walk.h"
@@ -20,6 +22,8 @@ struct RawHeader {
   uint8_t split;
   /// The second entry's record, as an offset into the data. The first's is at the start.
   uint8_t second_info;
+  /// Modulo 3, how the table is registered: as an image's, as rows or through a callback.
+  uint8_t registration;
 };
 
 struct RawInput {
@@ -106,17 +110,53 @@ Result<void> check_rows(const Module& module) {
   return {};
 }
 
-Result<void> test_raw(Bytes bytes, FuzzSession& /*session*/) {
-  const auto input = std::make_shared<const RawInput>(bytes);
-  Context context{.rip = kRawBase + kRawCode + input->header.rip};
-  for (unsigned reg = 0; reg < kRegisterCount; ++reg) {
-    context.gpr[reg] = kStackTop + (reg == kRsp ? 0 : 8 * reg);
-  }
+/// Registers the input's table in the way that its header selects, with the key zero.
+FunctionTables register_table(const std::shared_ptr<const RawInput>& input) {
+  const Module& module = input->module;
   FunctionTables tables;
-  tables.add_image({input, &input->module}, 0);
-  const RawStack stack(input->stack);
-  StackWalk walk(tables, context, stack);
-  Result<void> status = check_rows(input->module);
+  if (input->header.registration % 3 == 0) {
+    tables.add_image({input, &module}, 0);
+  } else if (input->header.registration % 3 == 1) {
+    Module reversed = module;
+    std::ranges::reverse(reversed.table);
+    tables.add_table(std::move(reversed), 0);
+  } else {
+    tables.add_callback(0, module, kRawData, [input](uint64_t pc) {
+      const RuntimeFunction* row = input->module.find_entry(static_cast<Rva>(pc - kRawBase));
+      return row != nullptr ? std::optional(FunctionTables::Row{*row, 0}) : std::nullopt;
+    });
+  }
+  return tables;
+}
+
+/// However it was registered, a sound table gives the same row. Only a JIT's can be deleted.
+Result<void> check_registration(const RawInput& input, FunctionTables& tables, uint64_t pc) {
+  const std::optional<FoundFunction> found = tables.find(pc);
+  const RuntimeFunction* row = input.module.find_entry(static_cast<Rva>(pc - kRawBase));
+  const bool is_sound = input.header.split > 0 && input.header.split < input.module.sections[0].data.size();
+  if (is_sound && (found ? row == nullptr || found->entry != *row || tables.module_at(pc) != found->module
+                         : row != nullptr)) {
+    return fail("a registered table gives another row than a search of it does");
+  }
+  const bool is_jits = input.header.registration % 3 != 0;
+  if (tables.remove(0) != is_jits || (is_jits && tables.find(pc))) {
+    return fail("deleting a table has the wrong effect");
+  }
+  return {};
+}
+
+/// The search for a handler stops at the first frame of the walk that has one.
+Result<void> check_search(StackWalk search, const WalkedFrame& expected) {
+  const UnwindResult<std::optional<WalkedFrame>> found = search.next_with_handler(kFlagExceptionHandler);
+  return found && *found && (*found)->context == expected.context
+             ? Result<void>()
+             : fail("the search for a handler departs from the walk");
+}
+
+Result<void> check_walk(const FunctionTables& tables, const Context& start, const Memory& stack) {
+  StackWalk walk(tables, start, stack);
+  Result<void> status;
+  bool has_searched = false;
   for (int depth = 0; status && depth < 4 && !walk.done(); ++depth) {
     const Context before = walk.context();
     const UnwindResult<WalkedFrame> frame = walk.next();
@@ -124,8 +164,23 @@ Result<void> test_raw(Bytes bytes, FuzzSession& /*session*/) {
       return walk.context() == before ? status : fail("a failed unwind changes the context");
     }
     status = check_frame(before, frame->unwound, stack);
+    if (status && frame->handler_for(kFlagExceptionHandler) && !std::exchange(has_searched, true)) {
+      status = check_search({tables, start, stack}, *frame);
+    }
   }
   return status;
+}
+
+Result<void> test_raw(Bytes bytes, FuzzSession& /*session*/) {
+  const auto input = std::make_shared<const RawInput>(bytes);
+  Context context{.rip = kRawBase + kRawCode + input->header.rip};
+  for (unsigned reg = 0; reg < kRegisterCount; ++reg) {
+    context.gpr[reg] = kStackTop + (reg == kRsp ? 0 : 8 * reg);
+  }
+  FunctionTables tables = register_table(input);
+  return check_rows(input->module)
+      .and_then([&] { return check_walk(tables, context, RawStack(input->stack)); })
+      .and_then([&] { return check_registration(*input, tables, context.rip); });
 }
 
 Result<Case> raw_case(Bytes bytes) {
@@ -146,8 +201,12 @@ std::vector<uint8_t> raw_input_for(const Module& module) {
   const Bytes code = head(module.bytes_at(row.begin), UINT8_MAX);
   const Bytes data = head(module.bytes_at(row.unwind_info), UINT8_MAX);
   const auto split = static_cast<uint8_t>(std::min<size_t>(row.range().size(), code.size()));
-  std::vector<uint8_t> input = {static_cast<uint8_t>(code.size()), static_cast<uint8_t>(data.size()),
-                                static_cast<uint8_t>(split / 2), split, 0};
+  std::vector<uint8_t> input = {static_cast<uint8_t>(code.size()),
+                                static_cast<uint8_t>(data.size()),
+                                static_cast<uint8_t>(split / 2),
+                                split,
+                                0,
+                                static_cast<uint8_t>(row.end)};
   std::ranges::copy(code, std::back_inserter(input));
   std::ranges::copy(data, std::back_inserter(input));
   input.resize(input.size() + 256, 1);

@@ -1,6 +1,16 @@
 #include "fuzz/targets/targets.h"
 
 namespace unspool {
+namespace {
+
+/// Broken tables may be right at some instruction by accident. An unwinder only has to survive them.
+bool convicts_unwinder(const FunctionReport& function) {
+  return function.find(Rule::kUnwinderFault) != nullptr || function.find(Rule::kUnwinderHang) != nullptr ||
+         (!function.findings.empty() &&
+          std::ranges::all_of(function.findings, blames_unwinder, &Finding::rule));
+}
+
+}  // namespace
 
 std::span<const FuzzTarget* const> all_targets() {
   static constexpr std::array kTargets = {&kGeneratedTarget, &kMutatedTarget, &kRawTarget, &kFilesTarget,
@@ -15,8 +25,7 @@ const FuzzTarget* find_target(std::string_view name) {
 
 Result<void> require_correct(const ModuleReport& report, bool only_unwinder) {
   const auto fails = [&](const FunctionReport& function) {
-    return only_unwinder ? std::ranges::any_of(function.findings, blames_unwinder, &Finding::rule)
-                         : function.verdict != Verdict::kCorrect;
+    return only_unwinder ? convicts_unwinder(function) : function.verdict != Verdict::kCorrect;
   };
   const auto function = std::ranges::find_if(report.functions, fails);
   if (function == report.functions.end()) {

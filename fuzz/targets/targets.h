@@ -50,7 +50,8 @@ std::vector<uint8_t> cross_blob_inputs(Bytes left, Bytes right, uint64_t seed);
 std::vector<uint8_t> raw_input_for(const Module& module);
 
 /// An error that quotes the first finding or doubt, unless every function is correct.
-/// With `only_unwinder`, only findings against the unwinder under test count.
+/// With `only_unwinder`, only findings against the unwinder under test count, and where the tables have
+/// findings too, only its crashes and hangs.
 Result<void> require_correct(const ModuleReport& report, bool only_unwinder = false);
 
 }  // namespace unspool

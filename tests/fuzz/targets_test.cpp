@@ -47,6 +47,16 @@ TEST(Targets, AFaultyUnwinderFailsTheOracle) {
   EXPECT_THAT(error_of(kGeneratedTarget.run(one_push, session)), HasSubstr("[unwinder-mismatch]"));
 }
 
+TEST(Targets, OnBrokenTablesAnUnwinderOnlyHasToSurvive) {
+  ModuleReport report{{{.findings = {{.rule = Rule::kUnwinderMismatch, .rvas = {1}}}}}};
+  std::vector<Finding>& findings = report.functions[0].findings;
+  EXPECT_FALSE(require_correct(report, true));
+  findings.push_back({.rule = Rule::kBadOperand, .rvas = {1}});
+  EXPECT_TRUE(require_correct(report, true));
+  findings.push_back({.rule = Rule::kUnwinderHang, .rvas = {1}});
+  EXPECT_FALSE(require_correct(report, true));
+}
+
 TEST(Rewrites, ChangeTheTablesAndKeepTheirMeaning) {
   Draft draft = lift(corpus_case("epilog-ret").module);
   convert_to_version_2(draft, 0);
