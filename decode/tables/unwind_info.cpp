@@ -6,6 +6,8 @@ namespace unspool {
 namespace {
 
 constexpr uint32_t kHeaderSize = 4;
+constexpr uint8_t kPushOpcode = 0;
+constexpr uint8_t kSmallAllocationOpcode = 2;
 constexpr uint8_t kEpilogOpcode = 6;
 constexpr uint8_t kEpilogAtEnd = 0x10;
 
@@ -15,6 +17,11 @@ uint32_t trailer_offset(size_t code_bytes) {
 
 std::optional<UnwindError::Kind> find_bad_code(Bytes codes) {
   for (size_t offset = 0; offset < codes.size();) {
+    const unsigned opcode = codes[offset + 1] & 15U;
+    if (opcode == kPushOpcode || opcode == kSmallAllocationOpcode) {
+      offset += kSlotSize;
+      continue;
+    }
     const uint8_t slots = slot_count(codes[offset + 1]);
     if (slots == 0) {
       return UnwindError::kUnknownOpcode;

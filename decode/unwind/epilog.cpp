@@ -148,6 +148,9 @@ EpilogStep decode_epilog_step(Bytes code) {
 
 std::optional<Epilog> match_epilog(const Module& module, const Link& link, Rva rva) {
   const Bytes code = module.bytes_at(rva);
+  if (code.empty() || !may_be_in_epilog(code)) {
+    return std::nullopt;
+  }
   Epilog epilog;
   size_t offset = 0;
   EpilogStep step = decode_epilog_step(code);

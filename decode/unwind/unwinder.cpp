@@ -138,7 +138,7 @@ class FrameUnwinder {
   /// Version 1. Since Windows 10 1809 a function with no codes is not tested for an epilog.
   bool finish_matched_epilog(const Link& link) {
     const std::optional<Epilog> epilog = match_epilog(module_, link, rva_);
-    if (!epilog || !chain_has_codes(link)) {
+    if (!epilog || (link.info.codes.empty() && !chain_has_codes(link))) {
       return false;
     }
     if (epilog->release.kind != EpilogStep::kOther) {
