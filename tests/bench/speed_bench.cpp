@@ -1,5 +1,7 @@
-// Each benchmark measures both sides of a ratio, one after the other.
+// Each benchmark measures both sides of a ratio. They take turns, since a shared machine's speed drifts.
 #include <fmt/format.h>
+
+#include <cmath>
 
 #include "decode/build/builder.h"
 #include "emu/check/checker.h"
@@ -9,6 +11,8 @@
 namespace unspool::test {
 namespace {
 
+constexpr int kTurns = 7;
+
 void check_against_stepping_under_wine(benchmark::State& state) {
   const std::string path = BINARIES_DIR "/libvips-42.dll";
   const auto instructions =
@@ -16,15 +20,21 @@ void check_against_stepping_under_wine(benchmark::State& state) {
   const Sandbox box;
   const auto seconds_with = [&](int jobs) {
     return best_seconds(
-        7, [&] { box.must(fmt::format("unspool check '{}' --jobs {} || test $? = 1", path, jobs)); });
+        1, [&] { box.must(fmt::format("unspool check '{}' --jobs {} || test $? = 1", path, jobs)); });
   };
   for ([[maybe_unused]] auto once : state) {
-    const double two_jobs = seconds_with(2);
-    state.counters["per_second"] = instructions / two_jobs;
-    state.counters["2_jobs_vs_1"] = seconds_with(1) / two_jobs;
-    const double wine = std::stod(box.wine("wine_baseline.exe", {"steps", ZLIB_DLL}));
+    double one_job = 0;
+    double two_jobs = 0;
+    double wine = 0;
+    for (int turn = 0; turn < kTurns; ++turn) {
+      one_job = std::max(one_job, instructions / seconds_with(1));
+      two_jobs = std::max(two_jobs, instructions / seconds_with(2));
+      wine = std::max(wine, std::stod(box.wine("wine_baseline.exe", {"steps", ZLIB_DLL})));
+    }
+    state.counters["per_second"] = two_jobs;
+    state.counters["2_jobs_vs_1"] = two_jobs / one_job;
     state.counters["wine_per_second"] = wine;
-    state.counters["vs_wine"] = instructions / two_jobs / wine;
+    state.counters["vs_wine"] = two_jobs / wine;
   }
 }
 BENCHMARK(check_against_stepping_under_wine)->Apply(run_once);
@@ -58,8 +68,12 @@ void unwinder_against_wines(benchmark::State& state) {
     }
   };
   for ([[maybe_unused]] auto once : state) {
-    const double ours = static_cast<double>(rvas.size()) / best_seconds(10, unwind_all);
-    const double wine = std::stod(box.wine("wine_baseline.exe", {"unwinds", LIBSTDCXX_DLL, "rvas"}));
+    double ours = 0;
+    double wine = 0;
+    for (int turn = 0; turn < kTurns; ++turn) {
+      ours = std::max(ours, static_cast<double>(rvas.size()) / best_seconds(10, unwind_all));
+      wine = std::max(wine, std::stod(box.wine("wine_baseline.exe", {"unwinds", LIBSTDCXX_DLL, "rvas"})));
+    }
     state.counters["ns"] = 1e9 / ours;
     state.counters["wine_ns"] = 1e9 / wine;
     state.counters["vs_wine"] = ours / wine;
@@ -95,9 +109,14 @@ Module branching_functions(int functions, int branches) {
 
 void compare_sizes(benchmark::State& state, const Module& small, const Module& large) {
   for ([[maybe_unused]] auto once : state) {
-    const double seconds = best_seconds(7, [&] { Checker().check(large); });
-    state.counters["large_seconds"] = seconds;
-    state.counters["time_ratio"] = seconds / best_seconds(7, [&] { Checker().check(small); });
+    double small_seconds = HUGE_VAL;
+    double large_seconds = HUGE_VAL;
+    for (int turn = 0; turn < kTurns; ++turn) {
+      small_seconds = std::min(small_seconds, best_seconds(1, [&] { Checker().check(small); }));
+      large_seconds = std::min(large_seconds, best_seconds(1, [&] { Checker().check(large); }));
+    }
+    state.counters["large_seconds"] = large_seconds;
+    state.counters["time_ratio"] = large_seconds / small_seconds;
   }
 }
 
