@@ -52,7 +52,7 @@ uint8_t shortest_slots(const Operation& operation);
 /// The slots that a code takes, from its second byte; zero for an unknown opcode.
 constexpr uint8_t slot_count(uint8_t opcode_and_info) {
   const unsigned opcode = opcode_and_info & 15U;
-  // Most codes are pushes and small allocations. After a branch, the next code need not wait for a table.
+  // Branches are predicted, while with a lookup table each code would wait for the one before it.
   if (opcode == 0 || opcode == 2 || opcode == 3 || opcode == 10) {
     return 1;
   }

@@ -270,7 +270,7 @@ UnwindResult<Frame> unwind_frame(const Module& module, const Context& context, c
   return unwind_frame(module, rva ? module.find_entry(*rva) : nullptr, context, stack);
 }
 
-// Inlining all its steps keeps the parsed record in registers.
+// Inlining its steps keeps the parsed record in registers. The rare and large ones are marked noinline.
 [[gnu::flatten]] UnwindResult<Frame> unwind_frame(const Module& module, const RuntimeFunction* entry,
                                                   const Context& context, const Memory& stack) {
   UnwindResult<Frame> frame(tl::in_place, FrameStartingFrom{context});
