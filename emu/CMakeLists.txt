@@ -15,6 +15,7 @@ unspool_library(
   check/conventions.cpp
   check/coverage.cpp
   check/diagnosis.cpp
+  check/excuses.cpp
   check/function_check.cpp
   check/listing.cpp
   check/parallel.cpp
@@ -39,6 +40,7 @@ unspool_library(
   explore/path.cpp
   explore/transfers.cpp
   explore/unreached.cpp
+  host/demangle.cpp
   host/files.cpp
   host/subprocess.cpp
   host/text.cpp

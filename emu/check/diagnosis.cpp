@@ -33,7 +33,11 @@ class Doctor {
     if (std::optional<Diagnosis> found = about_coverage()) {
       return *found;
     }
-    if (frame_.region != Region::kEpilog && releases_stack(culprit_) && !path_.state.rsp_is_guessed()) {
+    // A pop in the body, such as of a constant just pushed, may only change a register that was never saved.
+    const bool frame_is_intact = (symptom_.wrong & kRspBit) == 0 &&
+                                 location_of(leading_register(symptom_.wrong), frame_.found_at) == 0;
+    if (frame_.region != Region::kEpilog && releases_stack(culprit_) && !path_.state.rsp_is_guessed() &&
+        !frame_is_intact) {
       if (std::optional<Diagnosis> found = about_missed_epilog()) {
         return *found;
       }
@@ -201,7 +205,7 @@ class Doctor {
     if (read_at < rsp && is_stack_address(read_at)) {
       return {Rule::kSaveBelowRsp, fmt::format("{} is recovered from below RSP", name)};
     }
-    if (!is_on_stack && path_.at_return_address && read_at < rsp + 32) {
+    if (!is_on_stack && path_.at_return_address && read_at < rsp + kHomeAreaSize) {
       return {Rule::kSaveInHomeArea,
               fmt::format("the callee may overwrite {}, which is in its home area", name)};
     }

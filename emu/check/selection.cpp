@@ -2,6 +2,8 @@
 
 #include <charconv>
 
+#include "emu/host/demangle.h"
+
 namespace unspool {
 namespace {
 
@@ -36,10 +38,16 @@ std::vector<Rva> resolve_selector(const Module& module, std::string_view selecto
       addresses.push_back(rva.value_or(static_cast<Rva>(number)));
     }
   }
-  for (const Symbol& symbol : module.symbols) {
-    if (symbol.name == selector && !selector.empty()) {
-      addresses.push_back(symbol.rva);
+  const auto add_symbols = [&](auto matches) {
+    for (const Symbol& symbol : module.symbols) {
+      if (!selector.empty() && matches(symbol.name)) {
+        addresses.push_back(symbol.rva);
+      }
     }
+  };
+  add_symbols([&](std::string_view name) { return name == selector; });
+  if (addresses.empty()) {
+    add_symbols([&](std::string_view name) { return is_demangled_as(std::string(name), selector); });
   }
   return addresses;
 }

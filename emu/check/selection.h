@@ -7,7 +7,8 @@
 
 namespace unspool {
 
-/// The addresses that a selector picks: those of the symbols of that name, or the RVA that "0x..." gives.
+/// The addresses that a selector picks: the RVA that "0x..." gives, or those of the symbols of that name, or
+/// else those whose demangled name it is.
 std::vector<Rva> resolve_selector(const Module& module, std::string_view selector);
 
 /// Whether one of those addresses is code, or the start of a table entry.

@@ -4,6 +4,7 @@
 
 #include "emu/check/comparison.h"
 #include "emu/check/diagnosis.h"
+#include "emu/check/excuses.h"
 #include "emu/check/unwinders/examiner.h"
 
 namespace unspool {
@@ -139,31 +140,18 @@ class Judge final : public Observer {
     }
   }
 
-  /// Why a difference may be no fault of the code or its tables.
-  const char* excuse(const Path& path, const Frame& frame, RegisterSet wrong) const {
-    const bool unrestored =
-        location_of(leading_register(wrong), frame.found_at) == 0 && (wrong & kRspBit) == 0;
-    if (path.is_doubtful || (unrestored && (wrong & ~path.changed_before_forcing) == 0)) {
-      return "on a path that may be impossible";
-    }
-    const bool has_frame_register = function_.primary && function_.primary->info.frame_register != 0;
-    const bool keeps_frame = has_frame_register && path.episode == 0 && frame.region == Region::kEpilog;
-    if (keeps_frame && path.state.rsp_is_guessed()) {
-      return "after RSP was set to a value that depends on the inputs";
-    }
-    return nullptr;
-  }
-
   void judge(Path& path, const Instruction& instruction, const Frame& frame, RegisterSet wrong) {
     trial_.depends_on_forcing = trial_.depends_on_forcing || path.is_forced;
-    if (const char* reason = excuse(path, frame, wrong)) {
+    const Symptom symptom{function_, entry_.caller, path, frame, wrong};
+    if (const std::optional<Excuse> excuse = find_excuse(explorer_.code(), symptom)) {
       trial_.depends_on_callees = true;
-      doubt(fmt::format("unwinding differs at {:#x}, but only {}", path.rva, reason));
+      path.is_doubtful = path.is_doubtful || excuse->spoils_path;
+      doubt(fmt::format("unwinding differs at {:#x}, but only {}", path.rva, excuse->reason));
       return;
     }
     const bool has_wrong_rsp = (wrong & kRspBit) != 0;
     if (path.episode == 0 || (has_wrong_rsp && !episodes_[path.episode - 1].has_wrong_rsp)) {
-      start_episode(path, {function_, entry_.caller, path, frame, wrong});
+      start_episode(path, symptom);
     }
     const Episode& episode = episodes_[path.episode - 1];
     Finding& finding = trial_.findings[episode.finding];

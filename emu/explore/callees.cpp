@@ -8,7 +8,7 @@ namespace {
 constexpr unsigned kDeepest = 3;
 /// Helpers with a convention of their own are small.
 constexpr uint32_t kLargestCallee = 0x1000;
-constexpr unsigned kHomeSlots = 4;
+constexpr unsigned kHomeSlots = kHomeAreaSize / 8;
 
 /// An object only has the name of a function that the linker will supply.
 CallEffects effects_by_name(std::string_view name) {
@@ -44,7 +44,8 @@ class Callees::Study final : public Observer {
       return {};
     }
     if (!kept_.returns) {
-      return {.returns = !found.unreached.empty()};
+      const CallEffects never_returns{.home_slots_kept = kept_.home_slots_kept, .returns = false};
+      return found.unreached.empty() ? never_returns : CallEffects{};
     }
     // A callee that breaks the convention is its own finding, not its caller's.
     kept_.gprs_kept |= CallEffects::kNonvolatileGprMask;
@@ -52,7 +53,15 @@ class Callees::Study final : public Observer {
     return kept_;
   }
 
-  bool visit(Path& /*path*/, const Instruction& /*instruction*/) override { return true; }
+  /// The caller's frame may be unwound while the callee runs, and also if it never returns.
+  bool visit(Path& path, const Instruction& /*instruction*/) override {
+    for (unsigned slot = 0; slot < kHomeSlots; ++slot) {
+      if (path.state.stack.value_at(home_slot(slot)) != start_.stack.value_at(home_slot(slot))) {
+        kept_.home_slots_kept &= static_cast<uint8_t>(~(1U << slot));
+      }
+    }
+    return true;
+  }
 
   CallEffects effects_of(const Instruction& call) override {
     return is_stack_probe(call, *code_) ? probe_effects() : callees_.learn(call, depth_ + 1);
@@ -61,12 +70,12 @@ class Callees::Study final : public Observer {
   void leave(const Path& path, const Instruction& instruction) override {
     if (!instruction.flows(Flow::kReturn)) {
       const CallEffects tail = callees_.learn(instruction, depth_ + 1);
+      kept_.home_slots_kept &= tail.home_slots_kept;
       if (!tail.returns) {
         return;
       }
       kept_.gprs_kept &= tail.gprs_kept;
       kept_.xmms_kept &= tail.xmms_kept;
-      kept_.home_slots_kept &= tail.home_slots_kept;
     }
     const State& state = path.state;
     kept_.returns = true;
@@ -78,11 +87,6 @@ class Callees::Study final : public Observer {
           state.registers.gpr[reg] == start_.registers.gpr[reg] ? uint16_t{UINT16_MAX} : others;
       kept_.xmms_kept &=
           state.registers.xmm[reg] == start_.registers.xmm[reg] ? uint16_t{UINT16_MAX} : others;
-    }
-    for (unsigned slot = 0; slot < kHomeSlots; ++slot) {
-      if (state.stack.value_at(home_slot(slot)) != start_.stack.value_at(home_slot(slot))) {
-        kept_.home_slots_kept &= static_cast<uint8_t>(~(1U << slot));
-      }
     }
   }
 

@@ -223,6 +223,7 @@ bool Explorer::advance(Path& path, const Site& site) {
     case Flow::kBranch:
       return branch(path, instruction);
     case Flow::kJump:
+      guess_spare_jump(path, instruction);
       return instruction.form->is_direct ? jump(path, instruction, instruction.target(), Turn::kJump)
                                          : jump_indirectly(path, instruction);
     case Flow::kCall:

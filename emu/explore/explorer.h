@@ -103,6 +103,7 @@ class Explorer {
   bool jump_indirectly(Path& path, const Instruction& instruction);
   bool call(Path& path, const Instruction& instruction);
   void raise_exceptions(const Path& path, const Instruction& instruction);
+  void guess_spare_jump(const Path& path, const Instruction& instruction);
   void guess_labels(const Path& path, const Instruction& instruction);
 
   bool is_tail_call(const Path& path, Rva from, Rva target) const;

@@ -31,6 +31,10 @@ class TableReader {
       }
       result.extent.end += table_.entry_size;
     }
+    if (const std::optional<Rva> arm = arm_before_start(first_target - entry(entries, 0))) {
+      result.doubtful_targets.push_back(*arm);
+      result.extent.begin -= table_.entry_size;
+    }
     for (std::vector<Rva>* targets : {&result.targets, &result.doubtful_targets}) {
       std::ranges::sort(*targets);
       targets->erase(std::unique(targets->begin(), targets->end()), targets->end());
@@ -42,6 +46,18 @@ class TableReader {
   uint64_t entry(Bytes entries, uint64_t number) const {
     return table_.entry_size == 8 ? field<uint64_t>(entries, number * 8)
                                   : static_cast<uint64_t>(int64_t{field<int32_t>(entries, number * 4)});
+  }
+
+  /// MSVC indexes an inline table from -1 where it needs no range check, as for a std::variant.
+  std::optional<Rva> arm_before_start(uint64_t base) const {
+    const Rva before = table_.start - table_.entry_size;
+    if (table_.count || !code_.in_parts(before)) {
+      return std::nullopt;
+    }
+    const std::optional<Rva> target =
+        index_.module().to_rva(base + entry(index_.module().bytes_at(before), 0));
+    const Site* site = target && *target < before ? code_.find(*target) : nullptr;
+    return site != nullptr && site->is_swept ? target : std::nullopt;
   }
 
   Entry classify(Rva target, uint64_t number) const {

@@ -205,6 +205,17 @@ bool Explorer::jump_indirectly(Path& path, const Instruction& instruction) {
   return false;
 }
 
+/// Without optimisation, MSVC ends a block with its own jump even after a `return`, `break` or `goto` has
+/// made one. Nothing leads to the second jump, and it belongs to the frame of the first.
+void Explorer::guess_spare_jump(const Path& path, const Instruction& instruction) {
+  const Site* next = code_.find(instruction.next());
+  if (next != nullptr && next->is_swept && next->jumps_in == 0 && instruction.form->is_direct &&
+      next->instruction.flows(Flow::kJump) && next->instruction.form->is_direct &&
+      code_.in_parts(instruction.target()) && code_.in_parts(next->instruction.target())) {
+    fork(kGuessed, path, instruction.next(), Turn::kGuess);
+  }
+}
+
 /// A computed goto may lead to any label whose address is taken.
 void Explorer::guess_labels(const Path& path, const Instruction& instruction) {
   const bool surely_leaves = instruction.form->memory.rip_relative || path.state.rsp() == entry_.gpr[kRsp];

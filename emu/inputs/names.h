@@ -7,10 +7,6 @@
 
 namespace unspool {
 
-/// The readable form of a C++ or Rust name; empty if it is not mangled, or cannot be read.
-/// Without libLLVM, only the names of GCC, of clang for GNU targets and of Rust's legacy scheme can be.
-std::string demangle(const std::string& name);
-
 void add_demangled_names(ModuleReport& report);
 
 /// Adds the function names of the PDB beside an image, if it is that build's and llvm-pdbutil is installed.

@@ -122,7 +122,7 @@ Value DataMemory::load_at(Value address, unsigned size, const State& state) {
 /// from RSP or the frame register is then believed to overwrite a saved register.
 bool DataMemory::may_hit_saves(const MemoryOperand& operand, Value address, const State& state) const {
   const bool from_frame = operand.base == kRsp || (operand.base == frame_register_ && frame_register_ != 0);
-  return address.is_known() && !operand.is_masked &&
+  return address.is_known() && !operand.may_keep_bytes &&
          (!state.has_assumed || (from_frame && operand.index == kNoRegister));
 }
 

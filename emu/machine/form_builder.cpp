@@ -99,6 +99,16 @@ class FormBuilder {
     }
   }
 
+  bool may_keep_bytes() const {
+    // MSVC's fence is `lock or [rsp], ecx`, with any register that it knows to be zero.
+    const bool may_be_fence = form_.mnemonic == ZYDIS_MNEMONIC_OR &&
+                              (instruction_.attributes & ZYDIS_ATTRIB_HAS_LOCK) != 0 &&
+                              instruction_.raw.imm[0].size == 0;
+    return may_be_fence || instruction_.avx.mask.reg > ZYDIS_REGISTER_K0 ||
+           is_one_of(form_.mnemonic, {ZYDIS_MNEMONIC_VMASKMOVPS, ZYDIS_MNEMONIC_VMASKMOVPD,
+                                      ZYDIS_MNEMONIC_VPMASKMOVD, ZYDIS_MNEMONIC_VPMASKMOVQ});
+  }
+
   void add_memory(const ZydisDecodedOperand& operand) {
     const bool writes = (operand.actions & ZYDIS_OPERAND_ACTION_MASK_WRITE) != 0;
     if (operand.visibility == ZYDIS_OPERAND_VISIBILITY_HIDDEN) {
@@ -113,9 +123,7 @@ class FormBuilder {
     memory.size = operand.size / 8;
     memory.reads = accessed && (operand.actions & ~ZYDIS_OPERAND_ACTION_WRITE) != 0;
     memory.writes = accessed && writes;
-    memory.is_masked = instruction_.avx.mask.reg > ZYDIS_REGISTER_K0 ||
-                       is_one_of(form_.mnemonic, {ZYDIS_MNEMONIC_VMASKMOVPS, ZYDIS_MNEMONIC_VMASKMOVPD,
-                                                  ZYDIS_MNEMONIC_VPMASKMOVD, ZYDIS_MNEMONIC_VPMASKMOVQ});
+    memory.may_keep_bytes = may_keep_bytes();
     memory.rip_relative = operand.mem.base == ZYDIS_REGISTER_RIP;
     memory.irregular = instruction_.address_width != 64 || operand.mem.type == ZYDIS_MEMOP_TYPE_VSIB ||
                        instruction_.raw.disp.size == 64 || tests_bit_outside_operand(decoded_);

@@ -71,8 +71,8 @@ struct MemoryOperand {
   bool irregular = false;
   bool reads = false;
   bool writes = false;
-  /// A mask picks the bytes that are written, so the operand's size is only an upper bound.
-  bool is_masked = false;
+  /// The write may change nothing, as when a mask picks the bytes.
+  bool may_keep_bytes = false;
 };
 
 /// Machine code for one instruction. Unused bytes are zero, and the last byte holds the length.

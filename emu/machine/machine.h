@@ -5,6 +5,9 @@
 
 namespace unspool {
 
+/// The bytes at RSP that a callee may use as its own.
+inline constexpr uint64_t kHomeAreaSize = 32;
+
 /// What a call does to its caller. The defaults are what the calling convention allows.
 struct CallEffects {
   static constexpr uint16_t kNonvolatileGprMask = 0xf0f8;

@@ -37,11 +37,27 @@ std::optional<Value> Stack::load(uint64_t address, unsigned size) const {
 
 void Stack::store(uint64_t address, unsigned size, Value value, bool is_below_rsp) {
   constexpr size_t kUsualSlots = 16;
+  if (value.kind == Kind::kCallers && size < sizeof(uint64_t) && update_part(address, size, value.bits)) {
+    return;
+  }
   erase(address, size);
   slots_.reserve(kUsualSlots);
   if (slots_.size() < kMostSlots || make_room()) {
     slots_.insert(first_below(address), {address, value, static_cast<uint8_t>(size), is_below_rsp});
   }
+}
+
+/// A save survives an update of some of its bytes, such as the fence `lock or dword ptr [rsp], 0`.
+bool Stack::update_part(uint64_t address, unsigned size, uint64_t bits) {
+  const auto slot = slots_.begin() + (first_below(address + 1) - slots_.cbegin());
+  if (slot == slots_.end() || address + size > slot->address + slot->size ||
+      slot->value.kind != Kind::kCallers) {
+    return false;
+  }
+  const uint64_t shift = 8 * (address - slot->address);
+  slot->value.bits &= ~(truncate(UINT64_MAX, size) << shift);
+  slot->value.bits |= truncate(bits, size) << shift;
+  return true;
 }
 
 /// Gives up what matters least: unknown values, then short constants, then anything but the caller's.

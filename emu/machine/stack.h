@@ -62,6 +62,7 @@ class Stack final : public Memory {
 
   /// The highest slot that starts below `end`.
   std::vector<Slot>::const_iterator first_below(uint64_t end) const;
+  bool update_part(uint64_t address, unsigned size, uint64_t bits);
   bool make_room();
 
   /// Disjoint, from the highest address down.

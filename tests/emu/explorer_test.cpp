@@ -24,6 +24,67 @@ TEST(Explorer, AWalkingPointerDoesNotReachTheSaves) {
   EXPECT_EQ(result_of_body("mov rax, rsp; 1: mov [rax], rdx; add rax, 8; dec ecx; jnz 1b"), "correct");
 }
 
+TEST(Explorer, TheSurplusRoundsOfAnUnrolledLoopAreOnlyADoubt) {
+  const auto round = [](int count, int offset) {
+    return fmt::format("cmp ecx, {}; jz 1f; mov [rsp+{}], rdx;", count, offset);
+  };
+  EXPECT_EQ(result_of_body(round(0, 0x10) + round(1, 0x18) + round(2, 0x20) + "1:"), "inconclusive");
+  EXPECT_EQ(result_of_body(round(0, 0x18) + round(1, 0x20) + round(2, 0x28) + "1:"), "inconclusive");
+  EXPECT_THAT(result_of_body(round(0, 0x08) + round(1, 0x18) + round(2, 0x20) + "1:"),
+              testing::StartsWith("wrong save-overwritten"));
+  EXPECT_THAT(result_of_body(round(0, 0) + round(1, 0x10) + "mov [rsp+0x18], rdx; mov [rsp+0x20], rdx; 1:"),
+              testing::StartsWith("wrong save-overwritten"));
+}
+
+TEST(Explorer, ASaveSurvivesAnUpdateOfPartOfItOnlyIfItsBitsDo) {
+  EXPECT_EQ(result_of_body("lock or dword ptr [rsp+0x20], 0; lock add byte ptr [rsp+0x2b], 0"), "correct");
+  EXPECT_EQ(result_of_body("test ecx, ecx; jnz 1f; lock or [rsp+0x20], ecx; 1:"), "correct");
+  EXPECT_THAT(result_of_body("or [rsp+0x20], ecx"), testing::StartsWith("wrong save-overwritten"));
+  EXPECT_THAT(result_of_body("not word ptr [rsp+0x24]"), testing::StartsWith("wrong save-overwritten"));
+}
+
+TEST(Explorer, APopInTheBodyIsNoEpilog) {
+  EXPECT_EQ(result_of_assembly(".globl f; .seh_proc f; f: push rbp; .seh_pushreg rbp; mov rbp, rsp; "
+                               ".seh_setframe rbp, 0; .seh_endprologue; push 10; pop rdi; ud2; .seh_endproc"),
+            "wrong unsaved-register at 0x1007");
+}
+
+TEST(Explorer, RunsASpareJumpButNoOtherDeadCode) {
+  EXPECT_EQ(result_of_body("test ecx, ecx; jz 1f; jmp 2f; jmp 2f; 1: inc eax; 2:"), "correct");
+  EXPECT_EQ(result_of_body("test ecx, ecx; jz 1f; jmp 2f; dec eax; 1: inc eax; 2:"), "inconclusive");
+}
+
+TEST(Explorer, ReadsTheEntryBeforeAnInlineTable) {
+  const auto with_first_arm = [](const std::string& arm) {
+    return result_of_body(
+        "movsx rax, cl; lea rdx, [rip+.Ltable]; movsxd rax, [rdx+rax*4]; add rax, rdx; jmp rax;"
+        "1:" +
+        arm + "; 2: jmp 3f; .long 1b-.Ltable; .Ltable: .long 2b-.Ltable, 2b-.Ltable; 3:");
+  };
+  EXPECT_EQ(with_first_arm("inc eax"), "correct");
+  EXPECT_EQ(with_first_arm("push rax; pop rax"), "inconclusive");
+}
+
+TEST(Explorer, ACalleeThatNeverReturnsNeedsAHomeAreaOnlyIfItUsesIt) {
+  const std::string caller =
+      ".globl f; .seh_proc f; f: push rbx; .seh_pushreg rbx; .seh_endprologue; call g; int3; .seh_endproc;";
+  EXPECT_EQ(result_of_assembly(caller + "g: ud2"), "correct");
+  EXPECT_THAT(result_of_assembly(caller + "g: mov [rsp+8], rcx; ud2"),
+              testing::StartsWith("wrong save-in-home-area"));
+}
+
+TEST(Explorer, ACallThatMayBeToSystemVCodeIsOnlyADoubt) {
+  const Sandbox box;
+  box.write("a.c", "int f(int __attribute__((sysv_abi)) (*g)(int)) { return g(1) + 1; }");
+  for (const std::string compiler :
+       {"x86_64-w64-mingw32-gcc", CLANG_PROGRAM " --target=x86_64-pc-windows-msvc"}) {
+    box.must(compiler + " -O2 -c a.c -o a.obj");
+    const FunctionReport function = function_named(check(load_case(box.path("a.obj")).module), "f");
+    EXPECT_EQ(function.verdict, Verdict::kInconclusive) << compiler;
+    EXPECT_THAT(function.doubts, ElementsAre(HasSubstr("System V")));
+  }
+}
+
 TEST(Explorer, AFaultOnAnImpossiblePathIsOnlyADoubt) {
   EXPECT_EQ(result_of_body("xor eax, eax; test eax, eax; jz 1f; push rax; nop; pop rax; 1:"), "inconclusive");
 }

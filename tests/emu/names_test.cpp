@@ -1,5 +1,4 @@
-#include "emu/inputs/names.h"
-
+#include "emu/host/demangle.h"
 #include "tests/support/checking.h"
 
 namespace unspool::test {
@@ -13,6 +12,21 @@ TEST(Names, AreDemangled) {
   EXPECT_EQ(demangle("_RNvCs1234_5krate4main"), "krate::main");
   EXPECT_EQ(demangle("plain"), "");
   EXPECT_EQ(demangle("_Znot"), "");
+}
+
+TEST(Names, SelectFunctionsWhenDemangled) {
+  const Sandbox box;
+  box.write("a.cpp",
+            "namespace ns { int f(int a) { return a; } int f() { return 1; } int ff() { return 2; } }");
+  for (const std::string target : {"gnu", "msvc"}) {
+    box.must(CLANG_PROGRAM " -c a.cpp -o a.obj --target=x86_64-pc-windows-" + target);
+    const Module module = load_case(box.path("a.obj")).module;
+    const ModuleReport overloads = check(module, {.functions = {"ns::f"}});
+    ASSERT_EQ(overloads.functions.size(), 2) << target;
+    EXPECT_THAT(check(module, {.functions = {demangle(overloads.functions[1].name)}}).functions,
+                ElementsAre(testing::Field(&FunctionReport::rva, overloads.functions[1].rva)));
+    EXPECT_THAT(check(module, {.functions = {"f"}}).functions, IsEmpty());
+  }
 }
 
 TEST(Names, ComeFromTheImagesOwnPdbAndNoOther) {

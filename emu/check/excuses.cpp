@@ -1,0 +1,112 @@
+#include "emu/check/excuses.h"
+
+#include <ranges>
+
+#include "emu/check/comparison.h"
+
+namespace unspool {
+namespace {
+
+constexpr std::string_view kImpossiblePath = "on a path that may be impossible";
+
+bool store_alike(const Instruction& one, const Instruction& other) {
+  if (one.form == nullptr || other.form == nullptr) {
+    return false;
+  }
+  const MemoryOperand& left = one.form->memory;
+  const MemoryOperand& right = other.form->memory;
+  return left.writes && right.writes && left.base == right.base && left.index == right.index &&
+         left.size == right.size;
+}
+
+/// The stores near one that are like it, and the branches between them.
+class StoreSeries {
+ public:
+  StoreSeries(const CodeMap& code, const Instruction& store) : offset_(store.displacement) {
+    constexpr Rva kReach = 512;
+    unsigned round = 0;
+    for (Rva rva = store.rva - std::min(store.rva, kReach); rva < store.rva + kReach; ++rva) {
+      const Site* site = code.find(rva);
+      if (site == nullptr || !site->is_swept) {
+        continue;
+      }
+      if (site->instruction.flows(Flow::kBranch)) {
+        ++round;
+      } else if (store_alike(site->instruction, store)) {
+        rounds_.try_emplace(site->instruction.displacement, Rounds{round, round}).first->second.last = round;
+      }
+    }
+  }
+
+  /// Compilers unroll a loop over a local array for more rounds than the array has elements, if only the
+  /// inputs bound it. The surplus rounds store over the saves at fixed offsets, and never run.
+  /// Such a store repeats an earlier one at some stride, and is not the only one that does.
+  bool is_unrolled_loop() const {
+    return std::ranges::any_of(std::views::keys(rounds_), [&](int64_t earlier) {
+      const int64_t stride = offset_ - earlier;
+      const auto repeats = [&](int64_t offset) { return is_repeated(offset, stride); };
+      return stride > 0 && repeats(earlier) && std::ranges::count_if(std::views::keys(rounds_), repeats) >= 2;
+    });
+  }
+
+ private:
+  /// How many branches come before the first and the last store to an offset.
+  struct Rounds {
+    unsigned first;
+    unsigned last;
+  };
+
+  bool is_repeated(int64_t offset, int64_t stride) const {
+    const auto later = rounds_.find(offset + stride);
+    return later != rounds_.end() && rounds_.at(offset).first < later->second.last;
+  }
+
+  int64_t offset_;
+  std::map<int64_t, Rounds> rounds_;
+};
+
+/// A System V callee has no home area. It keeps none of RSI, RDI and XMM6-15, so its caller saves them all.
+bool may_have_called_system_v(const Symptom& symptom) {
+  constexpr unsigned kFirstSavedXmm = 6;
+  const Locations& slots = symptom.frame.found_at;
+  const uint64_t lost = location_of(leading_register(symptom.wrong), slots);
+  return symptom.path.at_return_address && lost - symptom.path.state.rsp() < kHomeAreaSize &&
+         slots.gpr[kRsi] != 0 && slots.gpr[kRdi] != 0 &&
+         std::ranges::count(std::span(slots.xmm).subspan(kFirstSavedXmm), 0) == 0;
+}
+
+/// For the first wrong instruction of a path whose RSP still unwinds.
+std::optional<Excuse> excuse_lost_save(const CodeMap& code, const Symptom& symptom) {
+  const Site* culprit = code.find(symptom.path.previous[0]);
+  if (culprit != nullptr && symptom.path.guesses != 0 &&
+      StoreSeries(code, culprit->instruction).is_unrolled_loop()) {
+    return Excuse{kImpossiblePath, true};
+  }
+  if (may_have_called_system_v(symptom)) {
+    return Excuse{"if the callee has a home area, and the saves suggest System V, which has none", true};
+  }
+  return std::nullopt;
+}
+
+}  // namespace
+
+std::optional<Excuse> find_excuse(const CodeMap& code, const Symptom& symptom) {
+  const Path& path = symptom.path;
+  const bool has_right_rsp = (symptom.wrong & kRspBit) == 0;
+  const bool is_restored = location_of(leading_register(symptom.wrong), symptom.frame.found_at) != 0;
+  if (path.is_doubtful ||
+      (has_right_rsp && !is_restored && (symptom.wrong & ~path.changed_before_forcing) == 0)) {
+    return Excuse{kImpossiblePath};
+  }
+  if (path.episode != 0) {
+    return std::nullopt;
+  }
+  const std::optional<Link>& primary = symptom.function.primary;
+  if (primary && primary->info.frame_register != 0 && symptom.frame.region == Region::kEpilog &&
+      path.state.rsp_is_guessed()) {
+    return Excuse{"after RSP was set to a value that depends on the inputs"};
+  }
+  return has_right_rsp && is_restored ? excuse_lost_save(code, symptom) : std::nullopt;
+}
+
+}  // namespace unspool
