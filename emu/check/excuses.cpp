@@ -66,26 +66,43 @@ class StoreSeries {
 };
 
 /// A System V callee has no home area. It keeps none of RSI, RDI and XMM6-15, so its caller saves them all.
-bool may_have_called_system_v(const Symptom& symptom) {
+bool saves_for_system_v(const Locations& slots) {
   constexpr unsigned kFirstSavedXmm = 6;
-  const Locations& slots = symptom.frame.found_at;
-  const uint64_t lost = location_of(leading_register(symptom.wrong), slots);
-  return symptom.path.at_return_address && lost - symptom.path.state.rsp() < kHomeAreaSize &&
-         slots.gpr[kRsi] != 0 && slots.gpr[kRdi] != 0 &&
+  return slots.gpr[kRsi] != 0 && slots.gpr[kRdi] != 0 &&
          std::ranges::count(std::span(slots.xmm).subspan(kFirstSavedXmm), 0) == 0;
+}
+
+/// A trampoline pushes as many arguments as its inputs say, and a path may leave that loop too soon.
+bool pushes_in_loop(const CodeMap& code) {
+  constexpr Rva kLongestLoop = 64;
+  return std::ranges::any_of(code.sites(), [&](const Site& branch) {
+    const Instruction& back = branch.instruction;
+    if (branch.visits == 0 || back.form == nullptr || !back.form->is_direct || back.flows(Flow::kCall) ||
+        back.rva - back.target() > kLongestLoop) {
+      return false;
+    }
+    return std::ranges::any_of(std::views::iota(back.target(), back.rva), [&](Rva rva) {
+      const Site* site = code.find(rva);
+      return site != nullptr && site->visits != 0 && site->instruction.is(ZYDIS_MNEMONIC_PUSH);
+    });
+  });
 }
 
 /// For the first wrong instruction of a path whose RSP still unwinds.
 std::optional<Excuse> excuse_lost_save(const CodeMap& code, const Symptom& symptom) {
-  const Site* culprit = code.find(symptom.path.previous[0]);
-  if (culprit != nullptr && symptom.path.guesses != 0 &&
-      StoreSeries(code, culprit->instruction).is_unrolled_loop()) {
-    return Excuse{kImpossiblePath, true};
-  }
-  if (may_have_called_system_v(symptom)) {
+  const Path& path = symptom.path;
+  const uint64_t slot = location_of(leading_register(symptom.wrong), symptom.frame.found_at);
+  const bool was_in_home_area = path.at_return_address && slot - path.state.rsp() < kHomeAreaSize;
+  if (was_in_home_area && saves_for_system_v(symptom.frame.found_at)) {
     return Excuse{"if the callee has a home area, and the saves suggest System V, which has none", true};
   }
-  return std::nullopt;
+  const Site* culprit = code.find(path.previous[0]);
+  if (path.guesses == 0 || culprit == nullptr) {
+    return std::nullopt;
+  }
+  const bool left_loop_wrongly =
+      was_in_home_area ? pushes_in_loop(code) : StoreSeries(code, culprit->instruction).is_unrolled_loop();
+  return left_loop_wrongly ? std::optional(Excuse{kImpossiblePath, true}) : std::nullopt;
 }
 
 }  // namespace

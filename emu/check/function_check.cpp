@@ -68,11 +68,25 @@ Trial try_function(const FunctionIndex& index, Workbench& bench, Callees& callee
   return trial;
 }
 
+/// A stub that is jumped to with values pushed for it has codes for them at offset 0, and pops them itself.
+bool expects_pushed_values(const Function& function, const Trial& trial) {
+  if (!function.primary || !trial.is_unbalanced || trial.switches_stack) {
+    return false;
+  }
+  for (const Operation operation : function.primary->info.operations()) {
+    if (operation.code_offset == 0 &&
+        (operation.kind == Operation::kPush || operation.kind == Operation::kAllocate)) {
+      return true;
+    }
+  }
+  return false;
+}
+
 bool behaves_as_function(const Function& function, const Trial& trial) {
   const Exploration& found = trial.exploration;
   switch (function.evidence) {
     case Function::kCertain:
-      return true;
+      return !expects_pushed_values(function, trial);
     case Function::kNamed:
       return !found.invalid_at && !found.met_exotic_instruction;
     case Function::kReferenced:

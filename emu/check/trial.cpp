@@ -201,8 +201,9 @@ class Judge final : public Observer {
 
   /// Compilers leave the nop out where the handler has nothing to do, so its data decides.
   void warn_if_handler_is_missed(const Path& path) {
+    const Function* owner = index_.owner(path.rva);
     if (!function_.primary || !function_.primary->info.has_handler() || path.is_doubtful ||
-        index_.owner(path.rva) != &function_ || options_.convention != Convention::kWindows) {
+        owner == nullptr || owner->entry != function_.entry || options_.convention != Convention::kWindows) {
       return;
     }
     const HandlerData& data = explorer_.handler_data();

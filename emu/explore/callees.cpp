@@ -20,6 +20,20 @@ CallEffects effects_by_name(std::string_view name) {
   return effects;
 }
 
+/// Control Flow Guard's check is called through a read-only pointer. The loader may replace the image's own
+/// routine, but only with one of the same convention.
+std::optional<Rva> destination_of(const Module& module, const Instruction& transfer) {
+  if (transfer.form->is_direct) {
+    return transfer.target();
+  }
+  const Section* section =
+      transfer.form->memory.rip_relative ? module.section_at(transfer.reference()) : nullptr;
+  if (section == nullptr || section->writable || module.import_at(transfer.reference()) != nullptr) {
+    return std::nullopt;
+  }
+  return module.to_rva(field<uint64_t>(module.bytes_at(transfer.reference()), 0));
+}
+
 }  // namespace
 
 /// Watches which of the caller's values are still there wherever a callee leaves.
@@ -103,10 +117,11 @@ class Callees::Study final : public Observer {
 
 CallEffects Callees::learn(const Instruction& transfer, unsigned depth) {
   const Module& module = index_.module();
-  if (!transfer.form->is_direct || depth == kDeepest) {
+  const std::optional<Rva> destination = destination_of(module, transfer);
+  if (!destination || depth == kDeepest) {
     return {};
   }
-  const Rva target = transfer.target();
+  const Rva target = *destination;
   if (!module.is_code(target)) {
     const Import* import = module.import_at(target);
     return effects_by_name(import != nullptr ? import->name : "");

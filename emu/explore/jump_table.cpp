@@ -68,6 +68,10 @@ class TableReader {
       // Clang points cases that cannot happen at the end of the code, where the table may start.
       return target == table_.start && in_bounds ? Entry::kUnused : Entry::kNoArm;
     }
+    if (target == 0) {
+      // MSVC leaves the RVA of a case that cannot happen at zero.
+      return Entry::kUnused;
+    }
     if (code_.in_parts(target)) {
       const Site* site = code_.find(target);
       const bool starts_instruction = site != nullptr && site->is_swept;

@@ -3,7 +3,12 @@
 namespace unspool {
 namespace {
 
-/// The first call that returns into the range, or else its first instruction.
+/// An instruction that moves RSP may be in a prolog or an epilog, where no handler is called.
+bool keeps_frame(const Instruction& instruction) {
+  return !instruction.writes(kRsp) && !instruction.flows(Flow::kReturn);
+}
+
+/// The first call that returns into the range, or else its first instruction that keeps the frame.
 std::optional<Rva> trigger_in(const CodeMap& code, Range range) {
   // Nested scopes overlap, so without a limit a hostile table could cost quadratic time.
   constexpr uint32_t kLongestSearch = 4096;
@@ -18,7 +23,9 @@ std::optional<Rva> trigger_in(const CodeMap& code, Range range) {
     if (site->instruction.flows(Flow::kCall) && range.contains(site->instruction.next())) {
       return rva;
     }
-    if (!first && !site->instruction.is_nop() && range.contains(site->instruction.next())) {
+    // What ends just before the range may belong to another block, so it is only the last resort.
+    if ((!first || !range.contains(*first)) && !site->instruction.is_nop() &&
+        keeps_frame(site->instruction) && range.contains(site->instruction.next())) {
       first = rva;
     }
   }

@@ -1,5 +1,7 @@
 #include "emu/check/checker.h"
 
+#include <fmt/format.h>
+
 #include "decode/build/builder.h"
 #include "tests/support/checking.h"
 
@@ -41,6 +43,26 @@ TEST(Checker, SaysWhatAFindingBreaks) {
   };
   EXPECT_EQ(impact("vzeroupper-in-epilog"), Impact::kSampling);
   EXPECT_EQ(impact("bug-funclet-moves-rsp"), Impact::kExceptions);
+}
+
+TEST(Checker, AFunctionHasTheSameFindingsWhenItIsCheckedAlone) {
+  const auto places = [](const FunctionReport& function) {
+    std::map<Rule, std::vector<Rva>> by_rule;
+    for (const Finding& finding : function.findings) {
+      by_rule[finding.rule] = finding.rvas;
+    }
+    return by_rule;
+  };
+  for (const auto& file : std::filesystem::directory_iterator(kCorpus)) {
+    const Case subject = load_case(file.path());
+    for (const FunctionReport& function : check(subject.module, subject.with_convention({})).functions) {
+      const CheckOptions options =
+          subject.with_convention({.functions = {fmt::format("{:#x}", function.rva)}});
+      EXPECT_THAT(check(subject.module, options).functions,
+                  ElementsAre(testing::ResultOf(places, places(function))))
+          << file.path();
+    }
+  }
 }
 
 TEST(Checker, AFindingKeepsThePathThatLedToIt) {

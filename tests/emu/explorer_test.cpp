@@ -65,6 +65,45 @@ TEST(Explorer, ReadsTheEntryBeforeAnInlineTable) {
   EXPECT_EQ(with_first_arm("push rax; pop rax"), "inconclusive");
 }
 
+TEST(Explorer, AnExceptionIsNotRaisedInTheEpilogAheadOfItsScope) {
+  EXPECT_EQ(
+      result_of_assembly(R"(.globl f; .seh_proc f; f: sub rsp, 0x28; .seh_stackalloc 0x28; .seh_endprologue
+      .seh_handler __C_specific_handler, @except
+      test rcx, rcx; jnz .Ltry; 1: add rsp, 0x28; ret
+      .Ltry: mov eax, [rcx]; jmp 1b
+      .Lexcept: xor eax, eax; jmp 1b
+      .seh_handlerdata; .long 1; .rva .Ltry, .Lexcept; .long 1; .rva .Lexcept; .text; .seh_endproc)"),
+      "correct");
+}
+
+TEST(Explorer, AStubThatPopsWhatWasPushedForItHasNoGroundTruth) {
+  const auto with_epilog = [](const std::string& epilog) {
+    return result_of_assembly(
+        ".globl f; .seh_proc f; f: .seh_stackalloc 8; push rbx; .seh_pushreg rbx; "
+        ".seh_endprologue; nop;" +
+        epilog + "; ret; .seh_endproc");
+  };
+  EXPECT_EQ(with_epilog("pop rbx; pop rax"), "inconclusive");
+  EXPECT_THAT(with_epilog("pop rbx"), testing::StartsWith("wrong prolog-mismatch"));
+}
+
+TEST(Explorer, TooFewRoundsOfALoopThatPushesArgumentsAreOnlyADoubt) {
+  const auto with_arguments = [](const std::string& pushes) {
+    return result_of_assembly(
+        ".globl f; .seh_proc f; f: push rbp; .seh_pushreg rbp; mov rbp, rsp; "
+        ".seh_setframe rbp, 0; .seh_endprologue;" +
+        pushes + "; call rdx; nop; lea rsp, [rbp]; pop rbp; ret; .seh_endproc");
+  };
+  EXPECT_EQ(with_arguments("1: push rax; dec ecx; jnz 1b"), "inconclusive");
+  EXPECT_THAT(with_arguments("push rax; 1: dec ecx; jnz 1b"), testing::StartsWith("wrong save-in-home-area"));
+}
+
+TEST(Explorer, LearnsFromACalleeBehindAPointerOnlyIfThatIsReadOnly) {
+  const std::string body = "mov r10, rsp; call [rip+.Lcheck]; mov rsp, r10";
+  EXPECT_EQ(result_of_body(body, "g: ret; .section .rdata, \"dr\"; .Lcheck: .quad g"), "correct");
+  EXPECT_THAT(result_of_body(body, "g: ret; .data; .Lcheck: .quad g"), testing::StartsWith("wrong"));
+}
+
 TEST(Explorer, ACalleeThatNeverReturnsNeedsAHomeAreaOnlyIfItUsesIt) {
   const std::string caller =
       ".globl f; .seh_proc f; f: push rbx; .seh_pushreg rbx; .seh_endprologue; call g; int3; .seh_endproc;";
