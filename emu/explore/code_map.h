@@ -60,6 +60,8 @@ class CodeMap {
 
   /// The first address after `rva` that an operand in the parts refers to.
   Rva next_reference(Rva rva) const;
+  /// The same for data at `start`, leaving out the operands that its own bytes seem to hold.
+  Rva end_of_data(Rva start) const;
   /// Whether the bytes from `rva` read as ordinary instructions up to the next transfer of control.
   bool looks_like_code(Rva rva);
 
@@ -68,6 +70,11 @@ class CodeMap {
     Range range;
     /// For each byte, the site that starts there.
     std::vector<Site*> sites;
+  };
+
+  struct Reference {
+    Rva to;
+    Rva from;
   };
 
   const Part* part_at(Rva rva) const;
@@ -81,7 +88,7 @@ class CodeMap {
   std::map<Rva, Part> parts_;
   mutable const Part* last_part_ = nullptr;
   std::unordered_map<Rva, Site*> outside_;
-  std::vector<Rva> references_;
+  std::vector<Reference> references_;
 };
 
 }  // namespace unspool

@@ -14,7 +14,7 @@ class TableReader {
 
   JumpTable read(uint64_t first_target) const {
     const Module& module = index_.module();
-    const Rva limit = std::min(index_.next_reference(table_.start), code_.next_reference(table_.start));
+    const Rva limit = std::min(index_.next_reference(table_.start), code_.end_of_data(table_.start));
     const Bytes entries = head(module.bytes_at(table_.start), limit - table_.start);
     const uint64_t count = std::min<uint64_t>(entries.size() / table_.entry_size, kMostEntries);
     JumpTable result;
