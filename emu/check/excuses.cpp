@@ -88,8 +88,25 @@ bool pushes_in_loop(const CodeMap& code) {
   });
 }
 
+/// .NET's precompiled code calls write barriers, which need no home area, through slots that it fills itself.
+bool calls_through_own_slot(const Module& module, const Instruction& call) {
+  return call.flows(Flow::kCall) && call.form->memory.rip_relative &&
+         module.import_at(call.reference()) == nullptr;
+}
+
+/// Such a jump ends no epilog, whatever RSP is.
+bool jumps_with_its_frame(const FunctionIndex& index, const CodeMap& code, Rva rva) {
+  const Site* site = code.find(rva);
+  if (site == nullptr || !site->instruction.flows(Flow::kJump) || !site->instruction.form->is_direct) {
+    return false;
+  }
+  const Function* owner = index.owner(site->instruction.target());
+  return owner != nullptr &&
+         (owner->evidence == Function::kColdPart || !index.starts_function(site->instruction.target()));
+}
+
 /// For the first wrong instruction of a path whose RSP still unwinds.
-std::optional<Excuse> excuse_lost_save(const CodeMap& code, const Symptom& symptom) {
+std::optional<Excuse> excuse_lost_save(const Module& module, const CodeMap& code, const Symptom& symptom) {
   const Path& path = symptom.path;
   const uint64_t slot = location_of(leading_register(symptom.wrong), symptom.frame.found_at);
   const bool was_in_home_area = path.at_return_address && slot - path.state.rsp() < kHomeAreaSize;
@@ -97,7 +114,13 @@ std::optional<Excuse> excuse_lost_save(const CodeMap& code, const Symptom& sympt
     return Excuse{"if the callee has a home area, and the saves suggest System V, which has none", true};
   }
   const Site* culprit = code.find(path.previous[0]);
-  if (path.guesses == 0 || culprit == nullptr) {
+  if (culprit == nullptr) {
+    return std::nullopt;
+  }
+  if (was_in_home_area && calls_through_own_slot(module, culprit->instruction)) {
+    return Excuse{"if the callee has a home area, and a runtime's helper may have none", true};
+  }
+  if (path.guesses == 0) {
     return std::nullopt;
   }
   const bool left_loop_wrongly =
@@ -107,7 +130,7 @@ std::optional<Excuse> excuse_lost_save(const CodeMap& code, const Symptom& sympt
 
 }  // namespace
 
-std::optional<Excuse> find_excuse(const CodeMap& code, const Symptom& symptom) {
+std::optional<Excuse> find_excuse(const FunctionIndex& index, const CodeMap& code, const Symptom& symptom) {
   const Path& path = symptom.path;
   const bool has_right_rsp = (symptom.wrong & kRspBit) == 0;
   const bool is_restored = location_of(leading_register(symptom.wrong), symptom.frame.found_at) != 0;
@@ -120,10 +143,10 @@ std::optional<Excuse> find_excuse(const CodeMap& code, const Symptom& symptom) {
   }
   const std::optional<Link>& primary = symptom.function.primary;
   if (primary && primary->info.frame_register != 0 && symptom.frame.region == Region::kEpilog &&
-      path.state.rsp_is_guessed()) {
+      path.state.rsp_is_guessed() && !jumps_with_its_frame(index, code, path.rva)) {
     return Excuse{"after RSP was set to a value that depends on the inputs"};
   }
-  return has_right_rsp && is_restored ? excuse_lost_save(code, symptom) : std::nullopt;
+  return has_right_rsp && is_restored ? excuse_lost_save(index.module(), code, symptom) : std::nullopt;
 }
 
 }  // namespace unspool

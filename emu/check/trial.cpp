@@ -143,7 +143,7 @@ class Judge final : public Observer {
   void judge(Path& path, const Instruction& instruction, const Frame& frame, RegisterSet wrong) {
     trial_.depends_on_forcing = trial_.depends_on_forcing || path.is_forced;
     const Symptom symptom{function_, entry_.caller, path, frame, wrong};
-    if (const std::optional<Excuse> excuse = find_excuse(explorer_.code(), symptom)) {
+    if (const std::optional<Excuse> excuse = find_excuse(index_, explorer_.code(), symptom)) {
       trial_.depends_on_callees = true;
       path.is_doubtful = path.is_doubtful || excuse->spoils_path;
       doubt(fmt::format("unwinding differs at {:#x}, but only {}", path.rva, excuse->reason));

@@ -118,8 +118,16 @@ Rva CodeMap::end_of_data(Rva start) const {
   return end != references_.end() ? end->to : UINT32_MAX;
 }
 
+bool CodeMap::looks_like_table(Rva rva) const {
+  const Bytes bytes = module_.bytes_at(rva);
+  return bytes.size() >= 8 && in_parts(field<Rva>(bytes, 0)) && in_parts(field<Rva>(bytes, 4));
+}
+
 bool CodeMap::looks_like_code(Rva rva) {
   constexpr int kLongestRun = 64;
+  if (looks_like_table(rva)) {
+    return false;
+  }
   for (int count = 0; count < kLongestRun; ++count) {
     if (has_parts() && !in_parts(rva)) {
       return false;

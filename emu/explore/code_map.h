@@ -62,6 +62,8 @@ class CodeMap {
   Rva next_reference(Rva rva) const;
   /// The same for data at `start`, leaving out the operands that its own bytes seem to hold.
   Rva end_of_data(Rva start) const;
+  /// Whether two RVAs of the function stand there. Such bytes often read as ordinary instructions too.
+  bool looks_like_table(Rva rva) const;
   /// Whether the bytes from `rva` read as ordinary instructions up to the next transfer of control.
   bool looks_like_code(Rva rva);
 

@@ -162,7 +162,7 @@ bool Explorer::stops_after_call(Path& path, Site& site) {
                                         : index_.owner(path.rva) != index_.owner(path.previous[0]) ||
                                               index_.starts_function(path.rva) || !module_.is_code(path.rva);
   const bool may_be_data =
-      site.is_referenced || instruction.form == nullptr ||
+      site.is_referenced || instruction.form == nullptr || code_.looks_like_table(path.rva) ||
       (!path.at_return_address && !instruction.is_nop() && !code_.looks_like_code(path.rva));
   if (!leaves && !may_be_data && site.jumps_in == 0) {
     return false;

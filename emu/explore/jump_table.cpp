@@ -9,19 +9,27 @@ enum class Entry : uint8_t { kArm, kDoubtfulArm, kUnused, kNoArm };
 
 class TableReader {
  public:
-  TableReader(const FunctionIndex& index, const CodeMap& code, Rva jump, const Table& table)
-      : index_(index), code_(code), jump_(jump), table_(table) {}
+  TableReader(const FunctionIndex& index, const CodeMap& code, Rva jump, const Table& table,
+              uint64_t first_target)
+      : index_(index),
+        module_(index.module()),
+        code_(code),
+        jump_(jump),
+        table_(table),
+        base_(first_target - entry_at(table.start)) {
+    if (!table_.count && code_.in_parts(table_.start)) {
+      table_.start = start_of_inline_table();
+    }
+  }
 
-  JumpTable read(uint64_t first_target) const {
-    const Module& module = index_.module();
+  JumpTable read() const {
     const Rva limit = std::min(index_.next_reference(table_.start), code_.end_of_data(table_.start));
-    const Bytes entries = head(module.bytes_at(table_.start), limit - table_.start);
-    const uint64_t count = std::min<uint64_t>(entries.size() / table_.entry_size, kMostEntries);
+    const size_t size = head(module_.bytes_at(table_.start), limit - table_.start).size();
+    const uint64_t count = std::min<uint64_t>(size / table_.entry_size, kMostEntries);
     JumpTable result;
     result.extent = {table_.start, table_.start};
     for (uint64_t number = 0; number < count; ++number) {
-      const std::optional<Rva> target =
-          module.to_rva(first_target - entry(entries, 0) + entry(entries, number));
+      const std::optional<Rva> target = target_at(result.extent.end);
       const Entry kind = target ? classify(*target, number) : Entry::kNoArm;
       if (kind == Entry::kNoArm) {
         break;
@@ -31,9 +39,11 @@ class TableReader {
       }
       result.extent.end += table_.entry_size;
     }
-    if (const std::optional<Rva> arm = arm_before_start(first_target - entry(entries, 0))) {
+    // MSVC indexes an inline table from -1 where it needs no range check, as for a std::variant.
+    const Rva before = table_.start - table_.entry_size;
+    if (const std::optional<Rva> arm = table_.count ? std::nullopt : inline_arm_at(before)) {
       result.doubtful_targets.push_back(*arm);
-      result.extent.begin -= table_.entry_size;
+      result.extent.begin = before;
     }
     for (std::vector<Rva>* targets : {&result.targets, &result.doubtful_targets}) {
       std::ranges::sort(*targets);
@@ -43,21 +53,37 @@ class TableReader {
   }
 
  private:
-  uint64_t entry(Bytes entries, uint64_t number) const {
-    return table_.entry_size == 8 ? field<uint64_t>(entries, number * 8)
-                                  : static_cast<uint64_t>(int64_t{field<int32_t>(entries, number * 4)});
+  uint64_t entry_at(Rva rva) const {
+    const Bytes bytes = module_.bytes_at(rva);
+    return table_.entry_size == 8 ? field<uint64_t>(bytes, 0) : field<uint32_t>(bytes, 0);
   }
 
-  /// MSVC indexes an inline table from -1 where it needs no range check, as for a std::variant.
-  std::optional<Rva> arm_before_start(uint64_t base) const {
-    const Rva before = table_.start - table_.entry_size;
-    if (table_.count || !code_.in_parts(before)) {
-      return std::nullopt;
-    }
-    const std::optional<Rva> target =
-        index_.module().to_rva(base + entry(index_.module().bytes_at(before), 0));
-    const Site* site = target && *target < before ? code_.find(*target) : nullptr;
+  /// Four-byte entries wrap around, so it does not matter whether the code extends their sign.
+  std::optional<Rva> target_at(Rva rva) const {
+    const uint64_t address = base_ + entry_at(rva);
+    return table_.entry_size == 8 ? module_.to_rva(address) : static_cast<Rva>(address - module_.image_base);
+  }
+
+  /// The target of an entry among the code, if it is an earlier instruction of the function.
+  std::optional<Rva> inline_arm_at(Rva rva) const {
+    const std::optional<Rva> target = code_.in_parts(rva) ? target_at(rva) : std::nullopt;
+    const Site* site = target && *target < rva ? code_.find(*target) : nullptr;
     return site != nullptr && site->is_swept ? target : std::nullopt;
+  }
+
+  /// MSVC folds a small lowest case into the displacement, which then points at the code before the table.
+  Rva start_of_inline_table() const {
+    constexpr Rva kHighestFoldedCase = 64;
+    if (const std::optional<Rva> first = target_at(table_.start);
+        first && classify(*first, 0) != Entry::kNoArm) {
+      return table_.start;
+    }
+    for (Rva lowest = 1; lowest <= kHighestFoldedCase; ++lowest) {
+      if (const Rva start = table_.start + (lowest * table_.entry_size); inline_arm_at(start)) {
+        return start;
+      }
+    }
+    return table_.start;
   }
 
   Entry classify(Rva target, uint64_t number) const {
@@ -100,16 +126,19 @@ class TableReader {
   }
 
   const FunctionIndex& index_;
+  const Module& module_;
   const CodeMap& code_;
   Rva jump_;
-  const Table& table_;
+  Table table_;
+  /// What the code adds to an entry.
+  uint64_t base_;
 };
 
 }  // namespace
 
 JumpTable read_jump_table(const FunctionIndex& index, const CodeMap& code, Rva jump, const Table& table,
                           uint64_t first_target) {
-  return TableReader(index, code, jump, table).read(first_target);
+  return TableReader(index, code, jump, table, first_target).read();
 }
 
 }  // namespace unspool

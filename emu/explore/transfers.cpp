@@ -178,6 +178,9 @@ bool Explorer::jump_indirectly(Path& path, const Instruction& instruction) {
       if (module_.is_code(table.extent.begin)) {
         jump_tables_.push_back(table.extent);
       }
+      if (table.extent.begin > source.start) {
+        machine_.memory().forget_data_at(source.start);
+      }
       path.state.has_assumed = true;
       ++path.guesses;
       for (const Rva arm : table.doubtful_targets) {

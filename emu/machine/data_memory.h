@@ -52,6 +52,10 @@ class DataMemory {
   const std::vector<Table>& tables() const { return tables_; }
   /// The parts of code sections that were read as data. An empty range has an unknown end.
   const std::vector<Range>& data_in_code() const { return data_in_code_; }
+  /// For an array that turns out to start further on, because its lowest index is not zero.
+  void forget_data_at(Rva rva) {
+    std::erase_if(data_in_code_, [rva](Range data) { return data.begin == rva; });
+  }
 
  private:
   std::optional<Value> load_from_table(const Instruction& instruction, const State& state);

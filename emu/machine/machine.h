@@ -48,6 +48,7 @@ class Machine {
 
   Value unknown(const State& state) { return labels_.next(state); }
   const DataMemory& memory() const { return memory_; }
+  DataMemory& memory() { return memory_; }
   /// The greatest alignment that the code has imposed on a stack address.
   uint64_t stack_alignment() const { return stack_alignment_; }
 

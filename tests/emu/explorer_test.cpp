@@ -65,6 +65,16 @@ TEST(Explorer, ReadsTheEntryBeforeAnInlineTable) {
   EXPECT_EQ(with_first_arm("push rax; pop rax"), "inconclusive");
 }
 
+TEST(Explorer, RunsTheCodeThatAFoldedDisplacementPointsAt) {
+  const auto with_arm = [](const std::string& two_bytes) {
+    return result_of_body(
+        "lea rdx, [rip+.Lbase]; movsxd rax, [rdx+rcx*4]; add rax, rdx; jmp rax; .Lbase: 1:" + two_bytes +
+        "; jmp 2f; .long 1b-.Lbase; 2:");
+  };
+  EXPECT_EQ(with_arm("inc eax"), "correct");
+  EXPECT_THAT(with_arm("push rax; pop rax"), testing::StartsWith("wrong stack-moves-in-body"));
+}
+
 TEST(Explorer, AnExceptionIsNotRaisedInTheEpilogAheadOfItsScope) {
   EXPECT_EQ(
       result_of_assembly(R"(.globl f; .seh_proc f; f: sub rsp, 0x28; .seh_stackalloc 0x28; .seh_endprologue
@@ -110,6 +120,26 @@ TEST(Explorer, ACalleeThatNeverReturnsNeedsAHomeAreaOnlyIfItUsesIt) {
   EXPECT_EQ(result_of_assembly(caller + "g: ud2"), "correct");
   EXPECT_THAT(result_of_assembly(caller + "g: mov [rsp+8], rcx; ud2"),
               testing::StartsWith("wrong save-in-home-area"));
+}
+
+TEST(Explorer, AnImportNeedsAHomeAreaButARuntimesHelperMayNot) {
+  const auto through = [](const std::string& slot) {
+    return result_of_assembly(
+        ".globl f; .seh_proc f; f: push rbx; .seh_pushreg rbx; .seh_endprologue; call [rip+" + slot +
+        "]; nop; pop rbx; ret; .seh_endproc; .data; .Lhelper: .quad 0");
+  };
+  EXPECT_EQ(through(".Lhelper"), "inconclusive");
+  EXPECT_THAT(through("__imp_g"), testing::StartsWith("wrong save-in-home-area"));
+}
+
+TEST(Explorer, AJumpToAColdPartIsWrongAfterAnAllocaToo) {
+  const std::string codes = ".seh_pushreg rbp; .seh_setframe rbp, 0; .seh_endprologue;";
+  EXPECT_THAT(
+      result_of_assembly(".globl f; .seh_proc f; f: push rbp; .seh_pushreg rbp; mov rbp, rsp; "
+                         ".seh_setframe rbp, 0; .seh_endprologue; sub rsp, rcx; jmp .Lcold; .seh_endproc;"
+                         ".seh_proc .Lcold; .Lcold:" +
+                         codes + "ud2; .seh_endproc"),
+      testing::StartsWith("wrong jump-read-as-tail-call"));
 }
 
 TEST(Explorer, ACallThatMayBeToSystemVCodeIsOnlyADoubt) {
