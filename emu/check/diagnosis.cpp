@@ -55,7 +55,10 @@ class Doctor {
 
   bool loads_other_stack() const {
     const bool loads = culprit_.is(ZYDIS_MNEMONIC_MOV) || culprit_.is(ZYDIS_MNEMONIC_XCHG);
-    return loads && culprit_.writes(kRsp) && path_.state.rsp_is_guessed() && (symptom_.wrong & kRspBit) != 0;
+    const bool jump_is_to_blame =
+        frame_.region == Region::kEpilog && stays_in_function(index_, code_.at(path_.rva).instruction);
+    return loads && culprit_.writes(kRsp) && path_.state.rsp_is_guessed() &&
+           (symptom_.wrong & kRspBit) != 0 && !jump_is_to_blame;
   }
 
   std::optional<Diagnosis> about_coverage() const {
@@ -130,10 +133,8 @@ class Doctor {
     while (here.flows(Flow::kNext) && info_.version == 1) {
       here = code_.at(here.next()).instruction;
     }
-    const bool lands_mid_function =
-        here.flows(Flow::kJump) && here.form->is_direct && module_.is_code(here.target()) &&
-        !index_.starts_function(here.target()) && index_.owner(here.target()) != nullptr;
-    if (!here.flows(Flow::kJump) || info_.version == 2 || (here.rva != path_.rva && !lands_mid_function)) {
+    if (!here.flows(Flow::kJump) || info_.version == 2 ||
+        (here.rva != path_.rva && !stays_in_function(index_, here))) {
       return {Rule::kEpilogMismatch, "the epilog does not end with RSP at the return address"};
     }
     const Function* target = here.form->is_direct ? index_.owner(here.target()) : nullptr;
@@ -231,6 +232,13 @@ class Doctor {
 };
 
 }  // namespace
+
+bool stays_in_function(const FunctionIndex& index, const Instruction& jump) {
+  const Function* owner =
+      jump.flows(Flow::kJump) && jump.form->is_direct ? index.owner(jump.target()) : nullptr;
+  return owner != nullptr &&
+         (owner->evidence == Function::kColdPart || !index.starts_function(jump.target()));
+}
 
 Diagnosis diagnose(const FunctionIndex& index, CodeMap& code, const Symptom& symptom) {
   return Doctor(index, code, symptom).diagnose();

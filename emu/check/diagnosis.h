@@ -21,6 +21,9 @@ struct Diagnosis {
   std::string advice;
 };
 
+/// Whether it is a direct jump to a cold part or into the middle of an entry, and so no real tail call.
+bool stays_in_function(const FunctionIndex& index, const Instruction& jump);
+
 /// Names the cause, from the instruction that ran last and the ones that come next.
 Diagnosis diagnose(const FunctionIndex& index, CodeMap& code, const Symptom& symptom);
 

@@ -94,17 +94,6 @@ bool calls_through_own_slot(const Module& module, const Instruction& call) {
          module.import_at(call.reference()) == nullptr;
 }
 
-/// Such a jump ends no epilog, whatever RSP is.
-bool jumps_with_its_frame(const FunctionIndex& index, const CodeMap& code, Rva rva) {
-  const Site* site = code.find(rva);
-  if (site == nullptr || !site->instruction.flows(Flow::kJump) || !site->instruction.form->is_direct) {
-    return false;
-  }
-  const Function* owner = index.owner(site->instruction.target());
-  return owner != nullptr &&
-         (owner->evidence == Function::kColdPart || !index.starts_function(site->instruction.target()));
-}
-
 /// For the first wrong instruction of a path whose RSP still unwinds.
 std::optional<Excuse> excuse_lost_save(const Module& module, const CodeMap& code, const Symptom& symptom) {
   const Path& path = symptom.path;
@@ -130,7 +119,7 @@ std::optional<Excuse> excuse_lost_save(const Module& module, const CodeMap& code
 
 }  // namespace
 
-std::optional<Excuse> find_excuse(const FunctionIndex& index, const CodeMap& code, const Symptom& symptom) {
+std::optional<Excuse> find_excuse(const FunctionIndex& index, CodeMap& code, const Symptom& symptom) {
   const Path& path = symptom.path;
   const bool has_right_rsp = (symptom.wrong & kRspBit) == 0;
   const bool is_restored = location_of(leading_register(symptom.wrong), symptom.frame.found_at) != 0;
@@ -143,7 +132,7 @@ std::optional<Excuse> find_excuse(const FunctionIndex& index, const CodeMap& cod
   }
   const std::optional<Link>& primary = symptom.function.primary;
   if (primary && primary->info.frame_register != 0 && symptom.frame.region == Region::kEpilog &&
-      path.state.rsp_is_guessed() && !jumps_with_its_frame(index, code, path.rva)) {
+      path.state.rsp_is_guessed() && !stays_in_function(index, code.at(path.rva).instruction)) {
     return Excuse{"after RSP was set to a value that depends on the inputs"};
   }
   return has_right_rsp && is_restored ? excuse_lost_save(index.module(), code, symptom) : std::nullopt;

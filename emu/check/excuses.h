@@ -12,6 +12,6 @@ struct Excuse {
   bool spoils_path = false;
 };
 
-std::optional<Excuse> find_excuse(const FunctionIndex& index, const CodeMap& code, const Symptom& symptom);
+std::optional<Excuse> find_excuse(const FunctionIndex& index, CodeMap& code, const Symptom& symptom);
 
 }  // namespace unspool

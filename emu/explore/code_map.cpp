@@ -31,7 +31,8 @@ void CodeMap::add_parts(const std::vector<Range>& ranges) {
   for (size_t index = first_new, end = sites_.size(); index < end; ++index) {
     note_references(sites_[index].instruction);
   }
-  std::ranges::sort(references_, {}, &Reference::to);
+  std::ranges::sort(references_);
+  std::ranges::sort(arrays_);
 }
 
 void CodeMap::sweep(Range range) {
@@ -63,7 +64,10 @@ void CodeMap::note_references(const Instruction& instruction) {
     Site& site = at(referenced);
     site.is_referenced = true;
     site.is_read = site.is_read || memory.reads;
-    references_.push_back({referenced, instruction.rva});
+    references_.push_back(referenced);
+    if (may_be_rva || (instruction.is(ZYDIS_MNEMONIC_LEA) && instruction.form->first.size == 8)) {
+      arrays_.push_back(referenced);
+    }
   }
 }
 
@@ -106,16 +110,11 @@ const Site* CodeMap::find(Rva rva) const {
 }
 
 Rva CodeMap::next_reference(Rva rva) const {
-  const auto after = std::ranges::upper_bound(references_, rva, {}, &Reference::to);
-  return after != references_.end() ? after->to : UINT32_MAX;
+  return first_after(references_, rva);
 }
 
-Rva CodeMap::end_of_data(Rva start) const {
-  const auto after = std::ranges::upper_bound(references_, start, {}, &Reference::to);
-  const auto end = std::find_if(after, references_.end(), [start](Reference reference) {
-    return !Range{start, reference.to}.contains(reference.from);
-  });
-  return end != references_.end() ? end->to : UINT32_MAX;
+Rva CodeMap::next_array(Rva rva) const {
+  return first_after(arrays_, rva);
 }
 
 bool CodeMap::looks_like_table(Rva rva) const {

@@ -41,6 +41,12 @@ struct Site {
   }
 };
 
+/// The first of some sorted addresses that is above `rva`, or the highest address there is.
+inline Rva first_after(const std::vector<Rva>& addresses, Rva rva) {
+  const auto after = std::ranges::upper_bound(addresses, rva);
+  return after != addresses.end() ? *after : UINT32_MAX;
+}
+
 /// The instructions of one function, decoded once each.
 class CodeMap {
  public:
@@ -60,8 +66,8 @@ class CodeMap {
 
   /// The first address after `rva` that an operand in the parts refers to.
   Rva next_reference(Rva rva) const;
-  /// The same for data at `start`, leaving out the operands that its own bytes seem to hold.
-  Rva end_of_data(Rva start) const;
+  /// The same for operands that may start an array. Data that is decoded by mistake often holds other ones.
+  Rva next_array(Rva rva) const;
   /// Whether two RVAs of the function stand there. Such bytes often read as ordinary instructions too.
   bool looks_like_table(Rva rva) const;
   /// Whether the bytes from `rva` read as ordinary instructions up to the next transfer of control.
@@ -72,11 +78,6 @@ class CodeMap {
     Range range;
     /// For each byte, the site that starts there.
     std::vector<Site*> sites;
-  };
-
-  struct Reference {
-    Rva to;
-    Rva from;
   };
 
   const Part* part_at(Rva rva) const;
@@ -90,7 +91,8 @@ class CodeMap {
   std::map<Rva, Part> parts_;
   mutable const Part* last_part_ = nullptr;
   std::unordered_map<Rva, Site*> outside_;
-  std::vector<Reference> references_;
+  std::vector<Rva> references_;
+  std::vector<Rva> arrays_;
 };
 
 }  // namespace unspool

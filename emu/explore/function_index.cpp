@@ -3,6 +3,7 @@
 #include <tuple>
 
 #include "decode/unwind/epilog.h"
+#include "emu/explore/code_map.h"
 
 namespace unspool {
 namespace {
@@ -163,8 +164,7 @@ bool FunctionIndex::starts_function(Rva rva) const {
 }
 
 Rva FunctionIndex::next_reference(Rva rva) const {
-  const auto after = std::ranges::upper_bound(references_, rva);
-  return after != references_.end() ? *after : UINT32_MAX;
+  return first_after(references_, rva);
 }
 
 }  // namespace unspool

@@ -23,7 +23,7 @@ class TableReader {
   }
 
   JumpTable read() const {
-    const Rva limit = std::min(index_.next_reference(table_.start), code_.end_of_data(table_.start));
+    const Rva limit = std::min(index_.next_reference(table_.start), code_.next_array(table_.start));
     const size_t size = head(module_.bytes_at(table_.start), limit - table_.start).size();
     const uint64_t count = std::min<uint64_t>(size / table_.entry_size, kMostEntries);
     JumpTable result;

@@ -132,11 +132,11 @@ TEST(Explorer, AnImportNeedsAHomeAreaButARuntimesHelperMayNot) {
   EXPECT_THAT(through("__imp_g"), testing::StartsWith("wrong save-in-home-area"));
 }
 
-TEST(Explorer, AJumpToAColdPartIsWrongAfterAnAllocaToo) {
+TEST(Explorer, AJumpToAColdPartIsWrongWhateverRspIs) {
   const std::string codes = ".seh_pushreg rbp; .seh_setframe rbp, 0; .seh_endprologue;";
   EXPECT_THAT(
       result_of_assembly(".globl f; .seh_proc f; f: push rbp; .seh_pushreg rbp; mov rbp, rsp; "
-                         ".seh_setframe rbp, 0; .seh_endprologue; sub rsp, rcx; jmp .Lcold; .seh_endproc;"
+                         ".seh_setframe rbp, 0; .seh_endprologue; mov rsp, [rcx]; jmp .Lcold; .seh_endproc;"
                          ".seh_proc .Lcold; .Lcold:" +
                          codes + "ud2; .seh_endproc"),
       testing::StartsWith("wrong jump-read-as-tail-call"));
