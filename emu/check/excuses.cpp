@@ -94,27 +94,23 @@ bool calls_through_own_slot(const Module& module, const Instruction& call) {
          module.import_at(call.reference()) == nullptr;
 }
 
-/// For the first wrong instruction of a path whose RSP still unwinds.
-std::optional<Excuse> excuse_lost_save(const Module& module, const CodeMap& code, const Symptom& symptom) {
-  const Path& path = symptom.path;
-  const uint64_t slot = location_of(leading_register(symptom.wrong), symptom.frame.found_at);
-  const bool was_in_home_area = path.at_return_address && slot - path.state.rsp() < kHomeAreaSize;
-  if (was_in_home_area && saves_for_system_v(symptom.frame.found_at)) {
+/// For a saved value that the last instruction of the path, or its callee, has destroyed.
+std::optional<Excuse> excuse_lost_save(const FunctionIndex& index, CodeMap& code, const Symptom& symptom) {
+  const Rule rule = diagnose(index, code, symptom).rule;
+  if (rule != Rule::kSaveOverwritten && rule != Rule::kSaveInHomeArea) {
+    return std::nullopt;
+  }
+  const Instruction& culprit = code.at(symptom.path.previous[0]).instruction;
+  if (rule == Rule::kSaveInHomeArea && saves_for_system_v(symptom.frame.found_at)) {
     return Excuse{"if the callee has a home area, and the saves suggest System V, which has none", true};
   }
-  const Site* culprit = code.find(path.previous[0]);
-  if (culprit == nullptr) {
-    return std::nullopt;
-  }
-  if (was_in_home_area && calls_through_own_slot(module, culprit->instruction)) {
+  if (rule == Rule::kSaveInHomeArea && calls_through_own_slot(index.module(), culprit)) {
     return Excuse{"if the callee has a home area, and a runtime's helper may have none", true};
   }
-  if (path.guesses == 0) {
-    return std::nullopt;
-  }
   const bool left_loop_wrongly =
-      was_in_home_area ? pushes_in_loop(code) : StoreSeries(code, culprit->instruction).is_unrolled_loop();
-  return left_loop_wrongly ? std::optional(Excuse{kImpossiblePath, true}) : std::nullopt;
+      rule == Rule::kSaveInHomeArea ? pushes_in_loop(code) : StoreSeries(code, culprit).is_unrolled_loop();
+  return left_loop_wrongly && symptom.path.guesses != 0 ? std::optional(Excuse{kImpossiblePath, true})
+                                                        : std::nullopt;
 }
 
 }  // namespace
@@ -135,7 +131,7 @@ std::optional<Excuse> find_excuse(const FunctionIndex& index, CodeMap& code, con
       path.state.rsp_is_guessed() && !stays_in_function(index, code.at(path.rva).instruction)) {
     return Excuse{"after RSP was set to a value that depends on the inputs"};
   }
-  return has_right_rsp && is_restored ? excuse_lost_save(index.module(), code, symptom) : std::nullopt;
+  return has_right_rsp && is_restored ? excuse_lost_save(index, code, symptom) : std::nullopt;
 }
 
 }  // namespace unspool

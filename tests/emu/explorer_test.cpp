@@ -36,6 +36,14 @@ TEST(Explorer, TheSurplusRoundsOfAnUnrolledLoopAreOnlyADoubt) {
               testing::StartsWith("wrong save-overwritten"));
 }
 
+TEST(Explorer, SavesBetweenBranchesAreNoUnrolledLoop) {
+  EXPECT_THAT(result_of_assembly(R"(.globl f; .seh_proc f; f: sub rsp, 0x38; .seh_stackalloc 0x38
+      mov [rsp+0x10], rbx; .seh_savereg rbx, 0x10; test ecx, ecx; jz 1f; 1:
+      mov [rsp+0x18], rsi; .seh_savereg rsi, 0x18; test edx, edx; jz 1f; 1:
+      mov [rsp+0x20], rdi; .seh_savereg rdi, 0x28; .seh_endprologue; ud2; .seh_endproc)"),
+              testing::StartsWith("wrong wrong-save-slot"));
+}
+
 TEST(Explorer, ASaveSurvivesAnUpdateOfPartOfItOnlyIfItsBitsDo) {
   EXPECT_EQ(result_of_body("lock or dword ptr [rsp+0x20], 0; lock add byte ptr [rsp+0x2b], 0"), "correct");
   EXPECT_EQ(result_of_body("test ecx, ecx; jnz 1f; lock or [rsp+0x20], ecx; 1:"), "correct");
