@@ -60,6 +60,7 @@ add_executable(
   emu/case_file_test.cpp
   emu/checker_test.cpp
   emu/cpu_test.cpp
+  emu/excuses_test.cpp
   emu/explorer_test.cpp
   emu/names_test.cpp
   emu/run_test.cpp

@@ -6,14 +6,6 @@
 namespace unspool::test {
 namespace {
 
-/// The body starts at 0x1005, with RBX saved.
-std::string result_of_body(const std::string& body, const std::string& after = "") {
-  return result_of_assembly(
-      ".globl f; .seh_proc f; f: push rbx; .seh_pushreg rbx; sub rsp, 0x20; .seh_stackalloc 0x20; "
-      ".seh_endprologue;" +
-      body + "; nop; add rsp, 0x20; pop rbx; ret; .seh_endproc;" + after);
-}
-
 TEST(Explorer, TheSameTestGoesTheSameWayTwice) {
   const std::string first = "mov rax, rsp; test ecx, ecx; jz 1f; add rax, 8; 1:";
   const std::string second = "jnz 2f; mov rsp, rax; 2:";
@@ -22,26 +14,6 @@ TEST(Explorer, TheSameTestGoesTheSameWayTwice) {
 
 TEST(Explorer, AWalkingPointerDoesNotReachTheSaves) {
   EXPECT_EQ(result_of_body("mov rax, rsp; 1: mov [rax], rdx; add rax, 8; dec ecx; jnz 1b"), "correct");
-}
-
-TEST(Explorer, TheSurplusRoundsOfAnUnrolledLoopAreOnlyADoubt) {
-  const auto round = [](int count, int offset) {
-    return fmt::format("cmp ecx, {}; jz 1f; mov [rsp+{}], rdx;", count, offset);
-  };
-  EXPECT_EQ(result_of_body(round(0, 0x10) + round(1, 0x18) + round(2, 0x20) + "1:"), "inconclusive");
-  EXPECT_EQ(result_of_body(round(0, 0x18) + round(1, 0x20) + round(2, 0x28) + "1:"), "inconclusive");
-  EXPECT_THAT(result_of_body(round(0, 0x08) + round(1, 0x18) + round(2, 0x20) + "1:"),
-              testing::StartsWith("wrong save-overwritten"));
-  EXPECT_THAT(result_of_body(round(0, 0) + round(1, 0x10) + "mov [rsp+0x18], rdx; mov [rsp+0x20], rdx; 1:"),
-              testing::StartsWith("wrong save-overwritten"));
-}
-
-TEST(Explorer, SavesBetweenBranchesAreNoUnrolledLoop) {
-  EXPECT_THAT(result_of_assembly(R"(.globl f; .seh_proc f; f: sub rsp, 0x38; .seh_stackalloc 0x38
-      mov [rsp+0x10], rbx; .seh_savereg rbx, 0x10; test ecx, ecx; jz 1f; 1:
-      mov [rsp+0x18], rsi; .seh_savereg rsi, 0x18; test edx, edx; jz 1f; 1:
-      mov [rsp+0x20], rdi; .seh_savereg rdi, 0x28; .seh_endprologue; ud2; .seh_endproc)"),
-              testing::StartsWith("wrong wrong-save-slot"));
 }
 
 TEST(Explorer, ASaveSurvivesAnUpdateOfPartOfItOnlyIfItsBitsDo) {
@@ -105,17 +77,6 @@ TEST(Explorer, AStubThatPopsWhatWasPushedForItHasNoGroundTruth) {
   EXPECT_THAT(with_epilog("pop rbx"), testing::StartsWith("wrong prolog-mismatch"));
 }
 
-TEST(Explorer, TooFewRoundsOfALoopThatPushesArgumentsAreOnlyADoubt) {
-  const auto with_arguments = [](const std::string& pushes) {
-    return result_of_assembly(
-        ".globl f; .seh_proc f; f: push rbp; .seh_pushreg rbp; mov rbp, rsp; "
-        ".seh_setframe rbp, 0; .seh_endprologue;" +
-        pushes + "; call rdx; nop; lea rsp, [rbp]; pop rbp; ret; .seh_endproc");
-  };
-  EXPECT_EQ(with_arguments("1: push rax; dec ecx; jnz 1b"), "inconclusive");
-  EXPECT_THAT(with_arguments("push rax; 1: dec ecx; jnz 1b"), testing::StartsWith("wrong save-in-home-area"));
-}
-
 TEST(Explorer, LearnsFromACalleeBehindAPointerOnlyIfThatIsReadOnly) {
   const std::string body = "mov r10, rsp; call [rip+.Lcheck]; mov rsp, r10";
   EXPECT_EQ(result_of_body(body, "g: ret; .section .rdata, \"dr\"; .Lcheck: .quad g"), "correct");
@@ -128,42 +89,6 @@ TEST(Explorer, ACalleeThatNeverReturnsNeedsAHomeAreaOnlyIfItUsesIt) {
   EXPECT_EQ(result_of_assembly(caller + "g: ud2"), "correct");
   EXPECT_THAT(result_of_assembly(caller + "g: mov [rsp+8], rcx; ud2"),
               testing::StartsWith("wrong save-in-home-area"));
-}
-
-TEST(Explorer, AnImportNeedsAHomeAreaButARuntimesHelperMayNot) {
-  const auto through = [](const std::string& slot) {
-    return result_of_assembly(
-        ".globl f; .seh_proc f; f: push rbx; .seh_pushreg rbx; .seh_endprologue; call [rip+" + slot +
-        "]; nop; pop rbx; ret; .seh_endproc; .data; .Lhelper: .quad 0");
-  };
-  EXPECT_EQ(through(".Lhelper"), "inconclusive");
-  EXPECT_THAT(through("__imp_g"), testing::StartsWith("wrong save-in-home-area"));
-}
-
-TEST(Explorer, AJumpToAColdPartIsWrongWhateverRspIs) {
-  const std::string codes = ".seh_pushreg rbp; .seh_setframe rbp, 0; .seh_endprologue;";
-  EXPECT_THAT(
-      result_of_assembly(".globl f; .seh_proc f; f: push rbp; .seh_pushreg rbp; mov rbp, rsp; "
-                         ".seh_setframe rbp, 0; .seh_endprologue; mov rsp, [rcx]; jmp .Lcold; .seh_endproc;"
-                         ".seh_proc .Lcold; .Lcold:" +
-                         codes + "ud2; .seh_endproc"),
-      testing::StartsWith("wrong jump-read-as-tail-call"));
-}
-
-TEST(Explorer, ACallThatMayBeToSystemVCodeIsOnlyADoubt) {
-  const Sandbox box;
-  box.write("a.c", "int f(int __attribute__((sysv_abi)) (*g)(int)) { return g(1) + 1; }");
-  for (const std::string compiler :
-       {"x86_64-w64-mingw32-gcc", CLANG_PROGRAM " --target=x86_64-pc-windows-msvc"}) {
-    box.must(compiler + " -O2 -c a.c -o a.obj");
-    const FunctionReport function = function_named(check(load_case(box.path("a.obj")).module), "f");
-    EXPECT_EQ(function.verdict, Verdict::kInconclusive) << compiler;
-    EXPECT_THAT(function.doubts, ElementsAre(HasSubstr("System V")));
-  }
-}
-
-TEST(Explorer, AFaultOnAnImpossiblePathIsOnlyADoubt) {
-  EXPECT_EQ(result_of_body("xor eax, eax; test eax, eax; jz 1f; push rax; nop; pop rax; 1:"), "inconclusive");
 }
 
 TEST(Explorer, LearnsWhatACalleeKeepsFromItsCode) {

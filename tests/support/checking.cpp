@@ -25,6 +25,13 @@ std::string result_of_assembly(const std::string& source) {
   return result_of(load_case(Sandbox().assemble("a.obj", source)).module);
 }
 
+std::string result_of_body(const std::string& body, const std::string& after) {
+  return result_of_assembly(
+      ".globl f; .seh_proc f; f: push rbx; .seh_pushreg rbx; sub rsp, 0x20; .seh_stackalloc 0x20; "
+      ".seh_endprologue;" +
+      body + "; nop; add rsp, 0x20; pop rbx; ret; .seh_endproc;" + after);
+}
+
 std::vector<uint8_t> from_hex(const std::string& digits) {
   std::vector<uint8_t> bytes;
   std::istringstream words(digits);

@@ -27,6 +27,8 @@ const FunctionReport& function_named(const ModuleReport& report, std::string_vie
 std::string result_of(const Module& module, const CheckOptions& options = {});
 /// The same for assembly in Intel syntax.
 std::string result_of_assembly(const std::string& source);
+/// The same for the body of a function, which starts at 0x1005 with RBX saved, and for what comes `after` it.
+std::string result_of_body(const std::string& body, const std::string& after = "");
 /// From "48 83 c4".
 std::vector<uint8_t> from_hex(const std::string& digits);
 

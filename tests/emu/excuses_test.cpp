@@ -1,0 +1,76 @@
+#include <fmt/format.h>
+
+#include "tests/support/checking.h"
+
+namespace unspool::test {
+namespace {
+
+TEST(Excuses, TheSurplusRoundsOfAnUnrolledLoopAreOnlyADoubt) {
+  const auto round = [](int count, int offset) {
+    return fmt::format("cmp ecx, {}; jz 1f; mov [rsp+{}], rdx;", count, offset);
+  };
+  EXPECT_EQ(result_of_body(round(0, 0x10) + round(1, 0x18) + round(2, 0x20) + "1:"), "inconclusive");
+  EXPECT_EQ(result_of_body(round(0, 0x18) + round(1, 0x20) + round(2, 0x28) + "1:"), "inconclusive");
+  EXPECT_THAT(result_of_body(round(0, 0x08) + round(1, 0x18) + round(2, 0x20) + "1:"),
+              testing::StartsWith("wrong save-overwritten"));
+  EXPECT_THAT(result_of_body(round(0, 0) + round(1, 0x10) + "mov [rsp+0x18], rdx; mov [rsp+0x20], rdx; 1:"),
+              testing::StartsWith("wrong save-overwritten"));
+}
+
+TEST(Excuses, SavesBetweenBranchesAreNoUnrolledLoop) {
+  EXPECT_THAT(result_of_assembly(R"(.globl f; .seh_proc f; f: sub rsp, 0x38; .seh_stackalloc 0x38
+      mov [rsp+0x10], rbx; .seh_savereg rbx, 0x10; test ecx, ecx; jz 1f; 1:
+      mov [rsp+0x18], rsi; .seh_savereg rsi, 0x18; test edx, edx; jz 1f; 1:
+      mov [rsp+0x20], rdi; .seh_savereg rdi, 0x28; .seh_endprologue; ud2; .seh_endproc)"),
+              testing::StartsWith("wrong wrong-save-slot"));
+}
+
+TEST(Excuses, AFaultOnAnImpossiblePathIsOnlyADoubt) {
+  EXPECT_EQ(result_of_body("xor eax, eax; test eax, eax; jz 1f; push rax; nop; pop rax; 1:"), "inconclusive");
+}
+
+TEST(Excuses, TooFewRoundsOfALoopThatPushesArgumentsAreOnlyADoubt) {
+  const auto with_arguments = [](const std::string& pushes) {
+    return result_of_assembly(
+        ".globl f; .seh_proc f; f: push rbp; .seh_pushreg rbp; mov rbp, rsp; "
+        ".seh_setframe rbp, 0; .seh_endprologue;" +
+        pushes + "; call rdx; nop; lea rsp, [rbp]; pop rbp; ret; .seh_endproc");
+  };
+  EXPECT_EQ(with_arguments("1: push rax; dec ecx; jnz 1b"), "inconclusive");
+  EXPECT_THAT(with_arguments("push rax; 1: dec ecx; jnz 1b"), testing::StartsWith("wrong save-in-home-area"));
+}
+
+TEST(Excuses, AnImportNeedsAHomeAreaButARuntimesHelperMayNot) {
+  const auto through = [](const std::string& slot) {
+    return result_of_assembly(
+        ".globl f; .seh_proc f; f: push rbx; .seh_pushreg rbx; .seh_endprologue; call [rip+" + slot +
+        "]; nop; pop rbx; ret; .seh_endproc; .data; .Lhelper: .quad 0");
+  };
+  EXPECT_EQ(through(".Lhelper"), "inconclusive");
+  EXPECT_THAT(through("__imp_g"), testing::StartsWith("wrong save-in-home-area"));
+}
+
+TEST(Excuses, AJumpToAColdPartIsWrongWhateverRspIs) {
+  const std::string codes = ".seh_pushreg rbp; .seh_setframe rbp, 0; .seh_endprologue;";
+  EXPECT_THAT(
+      result_of_assembly(".globl f; .seh_proc f; f: push rbp; .seh_pushreg rbp; mov rbp, rsp; "
+                         ".seh_setframe rbp, 0; .seh_endprologue; mov rsp, [rcx]; jmp .Lcold; .seh_endproc;"
+                         ".seh_proc .Lcold; .Lcold:" +
+                         codes + "ud2; .seh_endproc"),
+      testing::StartsWith("wrong jump-read-as-tail-call"));
+}
+
+TEST(Excuses, ACallThatMayBeToSystemVCodeIsOnlyADoubt) {
+  const Sandbox box;
+  box.write("a.c", "int f(int __attribute__((sysv_abi)) (*g)(int)) { return g(1) + 1; }");
+  for (const std::string compiler :
+       {"x86_64-w64-mingw32-gcc", CLANG_PROGRAM " --target=x86_64-pc-windows-msvc"}) {
+    box.must(compiler + " -O2 -c a.c -o a.obj");
+    const FunctionReport function = function_named(check(load_case(box.path("a.obj")).module), "f");
+    EXPECT_EQ(function.verdict, Verdict::kInconclusive) << compiler;
+    EXPECT_THAT(function.doubts, ElementsAre(HasSubstr("System V")));
+  }
+}
+
+}  // namespace
+}  // namespace unspool::test
