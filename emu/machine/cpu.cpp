@@ -1,7 +1,6 @@
 #include "emu/machine/cpu.h"
 
-#include <unordered_map>
-
+#include "emu/machine/encoding_map.h"
 #include "emu/machine/stand_in.h"
 #include "emu/machine/unicorn.h"
 
@@ -155,15 +154,16 @@ class Cpu::Engine {
     for (unsigned byte = 0; byte < instruction.form->immediate_size; ++byte) {
       encoding.push_back(static_cast<uint8_t>(static_cast<uint64_t>(instruction.immediate) >> (8 * byte)));
     }
-    const auto [slot, added] = slots_.try_emplace(encoding, kScratch + (slots_.size() * kScratchSlotSize));
-    if (added) {
-      const uint64_t end = slot->second + encoding.length() + 5;
-      // Not through uc_mem_write, which rebuilds Unicorn's memory map twice for read-only memory.
-      std::ranges::copy(encoding.bytes, scratch_->bytes.begin() + (slot->second - kScratch));
-      store(scratch_->bytes, end - 5 - kScratch, kJumpOpcode);
-      store(scratch_->bytes, end - 4 - kScratch, static_cast<uint32_t>(kStop - end));
+    if (const uint64_t* known = slots_.find(encoding)) {
+      return *known;
     }
-    return slot->second;
+    const uint64_t slot = slots_.add(encoding, kScratch + (slots_.size() * kScratchSlotSize));
+    const uint64_t end = slot + encoding.length() + 5;
+    // Not through uc_mem_write, which rebuilds Unicorn's memory map twice for read-only memory.
+    std::ranges::copy(encoding.bytes, scratch_->bytes.begin() + (slot - kScratch));
+    store(scratch_->bytes, end - 5 - kScratch, kJumpOpcode);
+    store(scratch_->bytes, end - 4 - kScratch, static_cast<uint32_t>(kStop - end));
+    return slot;
   }
 
   struct alignas(0x1000) Scratch {
@@ -173,7 +173,7 @@ class Cpu::Engine {
   std::unique_ptr<Scratch> scratch_ = std::make_unique_for_overwrite<Scratch>();
   UnicornHandle uc_ = open_unicorn();
   std::unique_ptr<uc_context, decltype(&uc_context_free)> clean_{nullptr, uc_context_free};
-  std::unordered_map<Encoding, uint64_t, EncodingHash> slots_;
+  EncodingMap<uint64_t> slots_;
   Mapping window_{this, 0};
   Mapping data_{this, kDataBegin};
   Bus* bus_ = nullptr;

@@ -109,13 +109,13 @@ Instruction Decoder::decode_with_zydis(Bytes code, Rva rva) {
     return {.rva = rva};
   }
   const Encoding key = form_key(code, raw);
-  auto known = forms_.find(key);
-  if (known == forms_.end()) {
+  const Form* form = forms_.find(key);
+  if (form == nullptr) {
     DecodedInstruction decoded;
     if (!decode_fully(code, decoded)) {
       return {.rva = rva};
     }
-    known = forms_.emplace(key, build_form(decoded, code)).first;
+    form = &forms_.add(key, build_form(decoded, code));
   }
   const auto displacement_size = static_cast<uint8_t>(raw.raw.disp.size / 8);
   const auto immediate_size = static_cast<uint8_t>(raw.raw.imm[0].size / 8);
@@ -125,12 +125,12 @@ Instruction Decoder::decode_with_zydis(Bytes code, Rva rva) {
                               : raw.encoding == ZYDIS_INSTRUCTION_ENCODING_VEX && immediate_size == 0;
   if (is_regular && key_length <= kLongestKey && code.size() >= sizeof(uint64_t)) {
     const uint64_t shortcut = shortcut_key(field<uint64_t>(code, 0), key_length);
-    shortcut_for(shortcut) = {shortcut, &known->second, displacement_size, immediate_size,
+    shortcut_for(shortcut) = {shortcut, form, displacement_size, immediate_size,
                               raw.raw.imm[0].is_signed != 0};
     key_lengths_[field<uint16_t>(code, 0)] |= static_cast<uint8_t>(1U << key_length);
   }
   const bool scaled = raw.encoding == ZYDIS_INSTRUCTION_ENCODING_EVEX && raw.raw.disp.size == 8;
-  return {.form = &known->second,
+  return {.form = form,
           .immediate = raw.raw.imm[0].value.s,
           .displacement = scaled ? scaled_displacement(code) : static_cast<int32_t>(raw.raw.disp.value),
           .rva = rva,

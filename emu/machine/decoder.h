@@ -2,10 +2,9 @@
 
 #include <memory>
 #include <string>
-#include <unordered_map>
 
 #include "decode/image/module.h"
-#include "emu/machine/instruction.h"
+#include "emu/machine/encoding_map.h"
 
 namespace unspool {
 
@@ -38,7 +37,7 @@ class Decoder {
   std::vector<Shortcut> shortcuts_ = std::vector<Shortcut>(size_t{1} << 15U);
   /// For an instruction's first two bytes, a bit for each length that a key with them has had.
   std::vector<uint8_t> key_lengths_ = std::vector<uint8_t>(size_t{1} << 16U);
-  std::unordered_map<Encoding, Form, EncodingHash> forms_;
+  EncodingMap<Form> forms_;
 };
 
 struct Disassembly {

@@ -84,14 +84,6 @@ struct Encoding {
   bool operator==(const Encoding&) const = default;
 };
 
-struct EncodingHash {
-  size_t operator()(const Encoding& encoding) const {
-    const uint64_t mixed = (field<uint64_t>(encoding.bytes, 0) * 0x9e3779b97f4a7c15) ^
-                           (field<uint64_t>(encoding.bytes, 8) * 0xc2b2ae3d27d4eb4f);
-    return mixed ^ (mixed >> 29U);
-  }
-};
-
 /// What all instructions share that differ only in their displacement and immediate.
 struct Form {
   ZydisMnemonic mnemonic = ZYDIS_MNEMONIC_INVALID;

@@ -8,11 +8,20 @@ std::vector<Stack::Slot>::const_iterator Stack::first_below(uint64_t end) const 
   return std::ranges::partition_point(slots_, [end](const Slot& slot) { return slot.address >= end; });
 }
 
+/// Saved registers lie side by side at the top, so the distance from there nearly always gives the index.
+/// Searching for each would be an eighth of a whole check.
 bool Stack::read(uint64_t address, uint64_t& value) const {
-  // Saved registers are among the first slots, and a scan finds them sooner than a binary search.
-  for (const Slot& slot : slots_) {
-    if (slot.address == address && slot.size == sizeof(uint64_t) && !slot.is_dead) {
-      value = slot.value.bits;
+  if (!slots_.empty() && address <= slots_.front().address && address >= slots_.back().address) {
+    const uint64_t distance = (slots_.front().address - address) / sizeof(uint64_t);
+    const Slot* slot = &slots_[std::min<uint64_t>(distance, slots_.size() - 1)];
+    while (slot->address < address) {
+      --slot;
+    }
+    while (slot->address > address) {
+      ++slot;
+    }
+    if (slot->address == address && slot->size == sizeof(uint64_t) && !slot->is_dead) {
+      value = slot->value.bits;
       return true;
     }
   }

@@ -1,0 +1,65 @@
+#pragma once
+
+#include <deque>
+#include <vector>
+
+#include "emu/machine/instruction.h"
+#include "emu/machine/value.h"
+
+namespace unspool {
+
+/// A map from encodings, whose values stay where they are. It probes one flat array, because chasing and
+/// freeing the nodes of a std::unordered_map takes a tenth of the check of a large binary.
+template <class T>
+class EncodingMap {
+ public:
+  EncodingMap() = default;
+  EncodingMap(EncodingMap&&) = default;
+  EncodingMap& operator=(EncodingMap&&) = default;
+
+  size_t size() const { return values_.size(); }
+
+  /// Null if there is none.
+  const T* find(const Encoding& key) const { return buckets_[position(buckets_, key)].value; }
+
+  /// The key must be new.
+  const T& add(const Encoding& key, T value) {
+    if (2 * size() >= buckets_.size()) {
+      grow();
+    }
+    const T& added = values_.emplace_back(std::move(value));
+    buckets_[position(buckets_, key)] = {key, &added};
+    return added;
+  }
+
+ private:
+  struct Bucket {
+    Encoding key;
+    const T* value = nullptr;
+  };
+
+  /// The key's bucket, or else the free one where it belongs. The count of buckets is a power of two.
+  static size_t position(const std::vector<Bucket>& buckets, const Encoding& key) {
+    size_t index = scramble(field<uint64_t>(key.bytes, 0) + scramble(field<uint64_t>(key.bytes, 8)));
+    index &= buckets.size() - 1;
+    while (buckets[index].value != nullptr && buckets[index].key != key) {
+      index = (index + 1) & (buckets.size() - 1);
+    }
+    return index;
+  }
+
+  void grow() {
+    std::vector<Bucket> larger(2 * buckets_.size());
+    for (const Bucket& bucket : buckets_) {
+      if (bucket.value != nullptr) {
+        larger[position(larger, bucket.key)] = bucket;
+      }
+    }
+    buckets_ = std::move(larger);
+  }
+
+  std::vector<Bucket> buckets_ = std::vector<Bucket>(64);
+  std::deque<T> values_;
+};
+
+}  // namespace unspool
