@@ -1,5 +1,6 @@
 #include "emu/check/excuses.h"
 
+#include <map>
 #include <ranges>
 
 #include "emu/check/comparison.h"
@@ -9,10 +10,26 @@ namespace {
 
 constexpr std::string_view kImpossiblePath = "on a path that may be impossible";
 
-bool store_alike(const Instruction& one, const Instruction& other) {
-  if (one.form == nullptr || other.form == nullptr) {
-    return false;
+/// How far from an instruction its loop is looked for, in bytes.
+constexpr Rva kReach = 512;
+
+Rva reach_before(const Instruction& instruction) {
+  return instruction.rva - std::min(instruction.rva, kReach);
+}
+
+/// The function's valid instructions that start in a range, in order.
+std::vector<const Instruction*> instructions_in(const CodeMap& code, Range range) {
+  std::vector<const Instruction*> instructions;
+  for (Rva rva = range.begin; range.contains(rva); ++rva) {
+    if (const Site* site = code.find(rva);
+        site != nullptr && site->is_swept && site->instruction.form != nullptr) {
+      instructions.push_back(&site->instruction);
+    }
   }
+  return instructions;
+}
+
+bool store_alike(const Instruction& one, const Instruction& other) {
   const MemoryOperand& left = one.form->memory;
   const MemoryOperand& right = other.form->memory;
   return left.writes && right.writes && left.base == right.base && left.index == right.index &&
@@ -23,17 +40,12 @@ bool store_alike(const Instruction& one, const Instruction& other) {
 class StoreSeries {
  public:
   StoreSeries(const CodeMap& code, const Instruction& store) : offset_(store.displacement) {
-    constexpr Rva kReach = 512;
     unsigned round = 0;
-    for (Rva rva = store.rva - std::min(store.rva, kReach); rva < store.rva + kReach; ++rva) {
-      const Site* site = code.find(rva);
-      if (site == nullptr || !site->is_swept) {
-        continue;
-      }
-      if (site->instruction.flows(Flow::kBranch)) {
+    for (const Instruction* instruction : instructions_in(code, {reach_before(store), store.rva + kReach})) {
+      if (instruction->flows(Flow::kBranch)) {
         ++round;
-      } else if (store_alike(site->instruction, store)) {
-        rounds_.try_emplace(site->instruction.displacement, Rounds{round, round}).first->second.last = round;
+      } else if (store_alike(*instruction, store)) {
+        rounds_.try_emplace(instruction->displacement, Rounds{round, round}).first->second.last = round;
       }
     }
   }
@@ -73,19 +85,19 @@ bool saves_for_system_v(const Locations& slots) {
 }
 
 /// A trampoline pushes as many arguments as its inputs say, and a path may leave that loop too soon.
-bool pushes_in_loop(const CodeMap& code) {
-  constexpr Rva kLongestLoop = 64;
-  return std::ranges::any_of(code.sites(), [&](const Site& branch) {
-    const Instruction& back = branch.instruction;
-    if (branch.visits == 0 || back.form == nullptr || !back.form->is_direct || back.flows(Flow::kCall) ||
-        back.rva - back.target() > kLongestLoop) {
-      return false;
+bool follows_loop_of_pushes(const CodeMap& code, const Instruction& call) {
+  std::optional<Rva> last_push;
+  for (const Instruction* instruction : instructions_in(code, {reach_before(call), call.rva})) {
+    if (instruction->is(ZYDIS_MNEMONIC_PUSH)) {
+      last_push = instruction->rva;
     }
-    return std::ranges::any_of(std::views::iota(back.target(), back.rva), [&](Rva rva) {
-      const Site* site = code.find(rva);
-      return site != nullptr && site->visits != 0 && site->instruction.is(ZYDIS_MNEMONIC_PUSH);
-    });
-  });
+    const bool is_direct_jump = instruction->form->is_direct &&
+                                (instruction->flows(Flow::kBranch) || instruction->flows(Flow::kJump));
+    if (is_direct_jump && last_push && instruction->target() <= *last_push) {
+      return true;
+    }
+  }
+  return false;
 }
 
 /// .NET's precompiled code calls write barriers, which need no home area, through slots that it fills itself.
@@ -107,8 +119,9 @@ std::optional<Excuse> excuse_lost_save(const FunctionIndex& index, CodeMap& code
   if (rule == Rule::kSaveInHomeArea && calls_through_own_slot(index.module(), culprit)) {
     return Excuse{"if the callee has a home area, and a runtime's helper may have none", true};
   }
-  const bool left_loop_wrongly =
-      rule == Rule::kSaveInHomeArea ? pushes_in_loop(code) : StoreSeries(code, culprit).is_unrolled_loop();
+  const bool left_loop_wrongly = rule == Rule::kSaveInHomeArea
+                                     ? follows_loop_of_pushes(code, culprit)
+                                     : StoreSeries(code, culprit).is_unrolled_loop();
   return left_loop_wrongly && symptom.path.guesses != 0 ? std::optional(Excuse{kImpossiblePath, true})
                                                         : std::nullopt;
 }
