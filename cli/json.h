@@ -22,7 +22,8 @@ class JsonLayout {
 
   void add_function(const Json& function);
   /// `shard` is null in the report of a whole run.
-  void finish(const Json& errors, const Json& skipped, const Summary& summary, const Json& shard) const;
+  void finish(const Json& errors, const Json& skipped, const Json& unknown, const Summary& summary,
+              const Json& shard) const;
 
  private:
   Console console_;

@@ -59,6 +59,9 @@ Json to_json(const CheckedModule& checked, const FunctionReport& function) {
     object["reason"] = fmt::format("{}", fmt::join(function.doubts, "; "));
     object["unreached"] = to_json(function.unreached);
   }
+  if (!function.dead.empty()) {
+    object["dead"] = to_json(function.dead);
+  }
   if (function.convention != Convention::kWindows) {
     object["convention"] = convention_name(function.convention);
   }
@@ -84,6 +87,13 @@ class JsonWriter final : public ReportWriter {
     for (const FunctionReport& function : checked.report.functions) {
       layout_.add_function(to_json(checked, function));
     }
+    if (!checked.report.unknown.empty()) {
+      Json& entry =
+          unknown_.emplace_back(Json{{"file", checked.file}, {"ranges", to_json(checked.report.unknown)}});
+      if (checked.position) {
+        entry["input"] = *checked.position;
+      }
+    }
   }
 
   void finish(const Totals& totals) override {
@@ -106,11 +116,12 @@ class JsonWriter final : public ReportWriter {
                {"inputs", totals.shard->inputs},
                {"status", static_cast<int>(totals.status)}};
     }
-    layout_.finish(errors, skipped, totals.summary, shard);
+    layout_.finish(errors, skipped, unknown_, totals.summary, shard);
   }
 
  private:
   JsonLayout layout_;
+  Json unknown_ = Json::array();
 };
 
 constexpr std::string_view kOpening = "{\"schema\":1,\n\"functions\":[\n";
@@ -123,15 +134,23 @@ void JsonLayout::add_function(const Json& function) {
   is_open_ = true;
 }
 
-void JsonLayout::finish(const Json& errors, const Json& skipped, const Summary& summary,
+void JsonLayout::finish(const Json& errors, const Json& skipped, const Json& unknown, const Summary& summary,
                         const Json& shard) const {
+  const ByteAccount& bytes = summary.bytes;
   const Json totals = {{"functions", summary.functions()},
                        {"correct", summary.correct},
                        {"wrong", summary.wrong},
                        {"inconclusive", summary.inconclusive},
-                       {"instructions", summary.instructions}};
+                       {"instructions", summary.instructions},
+                       {"bytes",
+                        {{"checked", bytes.checked},
+                         {"dead", bytes.dead},
+                         {"data", bytes.data},
+                         {"padding", bytes.padding},
+                         {"unknown", bytes.unknown}}}};
   console_.line("{}\n],\n\"errors\":{},\n\"skipped\":{},", is_open_ ? "" : kOpening, to_text(errors),
                 to_text(skipped));
+  console_.line("\"unknown\":{},", to_text(unknown));
   if (!shard.is_null()) {
     console_.line("\"shard\":{},", to_text(shard));
   }

@@ -61,16 +61,24 @@ Json joined(std::vector<Json>& reports, const char* list) {
 Exit merge(std::vector<Json>& reports, const Console& console) {
   Summary summary;
   Exit status = Exit::kNothingWrong;
-  for (const Json& report : reports) {
+  for (Json& report : reports) {
     const Json& own = report.at("summary");
     summary += {own.at("correct"), own.at("wrong"), own.at("inconclusive"), own.at("instructions")};
+    // The first release did not account for bytes.
+    if (own.contains("bytes")) {
+      const Json& bytes = own.at("bytes");
+      summary.bytes +=
+          {bytes.at("checked"), bytes.at("dead"), bytes.at("data"), bytes.at("padding"), bytes.at("unknown")};
+    }
     status = std::max(status, static_cast<Exit>(report.at("shard").at("status").get<uint8_t>() & 3U));
+    report.emplace("unknown", Json::array());
   }
   JsonLayout layout(console);
   for (const Json& function : joined(reports, "functions")) {
     layout.add_function(function);
   }
-  layout.finish(joined(reports, "errors"), joined(reports, "skipped"), summary, {});
+  layout.finish(joined(reports, "errors"), joined(reports, "skipped"), joined(reports, "unknown"), summary,
+                {});
   return status;
 }
 

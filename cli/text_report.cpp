@@ -131,6 +131,12 @@ class TextWriter final : public ReportWriter {
           console_.paint(Style::kDim,
                          "--all shows everything; `unspool explain FILE --function F` shows one function"));
     }
+    if (const ByteAccount& bytes = summary.bytes; bytes.total() != 0) {
+      const std::string unknown = fmt::format("{} unknown", bytes.unknown);
+      console_.line("{} executable: {} checked, {} dead, {} data, {} padding, {}",
+                    count_of(bytes.total(), "byte"), bytes.checked, bytes.dead, bytes.data, bytes.padding,
+                    bytes.unknown != 0 ? console_.paint(Style::kYellow, unknown) : unknown);
+    }
     const auto part = [&](uint64_t count, std::string_view verdict, Style style) {
       const std::string text = fmt::format("{} {}", count, verdict);
       return count != 0 ? console_.paint(style, text) : text;

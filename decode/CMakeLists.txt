@@ -16,6 +16,7 @@ unspool_library(
   image/pe_image.cpp
   tables/chain.cpp
   tables/cxx_handler_data.cpp
+  tables/description.cpp
   tables/handler_data.cpp
   tables/lint.cpp
   tables/operation.cpp

@@ -10,14 +10,18 @@ endif()
 
 unspool_library(
   emu
+  check/byte_map.cpp
+  check/byte_set.cpp
+  check/call_graph.cpp
   check/checker.cpp
   check/comparison.cpp
   check/conventions.cpp
-  check/coverage.cpp
   check/diagnosis.cpp
-  check/excuses.cpp
+  check/doubts.cpp
   check/function_check.cpp
+  check/leftovers.cpp
   check/listing.cpp
+  check/module_check.cpp
   check/parallel.cpp
   check/policy/fingerprint.cpp
   check/policy/policy.cpp
@@ -30,16 +34,26 @@ unspool_library(
   check/unwinders/ntdll_unwinder.cpp
   check/unwinders/plugin_unwinder.cpp
   check/unwinders/unwinder.cpp
+  execute/algebra.cpp
+  execute/arithmetic.cpp
+  execute/data_memory.cpp
+  execute/machine.cpp
+  execute/vectors.cpp
   explore/callees.cpp
-  explore/code_map.cpp
   explore/entry_state.cpp
   explore/explorer.cpp
+  explore/flow_graph.cpp
   explore/function_index.cpp
+  explore/handlers.cpp
+  explore/indirect_jumps.cpp
   explore/jump_table.cpp
-  explore/landing_pads.cpp
+  explore/ledger.cpp
+  explore/ordering.cpp
+  explore/parts.cpp
   explore/path.cpp
+  explore/resumptions.cpp
+  explore/schedule.cpp
   explore/transfers.cpp
-  explore/unreached.cpp
   host/demangle.cpp
   host/files.cpp
   host/subprocess.cpp
@@ -51,14 +65,11 @@ unspool_library(
   inputs/inputs.cpp
   inputs/names.cpp
   inputs/shard.cpp
-  machine/conditions.cpp
+  machine/calculator.cpp
   machine/cpu.cpp
-  machine/data_memory.cpp
   machine/decoder.cpp
   machine/form_builder.cpp
-  machine/machine.cpp
   machine/records.cpp
-  machine/stack.cpp
   machine/stand_in.cpp
   machine/trusted_cpu.cpp
   machine/unicorn.cpp
@@ -73,7 +84,12 @@ unspool_library(
   run/run.cpp
   run/runtime_imports.cpp
   run/shadow_stack.cpp
-  run/thread.cpp)
+  run/thread.cpp
+  state/facts.cpp
+  state/join.cpp
+  state/snapshot.cpp
+  state/stack.cpp
+  state/symbols.cpp)
 target_link_libraries(
   unspool_emu
   PUBLIC unspool::decode Zydis::Zydis Threads::Threads

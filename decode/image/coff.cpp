@@ -93,12 +93,16 @@ uint32_t SectionHeader::alignment() const {
   return exponent == 0 ? 16 : 1U << (exponent - 1);
 }
 
+bool SymbolRecord::is_static() const {
+  return storage_class != kClassExternal && storage_class != kClassWeakExternal;
+}
+
 std::optional<SymbolKind> SymbolRecord::kind() const {
   const bool is_function = (type & 0x30U) == 0x20;
   if (is_aux || name.empty()) {
     return std::nullopt;
   }
-  if (storage_class == kClassExternal || storage_class == kClassWeakExternal) {
+  if (!is_static()) {
     return is_function ? SymbolKind::kFunction : SymbolKind::kGlobal;
   }
   if (storage_class != kClassStatic && storage_class != kClassLabel) {

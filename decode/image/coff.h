@@ -54,6 +54,7 @@ struct SymbolRecord {
 
   /// What the symbol says of its address; nothing for section, file and debugging symbols.
   std::optional<SymbolKind> kind() const;
+  bool is_static() const;
 };
 
 /// Reads the ordinary header at `offset`.

@@ -136,7 +136,7 @@ class Linker {
       if (defined) {
         addresses_[index] = *defined;
         if (const std::optional<SymbolKind> kind = symbol.kind()) {
-          module_.symbols.push_back({*defined, *kind, symbol.name});
+          module_.symbols.push_back({*defined, *kind, symbol.name, symbol.is_static()});
         }
       } else if (!symbol.is_aux && symbol.section == 0 && symbol.name != "__ImageBase") {
         // The linker defines __ImageBase as RVA 0, and MSVC's jump tables count from it.

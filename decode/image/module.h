@@ -39,6 +39,8 @@ struct Symbol {
   SymbolKind kind = SymbolKind::kLocal;
   /// Empty for an export by ordinal. Points into storage that the module keeps alive.
   std::string_view name;
+  /// No other object can refer to it.
+  bool is_static = false;
 };
 
 /// Something that lives in another module.

@@ -111,7 +111,7 @@ void add_symbols(Bytes file, const Headers& headers, const std::vector<coff::Sec
     const std::optional<SymbolKind> kind = record.kind();
     if (kind && record.section > 0 && record.section <= std::ssize(sections)) {
       const Rva section = sections[static_cast<size_t>(record.section) - 1].rva;
-      module.symbols.push_back({section + record.value, *kind, record.name});
+      module.symbols.push_back({section + record.value, *kind, record.name, record.is_static()});
     }
   }
 }

@@ -48,6 +48,55 @@ std::optional<HandlerData> read_scope_table(const Module& module, const Link& pr
   return covers_function ? std::optional(data) : std::nullopt;
 }
 
+/// The `on` clauses of a Pascal `except`: a count, and then pairs of a class and a block.
+bool read_pascal_clauses(const Module& module, Rva list, Range range, HandlerData& data) {
+  constexpr uint32_t kMostClauses = 256;
+  Reader reader(module.bytes_at(list));
+  const auto count = reader.read<uint32_t>();
+  for (uint32_t clause = 0; clause < count; ++clause) {
+    reader.skip(sizeof(Rva));
+    data.guards.push_back({range, reader.read<Rva>()});
+    if (count > kMostClauses || !reader.ok() || !module.is_code(data.guards.back().landing_pad)) {
+      return false;
+    }
+  }
+  data.sources.push_back(reader.consumed());
+  return count != 0;
+}
+
+/// A count, and then rows of a kind, a range and a handler.
+std::optional<HandlerData> read_pascal_scopes(const Module& module, const Link& primary) {
+  enum : uint32_t { kFinally, kCatchAll, kImplicit };
+  constexpr size_t kRowSize = 16;
+  constexpr size_t kMostGuards = size_t{1} << 16U;
+  Reader reader(module.bytes_at(primary.info.handler_data()));
+  const auto count = reader.read<uint32_t>();
+  if (count == 0 || count > reader.rest().size() / kRowSize) {
+    return std::nullopt;
+  }
+  HandlerData data;
+  data.format = HandlerData::kPascal;
+  for (uint32_t row = 0; row < count; ++row) {
+    const auto kind = reader.read<uint32_t>();
+    const auto range = reader.read<Range>();
+    const auto handler = reader.read<Rva>();
+    if (!in_function(module, primary, range.begin) || range.end < range.begin || !module.is_code(handler) ||
+        data.guards.size() > kMostGuards ||
+        (kind > kImplicit && !read_pascal_clauses(module, kind, range, data))) {
+      return std::nullopt;
+    }
+    if (kind <= kImplicit) {
+      // The block that catches starts where the guarded code ends.
+      data.guards.push_back({range, kind == kFinally ? 0 : range.end});
+    }
+    if (kind == kFinally || kind == kImplicit) {
+      data.funclets.push_back(handler);
+    }
+  }
+  data.sources.push_back(reader.consumed());
+  return data;
+}
+
 uint64_t read_uleb128(Reader& reader) {
   uint64_t value = 0;
   for (unsigned shift = 0; shift < 64; shift += 7) {
@@ -109,8 +158,8 @@ std::optional<HandlerData> read_lsda(const Module& module, const Link& primary, 
 }  // namespace
 
 std::string_view format_name(HandlerData::Format format) {
-  constexpr std::array<std::string_view, 5> kNames = {"unknown", "C scope table", "C++ FH3", "C++ FH4",
-                                                      "GCC LSDA"};
+  constexpr std::array<std::string_view, 6> kNames = {"unknown", "C scope table", "C++ FH3",
+                                                      "C++ FH4", "GCC LSDA",      "Pascal scope table"};
   return kNames[format];
 }
 
@@ -121,6 +170,7 @@ HandlerData read_handler_data(const Module& module, const Link& primary) {
   // From the strictest signature to the loosest.
   std::optional<HandlerData> data = read_cxx3_data(module, primary);
   data = data ? std::move(data) : read_scope_table(module, primary);
+  data = data ? std::move(data) : read_pascal_scopes(module, primary);
   data = data ? std::move(data) : read_lsda(module, primary, true);
   data = data ? std::move(data) : read_cxx4_data(module, primary);
   data = data ? std::move(data) : read_lsda(module, primary, false);

@@ -18,6 +18,8 @@ struct HandlerData {
     kCxx4,
     /// GCC's language-specific data area, which clang and Rust also use for GNU targets.
     kLsda,
+    /// Free Pascal's __FPC_specific_handler.
+    kPascal,
   };
 
   /// Code in which an exception makes the handler act.

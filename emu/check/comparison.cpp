@@ -17,18 +17,19 @@ bool is_gpr(RegisterSet one) {
   return number_of(one) < kRegisterCount;
 }
 
-std::string describe_register(const Context& truth, const State& state, const Frame& frame, RegisterSet one) {
+std::string describe_register(const Context& truth, const Snapshot& state, const Frame& frame,
+                              RegisterSet one) {
   const std::string name =
       one == kRipBit ? "the return address" : fmt::format("caller's {}", register_name(one));
   const uint64_t read_at = location_of(one, frame.found_at);
-  const std::optional<uint64_t> saved_at = state.stack.find(value_of(one, truth));
+  const std::optional<uint64_t> saved_at = state.find(value_of(one, truth));
   const std::string tables = read_at != 0
                                  ? fmt::format("the tables read [{}]", stack_position(read_at, state))
                                  : "the tables do not restore it";
   if (saved_at) {
     return fmt::format("{} is at [{}], {}", name, stack_position(*saved_at, state), tables);
   }
-  const bool in_register = one != kRipBit && (differing_nonvolatiles(truth, state.registers) & one) == 0;
+  const bool in_register = one != kRipBit && (differing_nonvolatiles(truth, state.registers()) & one) == 0;
   return fmt::format("{} is {}, {}", name, in_register ? "only in the register" : "not on the stack", tables);
 }
 
@@ -70,15 +71,15 @@ std::string stack_position(uint64_t address, uint64_t rsp) {
   return offset == 0 ? "rsp" : fmt::format("rsp{:+#x}", offset);
 }
 
-std::string stack_position(uint64_t address, const State& state) {
-  if (is_stack_address(address) && state.rsp_is_guessed()) {
+std::string stack_position(uint64_t address, const Snapshot& state) {
+  if (is_stack_address(address) && !state.has_fixed_rsp()) {
     // The distance from RSP is made up, so count from where the stack began.
     return fmt::format("top{:+#x}", static_cast<int64_t>(address - kStackTop));
   }
   return stack_position(address, state.rsp());
 }
 
-std::string describe_difference(const Context& truth, const State& state, const Frame& frame,
+std::string describe_difference(const Context& truth, const Snapshot& state, const Frame& frame,
                                 RegisterSet wrong) {
   const RegisterSet leader = leading_register(wrong);
   if (leader != kRspBit) {
@@ -86,17 +87,17 @@ std::string describe_difference(const Context& truth, const State& state, const 
     return describe_register(truth, state, frame, leader) +
            (others > 0 ? fmt::format(" (and {} more)", others) : "");
   }
-  if (state.rsp_is_guessed()) {
+  if (!state.has_fixed_rsp()) {
     return "RSP depends on the inputs here, and the tables do not find the caller's";
   }
   return fmt::format("caller's RSP is {}, the tables give {}", stack_position(truth.gpr[kRsp], state),
                      stack_position(frame.caller.gpr[kRsp], state));
 }
 
-Observation observe(const Context& truth, const Path& path, const Frame& frame, RegisterSet wrong) {
-  const State& state = path.state;
+Observation observe(const Context& truth, Rva rva, const Snapshot& state, const Frame& frame,
+                    RegisterSet wrong) {
   Observation observation;
-  observation.rva = path.rva;
+  observation.rva = rva;
   observation.region = frame.region;
   observation.true_rsp = stack_position(truth.gpr[kRsp], state);
   observation.unwound_rsp = stack_position(frame.caller.gpr[kRsp], state);
@@ -105,7 +106,7 @@ Observation observe(const Context& truth, const Path& path, const Frame& frame, 
     if (const uint64_t location = location_of(one, frame.found_at); location != 0 && one != kRspBit) {
       observation.unwound_slots.push_back({name, stack_position(location, state)});
     }
-    if (const std::optional<uint64_t> location = state.stack.find(value_of(one, truth));
+    if (const std::optional<uint64_t> location = state.find(value_of(one, truth));
         location && one != kRspBit) {
       observation.true_slots.push_back({name, stack_position(*location, state)});
     }

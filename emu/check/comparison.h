@@ -4,7 +4,7 @@
 #include <string>
 
 #include "emu/check/report.h"
-#include "emu/explore/path.h"
+#include "emu/state/snapshot.h"
 
 namespace unspool {
 
@@ -32,12 +32,13 @@ uint64_t location_of(RegisterSet one, const Locations& locations);
 
 /// "rsp+0x10", or "no stack address".
 std::string stack_position(uint64_t address, uint64_t rsp);
-std::string stack_position(uint64_t address, const State& state);
+std::string stack_position(uint64_t address, const Snapshot& state);
 
 /// Such as "caller's RSP is rsp+0x10, the tables give rsp+0x30".
-std::string describe_difference(const Context& truth, const State& state, const Frame& frame,
+std::string describe_difference(const Context& truth, const Snapshot& state, const Frame& frame,
                                 RegisterSet wrong);
 
-Observation observe(const Context& truth, const Path& path, const Frame& frame, RegisterSet wrong);
+Observation observe(const Context& truth, Rva rva, const Snapshot& state, const Frame& frame,
+                    RegisterSet wrong);
 
 }  // namespace unspool

@@ -12,16 +12,12 @@ constexpr size_t kSampleSize = 48;
 constexpr size_t kEnoughOffenders = 8;
 
 bool saves_only_rbp(const Function& function) {
-  if (!function.primary || function.primary->info.frame_register != kRbp) {
+  if (!function.primary) {
     return false;
   }
-  for (const Operation operation : function.primary->info.operations()) {
-    if (operation.kind != Operation::kSetFrame &&
-        (operation.kind != Operation::kPush || operation.info != kRbp)) {
-      return false;
-    }
-  }
-  return true;
+  const Description record = describe_record(function.primary->info);
+  return record.frame_register == kRbp && (record.pushed & ~gpr_bit(kRbp)) == 0 && record.saved == 0 &&
+         record.xmms_saved == 0 && record.allocated == 0 && !record.machine_frame;
 }
 
 }  // namespace
@@ -38,7 +34,7 @@ Conventions::Conventions(const FunctionIndex& index, Workbench& bench, Callees& 
     for (size_t sample = 0; sample < kSampleSize && functions.size() >= kSampleSize; ++sample) {
       const Trial trial =
           run_trial(index, bench, callees, *functions[sample * functions.size() / kSampleSize], {});
-      offenders += (trial.not_preserved & ~gpr_bit(kRbp)) != 0 ? 1U : 0U;
+      offenders += (trial.behaviour.not_preserved & ~gpr_bit(kRbp)) != 0 ? 1U : 0U;
     }
     if (offenders >= kEnoughOffenders) {
       handlers_.insert(handler);

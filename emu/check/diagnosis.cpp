@@ -10,18 +10,19 @@ namespace {
 
 class Doctor {
  public:
-  Doctor(const FunctionIndex& index, CodeMap& code, const Symptom& symptom)
+  Doctor(const FunctionIndex& index, const Parts& code, const Symptom& symptom)
       : index_(index),
         module_(index.module()),
         code_(code),
         symptom_(symptom),
         path_(symptom.path),
+        state_(symptom.state),
         frame_(symptom.frame) {
-    if (path_.previous[0] != kNoRva) {
-      culprit_ = code_.at(path_.previous[0]).instruction;
+    if (path_.history.previous[0] != kNoRva) {
+      culprit_ = code_.decode(path_.history.previous[0]);
     }
     if (frame_.entry) {
-      info_ = parse_unwind_info(module_, frame_.entry->unwind_info).value_or(UnwindInfo{});
+      record_ = describe_record(parse_unwind_info(module_, frame_.entry->unwind_info).value_or(UnwindInfo{}));
     }
   }
 
@@ -36,7 +37,7 @@ class Doctor {
     // A pop in the body, such as of a constant just pushed, may only change a register that was never saved.
     const bool frame_is_intact = (symptom_.wrong & kRspBit) == 0 &&
                                  location_of(leading_register(symptom_.wrong), frame_.found_at) == 0;
-    if (frame_.region != Region::kEpilog && releases_stack(culprit_) && !path_.state.rsp_is_guessed() &&
+    if (frame_.region != Region::kEpilog && releases_stack(culprit_) && state_.has_fixed_rsp() &&
         !frame_is_intact) {
       if (std::optional<Diagnosis> found = about_missed_epilog()) {
         return *found;
@@ -56,9 +57,9 @@ class Doctor {
   bool loads_other_stack() const {
     const bool loads = culprit_.is(ZYDIS_MNEMONIC_MOV) || culprit_.is(ZYDIS_MNEMONIC_XCHG);
     const bool jump_is_to_blame =
-        frame_.region == Region::kEpilog && stays_in_function(index_, code_.at(path_.rva).instruction);
-    return loads && culprit_.writes(kRsp) && path_.state.rsp_is_guessed() &&
-           (symptom_.wrong & kRspBit) != 0 && !jump_is_to_blame;
+        frame_.region == Region::kEpilog && stays_in_function(index_, code_.decode(path_.rva));
+    return loads && culprit_.writes(kRsp) && symptom_.is_on_other_stack && (symptom_.wrong & kRspBit) != 0 &&
+           !jump_is_to_blame;
   }
 
   std::optional<Diagnosis> about_coverage() const {
@@ -94,7 +95,7 @@ class Doctor {
   std::optional<Diagnosis> about_missed_epilog() const {
     constexpr int kLongestEpilog = 40;
     std::optional<Instruction> stranger;
-    Instruction instruction = code_.at(path_.rva).instruction;
+    Instruction instruction = code_.decode(path_.rva);
     for (int count = 0; instruction.flows(Flow::kNext); ++count) {
       if (count == kLongestEpilog || (instruction.writes(kRsp) && !releases_stack(instruction))) {
         return std::nullopt;
@@ -103,16 +104,16 @@ class Doctor {
       if (!stranger && kind != EpilogStep::kPop && (count > 0 || kind != EpilogStep::kAdd)) {
         stranger = instruction;
       }
-      instruction = code_.at(instruction.next()).instruction;
+      instruction = code_.decode(instruction.next());
     }
     const bool leaves = instruction.flows(Flow::kReturn) ||
                         (instruction.flows(Flow::kJump) &&
-                         (!instruction.form->is_direct || !code_.in_parts(instruction.target()) ||
+                         (!instruction.form->is_direct || !code_.contains(instruction.target()) ||
                           instruction.target() == symptom_.function.entry));
-    if (!leaves && path_.state.rsp() != symptom_.truth.gpr[kRsp] - 8 && stranger) {
+    if (!leaves && state_.rsp() != symptom_.truth.gpr[kRsp] - 8 && stranger) {
       return std::nullopt;
     }
-    if (leaves && info_.version == 2) {
+    if (leaves && record_.lists_epilogs) {
       return Diagnosis{Rule::kEpilogNotListed, "the version 2 record does not list this part of an epilog"};
     }
     if (leaves && stranger) {
@@ -129,18 +130,18 @@ class Doctor {
   }
 
   Diagnosis about_false_epilog() const {
-    Instruction here = code_.at(path_.rva).instruction;
-    while (here.flows(Flow::kNext) && info_.version == 1) {
-      here = code_.at(here.next()).instruction;
+    Instruction here = code_.decode(path_.rva);
+    while (here.flows(Flow::kNext) && !record_.lists_epilogs) {
+      here = code_.decode(here.next());
     }
-    if (!here.flows(Flow::kJump) || info_.version == 2 ||
+    if (!here.flows(Flow::kJump) || record_.lists_epilogs ||
         (here.rva != path_.rva && !stays_in_function(index_, here))) {
       return {Rule::kEpilogMismatch, "the epilog does not end with RSP at the return address"};
     }
     const Function* target = here.form->is_direct ? index_.owner(here.target()) : nullptr;
     const Function* source = index_.owner(path_.rva);
     const auto is_cold = [](const Function* part) {
-      return part != nullptr && part->evidence == Function::kColdPart;
+      return part != nullptr && part->evidence == Function::kFragment;
     };
     return {Rule::kJumpReadAsTailCall,
             is_cold(target) || is_cold(source)
@@ -151,12 +152,8 @@ class Doctor {
   }
 
   bool frame_register_applies() const {
-    for (const Operation operation : info_.operations()) {
-      if (operation.kind == Operation::kSetFrame) {
-        return path_.rva - frame_.entry.value_or(RuntimeFunction{}).begin >= operation.code_offset;
-      }
-    }
-    return info_.frame_register != 0 && info_.is_chained();
+    return path_.rva - frame_.entry.value_or(RuntimeFunction{}).begin >=
+           record_.frame_register_from.value_or(UINT32_MAX);
   }
 
   Diagnosis about_frame() const {
@@ -164,12 +161,13 @@ class Doctor {
     const bool ran_straight =
         culprit_.form == nullptr || (culprit_.next() == path_.rva && culprit_.rva >= begin);
     const bool skipped_prolog = culprit_.form == nullptr && path_.rva != begin;
-    const bool in_prolog = path_.rva - begin <= info_.prolog_size && ran_straight && !skipped_prolog;
-    const std::string_view frame_register = gpr_name(info_.frame_register);
+    const bool in_prolog = path_.rva - begin <= record_.prolog_size && ran_straight && !skipped_prolog;
+    const Gpr base = record_.frame_register.value_or(kRax);
+    const std::string_view frame_register = gpr_name(base);
     if (in_prolog && frame_register_applies()) {
       return {Rule::kFrameRegisterMismatch,
               fmt::format("{} less {:#x} is not the RSP that the other codes start from", frame_register,
-                          info_.frame_offset)};
+                          record_.frame_offset)};
     }
     if (in_prolog) {
       return {Rule::kPrologMismatch,
@@ -177,8 +175,8 @@ class Doctor {
                   ? fmt::format("the codes do not match the stack after {}", quoted(culprit_))
                   : "codes apply before the first instruction has run"};
     }
-    const bool lost_in_call = path_.at_return_address && !is_nonvolatile(Gpr{info_.frame_register});
-    if (frame_register_applies() && (culprit_.writes(Gpr{info_.frame_register}) || lost_in_call)) {
+    const bool lost_in_call = path_.at_return_address && !is_nonvolatile(base);
+    if (frame_register_applies() && (culprit_.writes(base) || lost_in_call)) {
       return {Rule::kFrameRegisterClobbered,
               fmt::format("{} changes the frame register {}", quoted(culprit_), frame_register)};
     }
@@ -186,18 +184,33 @@ class Doctor {
       return {Rule::kStackMovesInBody,
               fmt::format("{} moves RSP, and no code describes it", quoted(culprit_))};
     }
-    if (path_.state.rsp() == symptom_.truth.gpr[kRsp] - 8) {
+    if (state_.rsp() == symptom_.truth.gpr[kRsp] - 8) {
       return {Rule::kFramelessCodeInBody, "this code runs without a frame, and the codes undo one"};
     }
     return {Rule::kFrameMismatch,
             fmt::format("the frame after {} is not the one that the tables describe here", quoted(culprit_))};
   }
 
+  /// A vector register is saved only if both of its halves are.
+  bool is_saved(RegisterSet one) const {
+    const std::optional<uint64_t> slot = state_.find(value_of(one, symptom_.truth));
+    for (unsigned reg = kFirstNonvolatileXmm; slot && reg < kRegisterCount; ++reg) {
+      if (one == xmm_bit(reg)) {
+        return state_.value_at(*slot + 8) == symptom_.truth.xmm[reg].high;
+      }
+    }
+    return slot.has_value();
+  }
+
   Diagnosis about_register(RegisterSet one) const {
     const std::string_view name = register_name(one);
     const uint64_t read_at = location_of(one, frame_.found_at);
-    const uint64_t rsp = path_.state.rsp();
-    const bool is_on_stack = path_.state.stack.find(value_of(one, symptom_.truth)).has_value();
+    const uint64_t rsp = state_.rsp();
+    const bool is_on_stack = is_saved(one);
+    if (read_at == 0 && path_.at_return_address && !is_on_stack) {
+      return {Rule::kUnsavedRegister,
+              fmt::format("the callee of {} changes {}, which is not saved", quoted(culprit_), name)};
+    }
     if (read_at == 0) {
       return {Rule::kUnsavedRegister,
               is_on_stack ? fmt::format("{} is saved and changed, and no code restores it here", name)
@@ -210,9 +223,11 @@ class Doctor {
       return {Rule::kSaveInHomeArea,
               fmt::format("the callee may overwrite {}, which is in its home area", name)};
     }
-    const bool past_prolog = frame_.region == Region::kBody &&
-                             path_.rva != frame_.entry.value_or(RuntimeFunction{}).begin + info_.prolog_size;
-    if (!is_on_stack && culprit_.form != nullptr && culprit_.form->memory.writes &&
+    const bool past_prolog =
+        frame_.region == Region::kBody &&
+        path_.rva != frame_.entry.value_or(RuntimeFunction{}).begin + record_.prolog_size;
+    if (!is_on_stack && culprit_.form != nullptr &&
+        (culprit_.form->memory.writes || culprit_.form->writes_hidden_memory || path_.at_return_address) &&
         (past_prolog || one == kRipBit)) {
       return {Rule::kSaveOverwritten, fmt::format("{} overwrites the slot of {}", quoted(culprit_), name)};
     }
@@ -221,14 +236,15 @@ class Doctor {
 
   const FunctionIndex& index_;
   const Module& module_;
-  CodeMap& code_;
+  const Parts& code_;
   const Symptom& symptom_;
   const Path& path_;
+  const Snapshot& state_;
   const Frame& frame_;
   /// The instruction that ran last; it has no form at the entry.
   Instruction culprit_;
   /// The record that applies here.
-  UnwindInfo info_;
+  Description record_;
 };
 
 }  // namespace
@@ -237,10 +253,10 @@ bool stays_in_function(const FunctionIndex& index, const Instruction& jump) {
   const Function* owner =
       jump.flows(Flow::kJump) && jump.form->is_direct ? index.owner(jump.target()) : nullptr;
   return owner != nullptr &&
-         (owner->evidence == Function::kColdPart || !index.starts_function(jump.target()));
+         (owner->evidence == Function::kFragment || !index.starts_function(jump.target()));
 }
 
-Diagnosis diagnose(const FunctionIndex& index, CodeMap& code, const Symptom& symptom) {
+Diagnosis diagnose(const FunctionIndex& index, const Parts& code, const Symptom& symptom) {
   return Doctor(index, code, symptom).diagnose();
 }
 

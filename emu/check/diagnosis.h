@@ -1,8 +1,8 @@
 #pragma once
 
 #include "emu/check/report.h"
-#include "emu/explore/code_map.h"
-#include "emu/explore/function_index.h"
+#include "emu/explore/path.h"
+#include "emu/state/snapshot.h"
 
 namespace unspool {
 
@@ -11,8 +11,11 @@ struct Symptom {
   const Function& function;
   const Context& truth;
   const Path& path;
+  const Snapshot& state;
   const Frame& frame;
   RegisterSet wrong;
+  /// The code has loaded RSP from somewhere unknown.
+  bool is_on_other_stack;
 };
 
 struct Diagnosis {
@@ -25,6 +28,6 @@ struct Diagnosis {
 bool stays_in_function(const FunctionIndex& index, const Instruction& jump);
 
 /// Names the cause, from the instruction that ran last and the ones that come next.
-Diagnosis diagnose(const FunctionIndex& index, CodeMap& code, const Symptom& symptom);
+Diagnosis diagnose(const FunctionIndex& index, const Parts& code, const Symptom& symptom);
 
 }  // namespace unspool

@@ -8,101 +8,117 @@
 namespace unspool {
 namespace {
 
-/// Enough for paths that differ only in what they have assumed to get past each other.
-constexpr uint8_t kThoroughVisits = 6;
-
-/// Why a function cannot be executed, if it cannot.
-std::optional<std::string> obstacle(const Module& module, const Function& function) {
-  if (!function.rows.empty() && !function.primary) {
-    return describe(primary_link(module, module.table[function.rows.front()]).error());
-  }
-  const std::optional<Operation> machine_frame = machine_frame_of(function);
-  if (!machine_frame || !function.primary) {
-    return std::nullopt;
-  }
-  for (const Operation operation : function.primary->info.operations()) {
-    const bool describes_frame =
-        operation.kind != Operation::kMachineFrame && operation.kind != Operation::kEpilogPair;
-    if (describes_frame && operation.code_offset <= machine_frame->code_offset) {
-      return "it is entered with a frame that the system has built, for which there is no ground truth";
-    }
-  }
-  return std::nullopt;
+bool has_errors(const std::vector<Finding>& findings) {
+  return std::ranges::count(findings, Level::kError, &Finding::level) > 0;
 }
 
-/// The other entry alignments that matter to code that rounds a stack address to `alignment`.
-/// All of them up to 128 bytes, and beyond that the extremes and each single bit.
-std::vector<uint64_t> shifts_for(uint64_t alignment) {
-  std::vector<uint64_t> shifts;
-  for (uint64_t shift = 16; shift < alignment; shift = shift < 128 ? shift + 16 : shift * 2) {
-    shifts.push_back(shift);
+/// Tries a function with the least precision that settles it. Each trial is sound by itself.
+class Trials {
+ public:
+  Trials(const FunctionIndex& index, Workbench& bench, Callees& callees, const Function& function,
+         TrialOptions options)
+      : index_(index), bench_(bench), callees_(callees), function_(function), options_(std::move(options)) {}
+
+  Trial run() && {
+    constexpr unsigned kManyPaths = 12;
+    find_entry();
+    if (trial_.exploration.ledger.has(Assumption::kTooManySteps)) {
+      return std::move(trial_);
+    }
+    const bool studies =
+        trial_.depends_on_callees && !options_.study_callees && options_.convention == Convention::kWindows;
+    options_.study_callees = options_.study_callees || studies;
+    if (studies || trial_.depends_on_branches) {
+      refine(trial_.depends_on_branches ? 1 : 0);
+    }
+    if (trial_.depends_on_merges) {
+      refine(kManyPaths);
+    }
+    return std::move(trial_);
   }
-  if (alignment > 128) {
-    shifts.push_back(alignment - 16);
+
+ private:
+  /// An exploration may find loops that have to run, or data that it has taken for code.
+  Trial explore() {
+    constexpr int kMostRounds = 4;
+    Trial trial = run_trial(index_, bench_, callees_, function_, options_);
+    for (int round = 1; round < kMostRounds && trial.exploration.better_options &&
+                        !trial.exploration.ledger.has(Assumption::kTooManySteps);
+         ++round) {
+      options_.exploring = *trial.exploration.better_options;
+      trial = run_trial(index_, bench_, callees_, function_, options_);
+    }
+    return trial;
   }
-  return shifts;
+
+  /// The code says how it was entered by how it leaves. Only if it never does is the record believed.
+  void find_entry() {
+    const auto claim =
+        function_.primary ? describe_record(function_.primary->info).machine_frame : std::nullopt;
+    if (claim) {
+      options_.entry.machine_frame = claim->has_error_code ? 8 : 0;
+    }
+    trial_ = explore();
+    const Behaviour& behaviour = trial_.behaviour;
+    const EntryPoint shown{behaviour.returns == 0 ? behaviour.machine_frame : std::nullopt};
+    const bool returns_plainly = behaviour.returns != 0 && !behaviour.switches_stack;
+    if ((shown.machine_frame || returns_plainly) && shown != options_.entry) {
+      options_.entry = shown;
+      trial_ = explore();
+    } else if (claim && claim->has_more && !shown.machine_frame) {
+      trial_ = {.parts = std::move(trial_.parts)};
+      trial_.leftovers.code = trial_.parts;
+      trial_.doubts.emplace_back(
+          "it is entered with a frame that the system has built, for which there is no ground truth");
+    }
+  }
+
+  void refine(unsigned exact_paths) {
+    options_.exploring.precision.exact_paths = exact_paths;
+    Trial refined = explore();
+    if (!refined.exploration.ledger.has(Assumption::kTooManySteps) ||
+        (has_errors(refined.findings) && !has_errors(trial_.findings))) {
+      trial_ = std::move(refined);
+    } else {
+      trial_.depends_on_merges = false;
+    }
+  }
+
+  const FunctionIndex& index_;
+  Workbench& bench_;
+  Callees& callees_;
+  const Function& function_;
+  TrialOptions options_;
+  Trial trial_;
+};
+
+bool reads_as_code(const Trial& trial) {
+  return !trial.exploration.ledger.has(Assumption::kInvalidInstruction) &&
+         !trial.exploration.met_exotic_instruction;
 }
 
-/// The quick trial assumes the worst of every callee and lets one path stand for many. What it finds
-/// wrong is tried again without those shortcuts.
-Trial try_function(const FunctionIndex& index, Workbench& bench, Callees& callees, const Function& function,
-                   TrialOptions options) {
-  Trial trial = run_trial(index, bench, callees, function, options);
-  const bool study = trial.depends_on_callees && options.convention == Convention::kWindows;
-  if (study || (trial.depends_on_forcing && !trial.doubts.empty())) {
-    options.study_callees = study;
-    options.free_visits = trial.depends_on_forcing ? kThoroughVisits : 1;
-    trial = run_trial(index, bench, callees, function, options);
-  }
-  for (const uint64_t shift : shifts_for(trial.exploration.stack_alignment)) {
-    options.shift = shift;
-    Trial shifted = run_trial(index, bench, callees, function, options);
-    for (Finding& finding : shifted.findings) {
-      merge_finding(trial.findings, std::move(finding));
-    }
-    std::ranges::move(shifted.observations, std::back_inserter(trial.observations));
-    if (trial.doubts.empty()) {
-      trial.doubts = std::move(shifted.doubts);
-    }
-  }
-  return trial;
-}
-
-/// A stub that is jumped to with values pushed for it has codes for them at offset 0, and pops them itself.
-bool expects_pushed_values(const Function& function, const Trial& trial) {
-  if (!function.primary || !trial.is_unbalanced || trial.switches_stack) {
-    return false;
-  }
-  for (const Operation operation : function.primary->info.operations()) {
-    if (operation.code_offset == 0 &&
-        (operation.kind == Operation::kPush || operation.kind == Operation::kAllocate)) {
-      return true;
-    }
-  }
-  return false;
-}
-
+/// Where nothing certain says that a function starts, the code must show it.
 bool behaves_as_function(const Function& function, const Trial& trial) {
-  const Exploration& found = trial.exploration;
-  switch (function.evidence) {
-    case Function::kCertain:
-      return !expects_pushed_values(function, trial);
-    case Function::kNamed:
-      return !found.invalid_at && !found.met_exotic_instruction;
-    case Function::kReferenced:
-    case Function::kColdPart:
-      break;
+  if (function.evidence == Function::kCertain) {
+    return true;
   }
-  return !found.invalid_at && !found.met_exotic_instruction && !found.unresolved_at && trial.exits > 0 &&
-         !trial.is_unbalanced && trial.not_preserved == 0;
+  const Behaviour& behaviour = trial.behaviour;
+  const Ledger& ledger = trial.exploration.ledger;
+  const bool returns_cleanly = !ledger.has(Assumption::kInvalidInstruction) &&
+                               !ledger.has(Assumption::kUnknownTargets) && behaviour.exits > 0 &&
+                               !behaviour.is_unbalanced && behaviour.not_preserved == 0;
+  if (function.evidence == Function::kNamed) {
+    return reads_as_code(trial) || returns_cleanly;
+  }
+  return reads_as_code(trial) && returns_cleanly;
 }
 
 /// Some causes only show in the function as a whole. They replace the symptoms that they explain.
 void name_deliberate_departures(const Function& function, Trial& trial) {
-  const bool left_to_handler =
-      function.primary && function.primary->info.has_handler() && function.primary->info.codes.empty();
+  const bool left_to_handler = function.primary && function.primary->info.has_handler() &&
+                               describe_record(function.primary->info).is_empty;
   const bool loads_rsp = std::ranges::count(trial.findings, Rule::kContextSwitch, &Finding::rule) > 0;
-  const bool switches_context = loads_rsp && (trial.switches_stack || trial.exits == 0);
+  const bool switches_context = loads_rsp && (trial.behaviour.switches_stack || trial.behaviour.exits == 0);
   std::vector<Finding> renamed;
   for (Finding& finding : trial.findings) {
     const bool changes_register =
@@ -121,10 +137,10 @@ void name_deliberate_departures(const Function& function, Trial& trial) {
     } else if (finding.rule == Rule::kContextSwitch) {
       // It comes back to its own stack, as after an alloca.
       finding.rule = trial.parts.empty() ? Rule::kMissingTableEntry : Rule::kStackMovesInBody;
-    } else if (changes_register && trial.not_preserved != 0) {
+    } else if (changes_register && trial.behaviour.not_preserved != 0) {
       finding.rule = Rule::kRegisterNotPreserved;
       finding.message = fmt::format("the function returns with {} changed",
-                                    register_name(leading_register(trial.not_preserved)));
+                                    register_name(leading_register(trial.behaviour.not_preserved)));
     }
     if (finding.rule != symptom) {
       finding.advice.clear();
@@ -132,22 +148,6 @@ void name_deliberate_departures(const Function& function, Trial& trial) {
     merge_finding(renamed, std::move(finding));
   }
   trial.findings = std::move(renamed);
-}
-
-void add_doubts(const Trial& trial, std::vector<std::string>& doubts) {
-  const Exploration& found = trial.exploration;
-  doubts = trial.doubts;
-  if (found.invalid_at) {
-    doubts.push_back(
-        fmt::format("a path leads to {:#x}, where there is no valid instruction", *found.invalid_at));
-  }
-  if (found.out_of_budget) {
-    doubts.emplace_back("exploring it takes too many steps");
-  }
-  // In a function with entries, whatever such a jump hides shows up as code that was not reached.
-  if (found.unresolved_at && (trial.parts.empty() || !found.unreached.empty())) {
-    doubts.push_back(fmt::format("the targets of the jump at {:#x} are not known", *found.unresolved_at));
-  }
 }
 
 /// Whether two correct searches of the table may find different rows for this function.
@@ -170,20 +170,45 @@ std::vector<Observation> distinct(std::vector<Observation> observations) {
   return observations;
 }
 
-}  // namespace
-
-void merge_finding(std::vector<Finding>& findings, Finding finding) {
-  auto same = std::ranges::find(findings, finding.rule, &Finding::rule);
-  if (same == findings.end()) {
-    same = findings.insert(same, std::move(finding));
-  } else {
-    same->rvas.insert(same->rvas.end(), finding.rvas.begin(), finding.rvas.end());
-    same->registers |= finding.registers;
-    same->impact = std::max(same->impact, finding.impact);
+void take_trial(const FunctionIndex& index, const Function& function, Trial trial, FunctionOutcome& outcome) {
+  FunctionReport& report = outcome.report;
+  name_deliberate_departures(function, trial);
+  for (const Function* fragment : trial.fragments) {
+    std::ranges::move(lint_function(index.module(), *fragment), std::back_inserter(trial.findings));
   }
-  std::ranges::sort(same->rvas);
-  same->rvas.erase(std::unique(same->rvas.begin(), same->rvas.end()), same->rvas.end());
+  for (Finding& finding : trial.findings) {
+    merge_finding(report.findings, std::move(finding));
+  }
+  if (has_ambiguous_rows(index, function, report)) {
+    std::erase_if(report.findings,
+                  [](const Finding& finding) { return finding.rule == Rule::kUnwinderMismatch; });
+  }
+  report.doubts = std::move(trial.doubts);
+  for (const Ledger::Entry& entry : trial.exploration.ledger.entries()) {
+    report.doubts.push_back(describe(entry));
+  }
+  report.parts = std::move(trial.parts);
+  report.instructions = static_cast<uint32_t>(trial.compared.size());
+  report.observations = distinct(std::move(trial.observations));
+  if (!report.observations.empty()) {
+    report.tables = std::move(trial.exploration.jump_tables);
+  }
+  outcome.compared = std::move(trial.compared);
+  outcome.executed = std::move(trial.executed);
+  outcome.data = std::move(trial.leftovers.data);
+  std::ranges::copy_if(trial.exploration.data, std::back_inserter(outcome.data), [&](Range data) {
+    return std::ranges::none_of(report.parts, [&](Range part) { return part.contains(data.begin); });
+  });
+  report.unreached = std::move(trial.leftovers.code);
+  outcome.unexplained = std::move(trial.leftovers.unexplained);
+  outcome.fragments = std::move(trial.fragments);
+  outcome.continued = std::move(trial.exploration.continued);
+  outcome.pointers = std::move(trial.exploration.pointers);
+  outcome.behaviour = trial.behaviour;
+  outcome.calls = std::move(trial.calls);
 }
+
+}  // namespace
 
 std::vector<Finding> lint_function(const Module& module, const Function& function) {
   std::vector<Finding> findings;
@@ -206,7 +231,9 @@ FunctionOutcome check_function(const FunctionIndex& index, Workbench& bench, Cal
   FunctionOutcome outcome;
   FunctionReport& report = outcome.report;
   report.rva = function.entry;
-  report.name = module.name_at(module.name_at(function.entry).empty() ? function.start : function.entry);
+  report.name = module.name_at(function.entry);
+  report.name =
+      report.name.empty() && function.start != function.entry ? module.name_at(function.start) : report.name;
   report.has_table = !function.rows.empty() || index.owner(function.entry) != nullptr;
   report.convention = options.convention;
   report.findings = lint_function(module, function);
@@ -215,49 +242,43 @@ FunctionOutcome check_function(const FunctionIndex& index, Workbench& bench, Cal
   }
   const bool is_empty =
       !report.parts.empty() && std::ranges::all_of(report.parts, [](Range part) { return part.size() == 0; });
-  if (is_empty || std::ranges::count(report.findings, Level::kError, &Finding::level) > 0) {
+  // An empty entry is what a compiler leaves of a function that cannot run, unless code of its own follows.
+  if (is_empty &&
+      (index.owner(function.entry) != nullptr || !module.is_code(function.entry) ||
+       skip_padding(module, bench.decoder, {function.entry, function.entry + 1}) != function.entry)) {
+    return outcome;
+  }
+  if (has_errors(report.findings)) {
     if (options.unwinder != nullptr && !is_empty) {
       probe_with_bad_tables(*options.unwinder, module.image_base, function.entry, report.findings);
     }
     return outcome;
   }
-  if (std::optional<std::string> reason = obstacle(module, function)) {
-    report.doubts.push_back(std::move(*reason));
+  if (!function.rows.empty() && !function.primary) {
+    report.doubts.push_back(describe(primary_link(module, module.table[function.rows.front()]).error()));
     report.unreached = report.parts;
     return outcome;
   }
   bench.decoder.trim();
-  Trial trial = try_function(index, bench, callees, function, options);
-  if (!behaves_as_function(function, trial)) {
-    outcome.is_data = function.rows.empty();
+  // Bytes that nothing vouches for are seldom code, and deserve no second trial unless they behave.
+  if (function.evidence == Function::kReferenced || function.evidence == Function::kUnreferenced) {
+    const Trial glance = run_trial(index, bench, callees, function, {.convention = options.convention});
+    if (!reads_as_code(glance)) {
+      outcome.kind = FunctionOutcome::kData;
+      return outcome;
+    }
+  }
+  Trial trial = Trials(index, bench, callees, function, options).run();
+  if (behaves_as_function(function, trial)) {
+    take_trial(index, function, std::move(trial), outcome);
+  } else if (function.rows.empty()) {
+    outcome.kind = reads_as_code(trial) && has_errors(trial.findings) ? FunctionOutcome::kStrayCode
+                                                                      : FunctionOutcome::kData;
+  } else {
     report.doubts.emplace_back(
         "its record describes a frame that exists already, and no function was seen to jump to it");
     report.unreached = report.parts;
-    return outcome;
   }
-  name_deliberate_departures(function, trial);
-  for (const Function* cold_part : trial.exploration.cold_parts) {
-    std::ranges::move(lint_function(module, *cold_part), std::back_inserter(trial.findings));
-  }
-  for (Finding& finding : trial.findings) {
-    merge_finding(report.findings, std::move(finding));
-  }
-  if (has_ambiguous_rows(index, function, report)) {
-    std::erase_if(report.findings,
-                  [](const Finding& finding) { return finding.rule == Rule::kUnwinderMismatch; });
-  }
-  add_doubts(trial, report.doubts);
-  report.parts = std::move(trial.parts);
-  report.instructions = static_cast<uint32_t>(trial.compared.size());
-  report.unreached = std::move(trial.exploration.unreached);
-  report.observations = distinct(std::move(trial.observations));
-  if (options.observe) {
-    report.tables = std::move(trial.exploration.jump_tables);
-  }
-  outcome.compared = std::move(trial.compared);
-  outcome.cold_parts = std::move(trial.exploration.cold_parts);
-  outcome.callees = std::move(trial.exploration.callees);
-  outcome.pointers = std::move(trial.exploration.pointers);
   return outcome;
 }
 

@@ -5,15 +5,29 @@
 namespace unspool {
 
 struct FunctionOutcome {
+  enum Kind : uint8_t {
+    kFunction,
+    /// The bytes do not behave as a function does, and nothing certain says that they are one.
+    kData,
+    /// Likewise, but they read as code, which would be wrong if it were called.
+    kStrayCode,
+  };
+
+  Kind kind = kFunction;
   /// Its verdict is not set yet, and `unreached` has one range for each instruction: another function may
   /// still turn out to run them.
   FunctionReport report;
-  /// The bytes do not behave as a function does, and nothing certain says that they are one.
-  bool is_data = false;
+  /// Those instructions that cannot be called dead.
+  std::vector<Rva> unexplained;
   std::vector<Rva> compared;
-  std::vector<const Function*> cold_parts;
-  std::vector<Rva> callees;
+  std::vector<Range> executed;
+  /// An empty range has an unknown end.
+  std::vector<Range> data;
+  std::vector<const Function*> fragments;
+  std::vector<const Function*> continued;
   std::vector<Rva> pointers;
+  Behaviour behaviour;
+  std::vector<Call> calls;
 };
 
 /// The findings about a function's rows and records that need no execution.
@@ -22,8 +36,5 @@ std::vector<Finding> lint_function(const Module& module, const Function& functio
 /// Lints and executes one function, in as many trials as it takes to be sure.
 FunctionOutcome check_function(const FunctionIndex& index, Workbench& bench, Callees& callees,
                                const Function& function, const TrialOptions& options);
-
-/// Adds a finding, or joins it to the one of its rule.
-void merge_finding(std::vector<Finding>& findings, Finding finding);
 
 }  // namespace unspool

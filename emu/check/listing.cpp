@@ -55,7 +55,9 @@ std::vector<ListingLine> full_listing(const Module& module, const FunctionReport
   for (const Observation& observation : function.observations) {
     places.emplace(observation.rva, &observation);
   }
-  for (const Range range : function.unreached) {
+  std::vector<Range> unreached = function.unreached;
+  unreached.insert(unreached.end(), function.dead.begin(), function.dead.end());
+  for (const Range range : unreached) {
     for (Rva rva = range.begin; range.contains(rva) && module.is_code(rva);
          rva += disassemble(module.bytes_at(rva), rva).length) {
       places.emplace(rva, nullptr);

@@ -9,11 +9,21 @@ const Finding* FunctionReport::find(Rule rule) const {
   return found != findings.end() ? &*found : nullptr;
 }
 
+ByteAccount& ByteAccount::operator+=(const ByteAccount& other) {
+  checked += other.checked;
+  dead += other.dead;
+  data += other.data;
+  padding += other.padding;
+  unknown += other.unknown;
+  return *this;
+}
+
 Summary& Summary::operator+=(const Summary& other) {
   correct += other.correct;
   wrong += other.wrong;
   inconclusive += other.inconclusive;
   instructions += other.instructions;
+  bytes += other.bytes;
   return *this;
 }
 
@@ -21,7 +31,8 @@ Summary ModuleReport::summary() const {
   const auto count = [this](Verdict verdict) {
     return static_cast<uint64_t>(std::ranges::count(functions, verdict, &FunctionReport::verdict));
   };
-  return {count(Verdict::kCorrect), count(Verdict::kWrong), count(Verdict::kInconclusive), instructions};
+  return {count(Verdict::kCorrect), count(Verdict::kWrong), count(Verdict::kInconclusive), instructions,
+          bytes};
 }
 
 std::string describe(const ModuleReport& report) {

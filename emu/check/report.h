@@ -12,7 +12,7 @@
 namespace unspool {
 
 enum class Verdict : uint8_t {
-  /// Every instruction was reached, and is right.
+  /// It is right on every path, under the assumptions that the manual lists.
   kCorrect,
   kWrong,
   kInconclusive,
@@ -126,8 +126,22 @@ struct FunctionReport {
   std::vector<Observation> observations;
   /// The jump tables that it uses; likewise.
   std::vector<Range> tables;
+  /// Code in its parts that cannot run.
+  std::vector<Range> dead;
 
   const Finding* find(Rule rule) const;
+};
+
+/// What became of each byte of the executable sections.
+struct ByteAccount {
+  uint64_t checked = 0;
+  uint64_t dead = 0;
+  uint64_t data = 0;
+  uint64_t padding = 0;
+  uint64_t unknown = 0;
+
+  uint64_t total() const { return checked + dead + data + padding + unknown; }
+  ByteAccount& operator+=(const ByteAccount& other);
 };
 
 struct Summary {
@@ -135,6 +149,7 @@ struct Summary {
   uint64_t wrong = 0;
   uint64_t inconclusive = 0;
   uint64_t instructions = 0;
+  ByteAccount bytes;
 
   uint64_t functions() const { return correct + wrong + inconclusive; }
   Summary& operator+=(const Summary& other);
@@ -147,6 +162,10 @@ struct ModuleReport {
   uint64_t instructions = 0;
   /// How many functions are inconclusive because unspool itself failed on them.
   uint32_t internal_errors = 0;
+  /// Both are empty if only some functions were selected.
+  ByteAccount bytes;
+  /// The bytes that are counted as unknown.
+  std::vector<Range> unknown;
 
   Summary summary() const;
 };

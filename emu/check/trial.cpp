@@ -3,19 +3,12 @@
 #include <fmt/format.h>
 
 #include "emu/check/comparison.h"
-#include "emu/check/diagnosis.h"
-#include "emu/check/excuses.h"
+#include "emu/check/doubts.h"
+#include "emu/check/leftovers.h"
 #include "emu/check/unwinders/examiner.h"
 
 namespace unspool {
 namespace {
-
-EntryKind entry_kind(const std::optional<Operation>& machine_frame) {
-  if (!machine_frame) {
-    return EntryKind::kCall;
-  }
-  return machine_frame->info != 0 ? EntryKind::kMachineFrameWithErrorCode : EntryKind::kMachineFrame;
-}
 
 Impact impact_at(const Path& path, const Instruction& instruction) {
   if (path.at_return_address) {
@@ -26,113 +19,211 @@ Impact impact_at(const Path& path, const Instruction& instruction) {
   return may_fault || instruction.flows(Flow::kTrap) ? Impact::kFaults : Impact::kSampling;
 }
 
+bool may_be_in_epilog(const Instruction& instruction) {
+  return instruction.form == nullptr || instruction.flows(Flow::kJump) ||
+         (instruction.writes(kRsp) && !instruction.flows(Flow::kCall));
+}
+
+RegisterSet restored_by(const Frame& frame) {
+  RegisterSet restored = 0;
+  for (const Gpr reg : kNonvolatileGprs) {
+    restored |= frame.found_at.gpr[reg] != 0 ? gpr_bit(reg) : 0;
+  }
+  for (unsigned reg = kFirstNonvolatileXmm; reg < kRegisterCount; ++reg) {
+    restored |= frame.found_at.xmm[reg] != 0 ? xmm_bit(reg) : 0;
+  }
+  return restored;
+}
+
+/// The slots from RSP up that hold saves.
+SlotSet saves_above_rsp(const State& state) {
+  SlotSet saves = 0;
+  for (const Stack::Slot& slot : state.stack.slots()) {
+    if (slot.area == state.rsp().term() && slot.offset >= state.rsp().offset &&
+        state.stack.save_in(slot) != 0) {
+      saves |= SlotSet{1} << std::min<int64_t>((slot.offset - state.rsp().offset) / 8, 63);
+    }
+  }
+  return saves;
+}
+
+/// Sorts ranges, and joins those that touch.
+void coalesce(std::vector<Range>& ranges) {
+  std::ranges::sort(ranges, {}, &Range::begin);
+  size_t count = 0;
+  for (const Range range : ranges) {
+    if (count != 0 && range.begin <= ranges[count - 1].end) {
+      ranges[count - 1].end = std::max(ranges[count - 1].end, range.end);
+    } else {
+      ranges[count++] = range;
+    }
+  }
+  ranges.resize(count);
+}
+
+void join_findings(Finding& finding, const Finding& other) {
+  finding.rvas.insert(finding.rvas.end(), other.rvas.begin(), other.rvas.end());
+  finding.registers |= other.registers;
+  finding.impact = std::max(finding.impact, other.impact);
+}
+
 class Judge final : public Observer {
  public:
   Judge(const FunctionIndex& index, Workbench& bench, Callees& callees, const Function& function,
         const TrialOptions& options)
       : index_(index),
         module_(index.module()),
+        bench_(bench),
         callees_(callees),
         function_(function),
         options_(options),
         owed_(owed_registers(options.convention)),
-        explorer_(index, bench, function, {.free_visits = options.free_visits, .watched = owed_}),
-        entry_(make_entry(entry_kind(machine_frame_of(function)), options.shift)) {}
+        truth_(callers_context(options.entry.machine_frame.has_value())),
+        explorer_(index, bench, function, options.exploring) {}
 
   Trial run() && {
-    for (const Gpr reg : kNonvolatileGprs) {
-      if ((owed_ & gpr_bit(reg)) == 0) {
-        entry_.state.gpr_tags[reg].kind = Kind::kUnknown;
-      }
-    }
     if (options_.unwinder != nullptr) {
-      examiner_.emplace(*options_.unwinder, entry_.caller, owed_, explorer_.trails());
+      examiner_.emplace(*options_.unwinder, truth_, owed_, explorer_.trails());
     }
-    trial_.exploration = explorer_.run(function_.start, entry_.state, *this);
+    const State start = entry_state(options_.entry, options_.entry.machine_frame ? owed_ : owed_ & ~kRspBit);
+    entry_rsp_ = start.rsp();
+    trial_.exploration = explorer_.run(start, *this);
+    settle_episodes();
     if (examiner_) {
       examiner_->finish(trial_.findings, trial_.observations);
     }
-    trial_.parts = explorer_.code().parts();
-    trial_.compared.reserve(explorer_.code().sites().size());
-    for (const Site& site : explorer_.code().sites()) {
-      if (site.is_shown) {
-        trial_.compared.push_back(site.instruction.rva);
-      }
-    }
-    trial_.depends_on_callees =
-        made_a_call_ &&
-        (trial_.depends_on_callees || trial_.exploration.unresolved_at || trial_.exploration.invalid_at);
+    list_code();
+    list_calls();
     return std::move(trial_);
   }
 
   bool visit(Path& path, const Instruction& instruction) override {
-    path.state.registers.rip = module_.image_base + path.rva;
-    const UnwindResult<Frame> frame = unwind_frame(module_, path.state.registers, path.state.stack);
+    // The answer is as it was if nothing has changed that the unwinder reads.
+    State& state = path.state;
+    if (path.steady.contains(path.rva) && (state.written & path.watched) == 0 &&
+        !may_be_in_epilog(instruction) && !state.stack.take_loss()) {
+      note_return(path);
+      return true;
+    }
+    state.written = 0;
+    state.stack.take_loss();
+    path.steady = {};
+    return compare(path, instruction);
+  }
+
+  bool is_in_body(const Path& path) override {
+    const Snapshot state(path.state, module_.image_base + path.rva);
+    const UnwindResult<Frame> frame = unwind_frame(module_, state.registers(), state);
+    return frame && frame->region == Region::kBody;
+  }
+
+  bool would_be_well(const Path& path, Rva rva) override {
+    const Snapshot state(path.state, module_.image_base + rva);
+    const UnwindResult<Frame> frame = unwind_frame(module_, state.registers(), state);
+    return frame && (wrong_registers(truth_, frame->caller) & owed_) == 0;
+  }
+
+  void leave(const Path& path, const Instruction& instruction, Exit exit,
+             std::optional<Rva> target) override {
+    const Value& rsp = path.state.rsp();
+    Behaviour& behaviour = trial_.behaviour;
+    ++behaviour.exits;
+    if (target) {
+      trial_.calls.push_back({.callee = *target, .is_tail_call = true});
+    }
+    if (path.guess != Guess::kNothing) {
+      return;
+    }
+    if (exit == Exit::kInterruptReturn && rsp.is_fixed() && rsp.offset >= entry_rsp_.offset) {
+      behaviour.machine_frame = behaviour.machine_frame.value_or(rsp.offset - entry_rsp_.offset);
+    }
+    const bool is_ret = exit == Exit::kReturn && instruction.flows(Flow::kReturn);
+    behaviour.returns += exit == Exit::kReturn ? 1 : 0;
+    behaviour.switches_stack = behaviour.switches_stack || is_on_other_stack(path);
+    behaviour.is_unbalanced = behaviour.is_unbalanced || rsp != Value::stack(kEntryOffset);
+    behaviour.pops_arguments = behaviour.pops_arguments || (is_ret && instruction.immediate != 0);
+    if (exit != Exit::kTailCall || rsp == entry_rsp_) {
+      behaviour.not_preserved |= path.state.changed_registers();
+    }
+  }
+
+  CallEffects effects_of(const Path& /*path*/, const Instruction& call, std::optional<Rva> target) override {
+    has_called_ = true;
+    callee_ = target;
+    CallEffects effects;
+    if (options_.study_callees || callees_.is_stack_probe(call)) {
+      effects = callees_.effects_of(call, target);
+    } else if (options_.convention == Convention::kFramePointer) {
+      effects = {.slots_written = 0, .keeps_red_zone = true};
+    }
+    callee_is_seen_ = effects.is_seen;
+    return effects;
+  }
+
+ private:
+  bool is_on_other_stack(const Path& path) const {
+    return explorer_.symbols().meaning(path.state.rsp()).kind == Meaning::kOtherStack;
+  }
+
+  void note_return(const Path& path) {
+    if (path.at_return_address && callee_) {
+      trial_.calls.push_back({*callee_, path.restored, saves_above_rsp(path.state)});
+    }
+  }
+
+  bool compare(Path& path, const Instruction& instruction) {
+    const uint64_t rip = module_.image_base + path.rva;
+    const Snapshot state(path.state, rip);
+    const RuntimeFunction* row = row_at(path.rva);
+    const UnwindResult<Frame> frame = unwind_frame(module_, row, state.registers(), state);
     if (!frame) {
       doubt("it runs into code whose tables cannot be used: " + describe(frame.error()));
       return false;
     }
-    const RegisterSet wrong = wrong_registers(entry_.caller, frame->caller) & owed_;
+    const RegisterSet wrong = wrong_registers(truth_, frame->caller) & owed_;
     if (options_.observe) {
-      trial_.observations.push_back(observe(entry_.caller, path, *frame, wrong));
+      trial_.observations.push_back(observe(truth_, path.rva, state, *frame, wrong));
     }
-    if (examiner_ && !path.is_doubtful) {
-      examiner_->ask(path, wrong == 0, impact_at(path, instruction));
+    if (examiner_ && path.guess == Guess::kNothing) {
+      examiner_->ask(path, rip, wrong == 0, impact_at(path, instruction));
+    }
+    if (frame->region != Region::kEpilog || path.at_return_address) {
+      path.restored = restored_by(*frame);
+      note_return(path);
     }
     if (wrong != 0) {
-      judge(path, instruction, *frame, wrong);
+      note_difference(path, instruction,
+                      {function_, truth_, path, state, *frame, wrong, is_on_other_stack(path)});
       return false;
     }
     path.episode = 0;
-    if (path.at_return_address && frame->region == Region::kEpilog) {
-      warn_if_handler_is_missed(path);
+    if (frame->region == Region::kEpilog) {
+      if (path.at_return_address) {
+        warn_if_handler_is_missed(path);
+      }
+    } else if (frame->region != Region::kProlog && !options_.observe && !examiner_) {
+      watch(path, row);
     }
     return true;
   }
 
-  bool would_be_well(const Path& path, Rva rva) override {
-    Context context = path.state.registers;
-    context.rip = module_.image_base + rva;
-    const UnwindResult<Frame> frame = unwind_frame(module_, context, path.state.stack);
-    return frame && (wrong_registers(entry_.caller, frame->caller) & owed_) == 0;
+  const RuntimeFunction* row_at(Rva rva) {
+    if (row_ == nullptr || !row_->range().contains(rva) || !index_.are_rows_disjoint()) {
+      row_ = module_.find_entry(rva);
+    }
+    return row_;
   }
 
-  void leave(const Path& path, const Instruction& instruction) override {
-    const State& state = path.state;
-    ++trial_.exits;
-    if (path.is_doubtful) {
-      return;
+  /// Notes how long the answer at hand stays right.
+  void watch(Path& path, const RuntimeFunction* row) {
+    if (!steady_.range.contains(path.rva) && index_.are_rows_disjoint()) {
+      steady_ = row != nullptr ? steady_stretch(module_, *row, path.rva)
+                               : SteadyStretch{index_.gap_around(path.rva), kRspBit};
     }
-    trial_.switches_stack = trial_.switches_stack || state.rsp_is_guessed();
-    trial_.is_unbalanced = trial_.is_unbalanced || state.rsp() != entry_.state.rsp();
-    if (instruction.flows(Flow::kReturn) || state.rsp() == entry_.state.rsp()) {
-      trial_.not_preserved |=
-          differing_nonvolatiles(entry_.caller, state.registers) & ~path.changed_before_forcing;
-    }
+    constexpr RegisterSet kNonvolatiles = ~RegisterSet{UINT16_MAX} | CallEffects::kNonvolatileGprMask;
+    path.steady = steady_.range.contains(path.rva) ? steady_.range : Range();
+    path.watched = (kNonvolatiles & owed_ & ~path.restored) | steady_.bases;
   }
-
-  CallEffects effects_of(const Instruction& call) override {
-    made_a_call_ = true;
-    const bool has_code = call.form->is_direct && module_.is_code(call.target());
-    const bool is_probe = Callees::is_stack_probe(call, explorer_.code());
-    if (is_probe && !(has_code && options_.study_callees)) {
-      return Callees::probe_effects();
-    }
-    if (options_.convention == Convention::kFramePointer) {
-      return {.home_slots_kept = 0xf, .keeps_red_zone = true};
-    }
-    CallEffects effects = options_.study_callees ? callees_.learn(call) : CallEffects{};
-    // A probe that could not be seen through, such as an import's thunk, is a probe all the same.
-    return is_probe && (effects.gprs_kept & gpr_bit(kRax)) == 0 ? Callees::probe_effects() : effects;
-  }
-
- private:
-  /// A stretch of one path, and of those that fork from it, that is wrong for one cause.
-  struct Episode {
-    size_t finding;
-    bool is_first;
-    bool has_wrong_rsp;
-  };
 
   void doubt(std::string reason) {
     if (trial_.doubts.empty()) {
@@ -140,119 +231,227 @@ class Judge final : public Observer {
     }
   }
 
-  void judge(Path& path, const Instruction& instruction, const Frame& frame, RegisterSet wrong) {
-    trial_.depends_on_forcing = trial_.depends_on_forcing || path.is_forced;
-    const Symptom symptom{function_, entry_.caller, path, frame, wrong};
-    if (const std::optional<Excuse> excuse = find_excuse(index_, explorer_.code(), symptom)) {
-      trial_.depends_on_callees = true;
-      path.is_doubtful = path.is_doubtful || excuse->spoils_path;
-      doubt(fmt::format("unwinding differs at {:#x}, but only {}", path.rva, excuse->reason));
-      return;
+  void note_difference(Path& path, const Instruction& instruction, const Symptom& symptom) {
+    const bool has_wrong_rsp = (symptom.wrong & kRspBit) != 0;
+    const Episode* current = path.episode != 0 ? &episodes_[path.episode - 1] : nullptr;
+    if (current == nullptr || (has_wrong_rsp && !current->has_wrong_rsp) || current->guess != path.guess) {
+      path.episode = episode_for(symptom);
     }
-    const bool has_wrong_rsp = (wrong & kRspBit) != 0;
-    if (path.episode == 0 || (has_wrong_rsp && !episodes_[path.episode - 1].has_wrong_rsp)) {
-      start_episode(path, symptom);
-    }
-    const Episode& episode = episodes_[path.episode - 1];
-    Finding& finding = trial_.findings[episode.finding];
+    Finding& finding = episodes_[path.episode - 1].finding;
     finding.rvas.push_back(path.rva);
-    finding.registers |= wrong;
+    finding.registers |= symptom.wrong;
     finding.impact = std::max(finding.impact, impact_at(path, instruction));
-    const bool continues_notes = finding.notes.empty() || finding.notes.back().rva == path.previous[0];
-    if (episode.is_first && continues_notes && finding.notes.size() < kMostNotes) {
-      finding.notes.push_back({path.rva, describe_difference(entry_.caller, path.state, frame, wrong)});
+    const bool continues_notes =
+        finding.notes.empty() || finding.notes.back().rva == path.history.previous[0];
+    if (continues_notes && finding.notes.size() < kMostNotes) {
+      finding.notes.push_back(
+          {path.rva, describe_difference(truth_, symptom.state, symptom.frame, symptom.wrong)});
     }
   }
 
-  void start_episode(Path& path, const Symptom& symptom) {
-    Diagnosis diagnosis = diagnose(index_, explorer_.code(), symptom);
-    // These two show in the code itself, whatever the callees do.
-    const bool is_structural =
-        diagnosis.rule == Rule::kInstructionInEpilog || diagnosis.rule == Rule::kJumpReadAsTailCall;
-    trial_.depends_on_callees = trial_.depends_on_callees || !is_structural || path.state.rsp_is_guessed();
-    const size_t count = trial_.findings.size();
-    const size_t finding = finding_for(std::move(diagnosis), path);
-    episodes_.push_back({finding, finding == count, (symptom.wrong & kRspBit) != 0});
-    path.episode = static_cast<uint32_t>(episodes_.size());
+  Episode begin_episode(const Symptom& symptom) {
+    const Path& path = symptom.path;
+    const bool has_wrong_rsp = (symptom.wrong & kRspBit) != 0;
+    const std::optional<Gpr> base =
+        function_.primary ? describe_record(function_.primary->info).frame_register : std::nullopt;
+    const auto is_merged = [this](const Value& value) {
+      return !value.is_fixed() && explorer_.symbols().meaning(value).kind != Meaning::kPadding;
+    };
+    const bool has_merged_base = is_merged(path.state.rsp()) || (base && is_merged(path.state.gprs[*base]));
+    constexpr RegisterSet kChangedBySystemV =
+        gpr_bit(kRsi) | gpr_bit(kRdi) | (kRipBit - xmm_bit(kFirstNonvolatileXmm));
+    return {.rva = path.rva,
+            .culprit = path.history.previous[0],
+            .has_wrong_rsp = has_wrong_rsp,
+            .follows = path.episode,
+            .guess = path.guess,
+            .is_exact = path.is_exact,
+            .has_called = path.has_called,
+            .has_branched = path.has_branched,
+            .has_blurred_turn = path.has_blurred_turn,
+            .has_extra_round = path.has_extra_round,
+            .is_blurred = has_wrong_rsp ? has_merged_base : (values_of(symptom.wrong) & path.blurred) != 0,
+            .counts_from_other_stack = base && symptom.frame.region == Region::kEpilog &&
+                                       symptom.is_on_other_stack &&
+                                       !stays_in_function(index_, explorer_.graph().parts().decode(path.rva)),
+            .callee_is_unseen = !callee_is_seen_,
+            .saves_for_system_v = (restored_by(symptom.frame) & kChangedBySystemV) == kChangedBySystemV};
   }
 
-  size_t finding_for(Diagnosis diagnosis, const Path& path) {
-    const auto known = std::ranges::find(trial_.findings, diagnosis.rule, &Finding::rule);
-    if (known != trial_.findings.end()) {
-      return static_cast<size_t>(known - trial_.findings.begin());
+  /// Paths that go wrong in the same way share one. Returns its number plus one.
+  uint32_t episode_for(const Symptom& symptom) {
+    const Path& path = symptom.path;
+    const EpisodeKey key{
+        path.rva,      path.history.previous[0], symptom.wrong,        path.episode, path.guess,
+        path.is_exact, path.has_extra_round,     path.has_blurred_turn};
+    const auto [known, is_new] =
+        episode_numbers_.try_emplace(key, static_cast<uint32_t>(episodes_.size() + 1));
+    if (is_new) {
+      Diagnosis diagnosis = diagnose(index_, explorer_.graph().parts(), symptom);
+      episodes_.push_back(begin_episode(symptom));
+      episodes_.back().finding = finding_for(std::move(diagnosis), path);
     }
-    Finding& finding = trial_.findings.emplace_back();
-    finding.rule = diagnosis.rule;
-    finding.message = std::move(diagnosis.message);
-    finding.advice = std::move(diagnosis.advice);
-    finding.path = explorer_.trails().turns(path.trail, kMostTurns);
-    finding.lead = lead_of(path.previous);
-    return trial_.findings.size() - 1;
+    return known->second;
   }
 
-  /// /GS gives a function a handler only to check its cookie, which the function has just done itself.
-  bool has_stack_cookie() {
-    return std::ranges::any_of(explorer_.code().sites(), [](const Site& site) {
-      const Form* form = site.instruction.form;
-      return site.instruction.is(ZYDIS_MNEMONIC_XOR) && form->effect == Effect::kCompute &&
-             (form->second.is_gpr(kRsp) || form->second.is_gpr(kRbp));
-    });
+  Finding finding_for(Diagnosis diagnosis, const Path& path) const {
+    return {.rule = diagnosis.rule,
+            .message = std::move(diagnosis.message),
+            .advice = std::move(diagnosis.advice),
+            .lead = lead_of(path.history),
+            .path = explorer_.trails().turns(path.history.trail, kMostTurns)};
+  }
+
+  void settle_episodes() {
+    const FlowGraph& graph = explorer_.graph();
+    for (Episode& episode : episodes_) {
+      const SiteId site = graph.find(episode.rva);
+      episode.has_right_rival = site != kNoIndex && graph.sites()[site].was_well;
+    }
+    const std::vector<std::optional<Doubt>> doubts = find_doubts(episodes_, graph, trial_.exploration);
+    std::vector<Rva> proven;
+    for (size_t index = 0; index < episodes_.size(); ++index) {
+      if (!doubts[index]) {
+        std::ranges::copy(episodes_[index].finding.rvas, std::back_inserter(proven));
+      }
+    }
+    sort_unique(proven);
+    const bool is_surely_wrong = std::ranges::any_of(
+        episodes_, [](const Episode& one) { return !one.has_branched && one.guess == Guess::kNothing; });
+    for (size_t index = 0; index < episodes_.size(); ++index) {
+      Episode& episode = episodes_[index];
+      // These two show in the code itself, whatever the callees do.
+      const bool is_structural = !doubts[index] && (episode.finding.rule == Rule::kInstructionInEpilog ||
+                                                    episode.finding.rule == Rule::kJumpReadAsTailCall);
+      trial_.depends_on_callees = trial_.depends_on_callees || (episode.has_called && !is_structural);
+      trial_.depends_on_branches = trial_.depends_on_branches || !is_surely_wrong || doubts[index];
+      if (!doubts[index]) {
+        add_finding(std::move(episode.finding));
+      } else if (!std::ranges::binary_search(proven, episode.rva)) {
+        trial_.depends_on_merges = trial_.depends_on_merges || doubts[index]->needs_precision;
+        doubt(fmt::format("unwinding differs at {:#x}, but only {}", episode.rva, doubts[index]->reason));
+      }
+    }
+    for (Finding& finding : trial_.findings) {
+      sort_unique(finding.rvas);
+    }
+    const Ledger& ledger = trial_.exploration.ledger;
+    trial_.depends_on_callees = trial_.depends_on_callees || (has_called_ && !ledger.is_empty());
+    trial_.depends_on_branches = trial_.depends_on_branches || !ledger.is_empty();
+    trial_.depends_on_merges = trial_.depends_on_merges || !ledger.is_empty();
+  }
+
+  /// As `merge_finding`, but the addresses are sorted once at the end.
+  void add_finding(Finding finding) {
+    const auto same = std::ranges::find(trial_.findings, finding.rule, &Finding::rule);
+    if (same == trial_.findings.end()) {
+      trial_.findings.push_back(std::move(finding));
+    } else {
+      join_findings(*same, finding);
+    }
+  }
+
+  void list_code() {
+    const FlowGraph& graph = explorer_.graph();
+    trial_.compared.reserve(graph.sites().size());
+    for (const Site& site : graph.sites()) {
+      const Instruction& instruction = site.instruction;
+      if (site.is_shown) {
+        trial_.compared.push_back(instruction.rva);
+      }
+      if (site.is_visited && !trial_.executed.empty() && trial_.executed.back().end == instruction.rva) {
+        trial_.executed.back().end = instruction.next();
+      } else if (site.is_visited) {
+        trial_.executed.push_back({instruction.rva, instruction.next()});
+      }
+    }
+    coalesce(trial_.executed);
+    trial_.parts = graph.parts().ranges();
+    trial_.fragments = graph.fragments();
+    trial_.leftovers = find_leftovers(index_, bench_.decoder, graph, trial_.exploration, trial_.executed);
+    trial_.behaviour.slots_written = trial_.exploration.slots_written;
+  }
+
+  void list_calls() {
+    std::vector<Call>& calls = trial_.calls;
+    for (const Rva funclet : explorer_.graph().handlers().funclets()) {
+      calls.push_back({.callee = funclet});
+    }
+    std::ranges::sort(calls, {}, &Call::callee);
+    size_t count = 0;
+    for (const Call call : calls) {
+      if (count != 0 && calls[count - 1].callee == call.callee) {
+        Call& first = calls[count - 1];
+        first = {call.callee, first.restored & call.restored, first.saves | call.saves,
+                 first.is_tail_call || call.is_tail_call};
+      } else {
+        calls[count++] = call;
+      }
+    }
+    calls.resize(count);
   }
 
   /// Compilers leave the nop out where the handler has nothing to do, so its data decides.
   void warn_if_handler_is_missed(const Path& path) {
     const Function* owner = index_.owner(path.rva);
-    if (!function_.primary || !function_.primary->info.has_handler() || path.is_doubtful ||
+    if (!function_.primary || !function_.primary->info.has_handler() || path.guess != Guess::kNothing ||
         owner == nullptr || owner->entry != function_.entry || options_.convention != Convention::kWindows) {
       return;
     }
-    const HandlerData& data = explorer_.handler_data();
+    const HandlerData& data = explorer_.graph().handlers().own_data();
     // MSVC leaves the state of a C++ function as it is over calls that cannot throw.
     if (data.format == HandlerData::kCxx3 || data.format == HandlerData::kCxx4) {
       return;
     }
     const bool matters = data.format == HandlerData::kUnknown
-                             ? !has_stack_cookie()
+                             ? !has_stack_cookie(explorer_.graph())
                              : std::ranges::any_of(data.guards, [&](const auto& guard) {
                                  return guard.range.contains(path.rva);
                                });
     if (matters) {
-      const Diagnosis diagnosis{Rule::kCallBeforeEpilog,
-                                "the call returns into the epilog, so the handler is passed over"};
-      Finding& finding = trial_.findings[finding_for(diagnosis, path)];
+      Finding finding = finding_for(
+          {Rule::kCallBeforeEpilog, "the call returns into the epilog, so the handler is passed over"}, path);
       finding.impact = Impact::kExceptions;
-      finding.rvas.push_back(path.rva);
-      if (finding.notes.empty()) {
-        finding.notes.push_back({path.rva, "no handler is called in an epilog"});
-      }
+      finding.rvas = {path.rva};
+      finding.notes = {{path.rva, "no handler is called in an epilog"}};
+      add_finding(std::move(finding));
     }
   }
 
+  using EpisodeKey = std::tuple<Rva, Rva, RegisterSet, uint32_t, Guess, bool, bool, bool>;
+
   const FunctionIndex& index_;
   const Module& module_;
+  Workbench& bench_;
   Callees& callees_;
   const Function& function_;
-  TrialOptions options_;
+  const TrialOptions& options_;
   RegisterSet owed_;
+  Context truth_;
+  Value entry_rsp_;
   Explorer explorer_;
-  Entry entry_;
   Trial trial_;
   std::optional<Examiner> examiner_;
   std::vector<Episode> episodes_;
-  bool made_a_call_ = false;
+  std::map<EpisodeKey, uint32_t> episode_numbers_;
+  const RuntimeFunction* row_ = nullptr;
+  SteadyStretch steady_;
+  bool has_called_ = false;
+  /// Of the last call.
+  std::optional<Rva> callee_;
+  bool callee_is_seen_ = false;
 };
 
 }  // namespace
 
-std::optional<Operation> machine_frame_of(const Function& function) {
-  if (function.primary) {
-    for (const Operation operation : function.primary->info.operations()) {
-      if (operation.kind == Operation::kMachineFrame) {
-        return operation;
-      }
-    }
+void merge_finding(std::vector<Finding>& findings, Finding finding) {
+  auto same = std::ranges::find(findings, finding.rule, &Finding::rule);
+  if (same == findings.end()) {
+    same = findings.insert(same, std::move(finding));
+  } else {
+    join_findings(*same, finding);
   }
-  return std::nullopt;
+  sort_unique(same->rvas);
 }
 
 Trial run_trial(const FunctionIndex& index, Workbench& bench, Callees& callees, const Function& function,

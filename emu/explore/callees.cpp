@@ -5,145 +5,201 @@
 namespace unspool {
 namespace {
 
-constexpr unsigned kDeepest = 3;
-/// Helpers with a convention of their own are small.
-constexpr uint32_t kLargestCallee = 0x1000;
-constexpr unsigned kHomeSlots = kHomeAreaSize / 8;
+constexpr unsigned kDeepest = 4;
 
-/// An object only has the name of a function that the linker will supply.
+/// What a stack probe does, whose code may be in another object.
+CallEffects probe_effects() {
+  return {.gprs_kept = ~(gpr_bit(kR10) | gpr_bit(kR11)), .xmms_kept = UINT16_MAX, .slots_written = 0};
+}
+
+bool never_returns(std::string_view name) {
+  constexpr std::array<std::string_view, 26> kNames = {"abort",
+                                                       "exit",
+                                                       "_exit",
+                                                       "_Exit",
+                                                       "quick_exit",
+                                                       "terminate",
+                                                       "longjmp",
+                                                       "_amsg_exit",
+                                                       "ExitProcess",
+                                                       "ExitThread",
+                                                       "FreeLibraryAndExitThread",
+                                                       "RtlExitUserProcess",
+                                                       "RtlExitUserThread",
+                                                       "_CxxThrowException",
+                                                       "__std_terminate",
+                                                       "_invalid_parameter_noinfo_noreturn",
+                                                       "_invoke_watson",
+                                                       "__report_gsfailure",
+                                                       "__report_rangecheckfailure",
+                                                       "__stack_chk_fail",
+                                                       "_Unwind_Resume",
+                                                       "__cxa_throw",
+                                                       "__cxa_rethrow",
+                                                       "__cxa_bad_cast",
+                                                       "__cxa_throw_bad_array_new_length",
+                                                       "_ZSt9terminatev"};
+  const bool is_library_throw =
+      (name.starts_with("_ZSt") && name.find("__throw_") != std::string_view::npos) ||
+      (name.starts_with("?_X") && name.find("@std@@YAX") != std::string_view::npos);
+  return is_library_throw || std::ranges::count(kNames, name) > 0;
+}
+
+/// Of a function in another module, there is only the name.
 CallEffects effects_by_name(std::string_view name) {
-  CallEffects effects;
+  constexpr std::string_view kSlotPrefix = "__imp_";
+  name.remove_prefix(name.starts_with(kSlotPrefix) ? kSlotPrefix.size() : 0);
+  CallEffects effects{.returns = !never_returns(name)};
   if (name == "__security_check_cookie") {
-    effects = Callees::probe_effects();
-    effects.gprs_kept &= static_cast<uint16_t>(~gpr_bit(kRcx));
+    effects = probe_effects();
+    effects.gprs_kept &= ~gpr_bit(kRcx);
   }
   return effects;
 }
 
-/// Control Flow Guard's check is called through a read-only pointer. The loader may replace the image's own
-/// routine, but only with one of the same convention.
-std::optional<Rva> destination_of(const Module& module, const Instruction& transfer) {
-  if (transfer.form->is_direct) {
-    return transfer.target();
-  }
-  const Section* section =
-      transfer.form->memory.rip_relative ? module.section_at(transfer.reference()) : nullptr;
-  if (section == nullptr || section->writable || module.import_at(transfer.reference()) != nullptr) {
-    return std::nullopt;
-  }
-  return module.to_rva(field<uint64_t>(module.bytes_at(transfer.reference()), 0));
-}
-
 }  // namespace
 
-/// Watches which of the caller's values are still there wherever a callee leaves.
+/// Watches what is left of the entry state wherever a callee leaves.
 class Callees::Study final : public Observer {
  public:
-  Study(Callees& callees, unsigned depth)
-      : callees_(callees), depth_(depth), start_(make_entry(EntryKind::kCall).state) {
-    for (unsigned reg = 0; reg < kRegisterCount; ++reg) {
-      start_.gpr_tags[reg].kind = reg == kRsp ? Kind::kKnown : Kind::kCallers;
-      start_.xmm_kinds[reg] = {Kind::kCallers, Kind::kCallers};
-    }
-    for (unsigned slot = 0; slot < kHomeSlots; ++slot) {
-      start_.stack.store(home_slot(slot), 8, {scramble(home_slot(slot)), 0, Kind::kCallers});
-    }
-  }
+  Study(Callees& callees, unsigned depth) : callees_(callees), depth_(depth) {}
 
-  CallEffects run(const Function& function) {
-    Explorer explorer(callees_.index_, callees_.bench_, function, {.step_budget = kLargestCallee});
-    code_ = &explorer.code();
-    const Exploration found = explorer.run(function.start, start_, *this);
-    if (found.out_of_budget || found.invalid_at || found.unresolved_at) {
+  CallEffects run(const Function& function, const ExploreOptions& options = {}) {
+    Explorer explorer(callees_.index_, callees_.bench_, function, options);
+    const Exploration found = explorer.run(entry_state({}, UINT32_MAX), *this);
+    if (found.better_options && options.data.empty() && !found.better_options->data.empty()) {
+      return Study(callees_, depth_).run(function, {.data = found.better_options->data});
+    }
+    const auto hides_paths = [](const Ledger::Entry& entry) {
+      return entry.assumption != Assumption::kUncertainStore && entry.assumption != Assumption::kRunsOffEnd;
+    };
+    if (is_irregular_ || std::ranges::any_of(found.ledger.entries(), hides_paths)) {
       return {};
     }
-    if (!kept_.returns) {
-      const CallEffects never_returns{.home_slots_kept = kept_.home_slots_kept, .returns = false};
-      return found.unreached.empty() ? never_returns : CallEffects{};
+    effects_.slots_written |= found.slots_written;
+    if (has_overwritten_save_) {
+      // That is the callee's own finding, if it can happen at all.
+      effects_.gprs_kept |= CallEffects::kNonvolatileGprMask;
+      effects_.xmms_kept |= CallEffects::kNonvolatileXmmMask;
     }
-    // A callee that breaks the convention is its own finding, not its caller's.
-    kept_.gprs_kept |= CallEffects::kNonvolatileGprMask;
-    kept_.xmms_kept |= CallEffects::kNonvolatileXmmMask;
-    return kept_;
+    return effects_;
   }
 
-  /// The caller's frame may be unwound while the callee runs, and also if it never returns.
   bool visit(Path& path, const Instruction& /*instruction*/) override {
-    for (unsigned slot = 0; slot < kHomeSlots; ++slot) {
-      if (path.state.stack.value_at(home_slot(slot)) != start_.stack.value_at(home_slot(slot))) {
-        kept_.home_slots_kept &= static_cast<uint8_t>(~(1U << slot));
-      }
-    }
+    const bool has_moved_rsp = (std::exchange(path.state.written, 0) & gpr_bit(kRsp)) != 0;
+    has_overwritten_save_ = (path.state.stack.take_loss() && !has_moved_rsp) || has_overwritten_save_;
     return true;
   }
 
-  CallEffects effects_of(const Instruction& call) override {
-    return is_stack_probe(call, *code_) ? probe_effects() : callees_.learn(call, depth_ + 1);
+  /// A callee with a table entry answers for itself if it breaks the convention.
+  CallEffects effects_of(const Path& path, const Instruction& call, std::optional<Rva> target) override {
+    for (const Gpr reg : {kRcx, kRdx, kR8, kR9}) {
+      const Value& argument = path.state.gprs[reg];
+      if (argument.is_known_stack_address() && argument.offset >= 0 && argument.offset < kHomeAreaSize) {
+        effects_.slots_written |= SlotSet{1} << (argument.offset / 8);
+      }
+    }
+    const bool is_ordinary =
+        target && callees_.index_.owner(*target) != nullptr && !callees_.is_stack_probe(call);
+    return is_ordinary ? CallEffects() : callees_.learn(call, target, depth_ + 1);
   }
 
-  void leave(const Path& path, const Instruction& instruction) override {
-    if (!instruction.flows(Flow::kReturn)) {
-      const CallEffects tail = callees_.learn(instruction, depth_ + 1);
-      kept_.home_slots_kept &= tail.home_slots_kept;
+  void leave(const Path& path, const Instruction& instruction, Exit exit,
+             std::optional<Rva> target) override {
+    const State& state = path.state;
+    Value move = state.rsp().plus(-kEntryOffset).tagged(0);
+    if (exit == Exit::kTailCall) {
+      const CallEffects tail = callees_.learn(instruction, target, depth_ + 1);
+      effects_.slots_written |= tail.slots_written;
+      is_irregular_ = is_irregular_ || move != Value() || tail.stack_move != Value();
       if (!tail.returns) {
         return;
       }
-      kept_.gprs_kept &= tail.gprs_kept;
-      kept_.xmms_kept &= tail.xmms_kept;
+      effects_.gprs_kept &= tail.gprs_kept;
+      effects_.xmms_kept &= tail.xmms_kept;
+    } else if (instruction.flows(Flow::kReturn)) {
+      const Stack::Slot* top = state.stack.find(state.rsp());
+      is_irregular_ =
+          is_irregular_ || exit != Exit::kReturn || top == nullptr || top->value != Value::of(kReturnAddress);
+      move = move.plus(static_cast<uint16_t>(instruction.immediate));
+    } else {
+      move = move.plus(-8);
     }
-    const State& state = path.state;
-    kept_.returns = true;
-    const bool pops_arguments = instruction.flows(Flow::kReturn) && instruction.immediate != 0;
-    kept_.moves_stack = kept_.moves_stack || state.rsp() != start_.rsp() || pops_arguments;
-    for (unsigned reg = 0; reg < kRegisterCount; ++reg) {
-      const auto others = static_cast<uint16_t>(~(1U << reg));
-      kept_.gprs_kept &=
-          state.registers.gpr[reg] == start_.registers.gpr[reg] ? uint16_t{UINT16_MAX} : others;
-      kept_.xmms_kept &=
-          state.registers.xmm[reg] == start_.registers.xmm[reg] ? uint16_t{UINT16_MAX} : others;
-    }
+    note_return(path, move);
   }
 
  private:
-  uint64_t home_slot(unsigned slot) const { return start_.rsp() + 8 + (uint64_t{slot} * 8); }
+  void note_return(const Path& path, const Value& move) {
+    const State& state = path.state;
+    const bool is_expressible =
+        move.symbol < kEntrySymbols && (!effects_.returns || move == effects_.stack_move);
+    effects_.stack_move = is_expressible ? move : Value::of(kEntrySymbols);
+    effects_.returns = true;
+    const bool is_sure = path.guess == Guess::kNothing;
+    for (unsigned reg = 0; reg < kRegisterCount; ++reg) {
+      if (state.gprs[reg] != Value::of(entry_gpr(reg)) &&
+          (is_sure || !is_nonvolatile(static_cast<Gpr>(reg)))) {
+        effects_.gprs_kept &= ~gpr_bit(reg);
+      }
+      if (state.xmms[reg] != State::Halves{entry_xmm(reg, 0), entry_xmm(reg, 1)} &&
+          (is_sure || reg < kFirstNonvolatileXmm)) {
+        effects_.xmms_kept &= static_cast<uint16_t>(~(1U << reg));
+      }
+    }
+  }
 
   Callees& callees_;
   unsigned depth_;
-  State start_;
-  CodeMap* code_ = nullptr;
-  CallEffects kept_{
-      .gprs_kept = UINT16_MAX, .xmms_kept = UINT16_MAX, .home_slots_kept = 0xf, .returns = false};
+  CallEffects effects_{.gprs_kept = UINT32_MAX,
+                       .xmms_kept = UINT16_MAX,
+                       .slots_written = 0,
+                       .returns = false,
+                       .is_seen = true};
+  /// It does not come back as a function does: it switches stacks, say.
+  bool is_irregular_ = false;
+  bool has_overwritten_save_ = false;
 };
 
-CallEffects Callees::learn(const Instruction& transfer, unsigned depth) {
-  const Module& module = index_.module();
-  const std::optional<Rva> destination = destination_of(module, transfer);
-  if (!destination || depth == kDeepest) {
-    return {};
-  }
-  const Rva target = *destination;
-  if (!module.is_code(target)) {
-    const Import* import = module.import_at(target);
-    return effects_by_name(import != nullptr ? import->name : "");
-  }
+CallEffects Callees::summary_of(Rva target, unsigned depth) {
   if (const auto known = known_.find({target, depth}); known != known_.end()) {
     return known->second;
   }
   const Function bare{.entry = target};
   const Function* owner = index_.owner(target);
-  const Function& callee = owner != nullptr && owner->start == target ? *owner : bare;
-  const bool small = !callee.primary || callee.primary->entry.range().size() <= kLargestCallee;
-  const CallEffects effects = small ? Study(*this, depth).run(callee) : CallEffects{};
+  const CallEffects effects =
+      Study(*this, depth).run(owner != nullptr && owner->start == target ? *owner : bare);
   known_.emplace(std::pair(target, depth), effects);
   return effects;
 }
 
-bool Callees::is_stack_probe(const Instruction& call, CodeMap& code) {
+CallEffects Callees::learn(const Instruction& transfer, std::optional<Rva> target, unsigned depth) {
+  const Module& module = index_.module();
+  const bool is_probe = transfer.flows(Flow::kCall) && is_stack_probe(transfer);
+  CallEffects effects;
+  if (target && module.is_code(*target)) {
+    effects = depth < kDeepest ? summary_of(*target, depth) : effects;
+  } else if (const Import* import =
+                 module.import_at(transfer.form->memory.rip_relative && !target ? transfer.reference()
+                                                                                : target.value_or(kNoRva))) {
+    effects = effects_by_name(import->name);
+  }
+  // A probe that cannot be seen through, such as an import's thunk, is a probe all the same.
+  const bool is_opaque =
+      effects.slots_written == CallEffects::kHomeArea && (effects.gprs_kept & gpr_bit(kRax)) == 0;
+  return is_probe && is_opaque ? probe_effects() : effects;
+}
+
+bool Callees::is_stack_probe(const Instruction& call) const {
   // Schedulers put a few unrelated instructions between the two.
   constexpr int kWindow = 4;
+  constexpr size_t kWindowSize = 40;
+  const std::string_view code = as_text(head(index_.module().bytes_at(call.next()), kWindowSize));
+  if (code.find("\x29\xc4") == std::string_view::npos && code.find("\x2b\xe0") == std::string_view::npos) {
+    return false;
+  }
   Rva rva = call.next();
   for (int count = 0; count < kWindow; ++count) {
-    const Instruction& next = code.at(rva).instruction;
+    const Instruction next = bench_.decoder.decode(index_.module(), rva);
     if (!next.flows(Flow::kNext) || next.writes(kRax)) {
       return false;
     }
@@ -153,12 +209,6 @@ bool Callees::is_stack_probe(const Instruction& call, CodeMap& code) {
     rva = next.next();
   }
   return false;
-}
-
-CallEffects Callees::probe_effects() {
-  return {.gprs_kept = static_cast<uint16_t>(~(gpr_bit(kR10) | gpr_bit(kR11))),
-          .xmms_kept = UINT16_MAX,
-          .home_slots_kept = 0xf};
 }
 
 }  // namespace unspool

@@ -1,21 +1,22 @@
-// Ground truth: the state in which a function is entered, and what its caller had.
+// Ground truth: the state in which a function is entered.
 #pragma once
 
-#include "emu/machine/state.h"
+#include "emu/state/state.h"
 
 namespace unspool {
 
-/// What is on top of the stack at the first instruction.
-enum class EntryKind : uint8_t { kCall, kMachineFrame, kMachineFrameWithErrorCode };
+/// How a function is entered.
+struct EntryPoint {
+  /// For an interrupt, how far above RSP the machine frame starts. Nothing for a call.
+  std::optional<int64_t> machine_frame;
 
-struct Entry {
-  State state;
-  /// What unwinding one frame must give back: RIP, RSP and the nonvolatile registers.
-  Context caller;
+  bool operator==(const EntryPoint&) const = default;
 };
 
-/// Gives every register and the return address a value of its own. RSP is `shift` bytes, a multiple of 16,
-/// lower than usual.
-Entry make_entry(EntryKind kind, uint64_t shift = 0);
+/// Where RSP points at the first instruction, counted from the top of the stack.
+inline constexpr int64_t kEntryOffset = -8;
+
+/// Each register and the return address hold a symbol of their own. `owed` are those that must survive.
+State entry_state(EntryPoint entry, RegisterSet owed);
 
 }  // namespace unspool

@@ -1,142 +1,146 @@
 #pragma once
 
 #include <map>
+#include <set>
 
-#include "emu/explore/code_map.h"
-#include "emu/explore/function_index.h"
-#include "emu/explore/landing_pads.h"
-#include "emu/explore/path.h"
-#include "emu/machine/machine.h"
+#include "emu/execute/machine.h"
+#include "emu/explore/schedule.h"
+#include "emu/machine/workbench.h"
 
 namespace unspool {
 
-/// Is shown each state that exploration reaches, and answers its questions about callees.
+/// How a path leaves its function.
+enum class Exit : uint8_t { kReturn, kInterruptReturn, kTailCall };
+
+/// Is shown each state that exploration reaches, and answers its questions about callees and tables.
 class Observer {
  public:
   virtual ~Observer() = default;
 
   /// Called before each instruction and at each return address. Returns whether all is well there.
   virtual bool visit(Path& path, const Instruction& instruction) = 0;
-  /// The path leaves the function by a return or a tail call.
-  virtual void leave(const Path& path, const Instruction& instruction) = 0;
+  /// `target` is that of a tail call, if it is known.
+  virtual void leave(const Path& path, const Instruction& instruction, Exit exit,
+                     std::optional<Rva> target) = 0;
+  /// `target` is the callee, if it is known.
+  virtual CallEffects effects_of(const Path& path, const Instruction& call, std::optional<Rva> target) = 0;
+  /// Whether Windows would call a handler for an exception here: it does not in a prolog or an epilog.
+  virtual bool is_in_body(const Path& /*path*/) { return true; }
   /// Whether all would be well if the path were at `rva`. Nothing is recorded.
   virtual bool would_be_well(const Path& /*path*/, Rva /*rva*/) { return true; }
-  virtual CallEffects effects_of(const Instruction& call) = 0;
-};
-
-/// What one thread needs to execute code.
-struct Workbench {
-  Cpu cpu;
-  Decoder decoder;
 };
 
 struct ExploreOptions {
-  /// How many paths may pass an instruction even if they bring nothing new.
-  uint8_t free_visits = 1;
-  /// A path that has changed one of these registers, and is the first to, brings something new.
-  RegisterSet watched = UINT32_MAX;
-  /// Besides an allowance for each instruction of the function.
-  uint64_t step_budget = 1U << 20U;
+  Precision precision;
+  /// Where an earlier exploration has found data that follows code. Control never runs into it.
+  std::vector<Rva> data;
 };
 
 /// What exploring a function came across.
 struct Exploration {
-  /// Instructions in its parts that no path reached, leaving out padding and data.
-  std::vector<Range> unreached;
-  /// Functions whose code it continues in with its frame live.
-  std::vector<const Function*> cold_parts;
-  /// Targets of calls and tail calls, and funclets, at which the table starts no function.
-  std::vector<Rva> callees;
+  Ledger ledger;
+  /// Functions that it enters at their start with its frame live.
+  std::vector<const Function*> continued;
   /// Addresses in code without an entry that it computes.
   std::vector<Rva> pointers;
   std::vector<Range> jump_tables;
-  /// The first place where a path met bytes that are no instruction, or ran out of code.
-  std::optional<Rva> invalid_at;
-  /// The first indirect jump whose targets are not known, and that may not be a tail call.
-  std::optional<Rva> unresolved_at;
+  /// Data in code sections. An empty range runs on to the next instruction that is executed.
+  std::vector<Range> data;
+  /// What it writes of its caller's frame.
+  SlotSet slots_written = 0;
+  /// Some jump or handler may lead to more places than were found.
+  bool may_have_other_ways_in = false;
   bool met_exotic_instruction = false;
-  bool out_of_budget = false;
-  uint64_t stack_alignment = 16;
+  bool has_open_loop_that_pushes = false;
+  /// Options under which another exploration would know more, if there are any.
+  std::optional<ExploreOptions> better_options;
 };
 
-/// Executes one function along enough paths to reach each of its instructions.
+/// Computes the states in which each instruction of a function can run, as a fixed point.
 ///
-/// Both sides of an unknown branch are taken from a snapshot, and calls are stepped over. A path ends where
-/// another has been, unless it brings something new. Paths that are surely possible go first, so the
-/// doubtful ones only ever run code that nothing else reaches.
+/// Each way that a branch can go is followed, and calls are stepped over. Paths are merged and never dropped.
+/// Where that does not cover every run of the function, the ledger says why.
 class Explorer {
  public:
   Explorer(const FunctionIndex& index, Workbench& bench, const Function& function, ExploreOptions options);
 
-  /// Runs once, from `start` in `state`.
-  Exploration run(Rva start, const State& state, Observer& observer);
+  /// Runs once.
+  Exploration run(const State& start, Observer& observer);
 
-  CodeMap& code() { return code_; }
+  FlowGraph& graph() { return graph_; }
   const Trails& trails() const { return trails_; }
-  /// The function's own handler data.
-  const HandlerData& handler_data() const { return handler_data_; }
+  const Symbols& symbols() const { return machine_.symbols(); }
 
  private:
-  /// In the order in which waiting paths are resumed.
-  enum Queue : uint8_t {
-    kPossible,
-    kAfterException,
-    kAfterCall,
-    kForced,
-    kAfterNoReturn,
-    kGuessed,
-    kQueueCount
+  /// A path that goes on only if the rest of the exploration leaves a reason for it.
+  struct Postponed {
+    PathPtr path;
+    /// The entry of a jump table that leads there, or `kNoRva` after a breakpoint.
+    Rva entry;
   };
 
-  void adopt(const Function& function);
-  bool resume_next();
-  void follow(Path& path);
-  bool brings_news(Site& site, const Path& path, bool well);
+  // In explorer.cpp.
+  void follow(PathPtr path);
   bool show(Path& path, Site& site);
-  bool stops_after_call(Path& path, Site& site);
-  bool advance(Path& path, const Site& site);
+  void step_on(Path& path, Rva to) const;
+  void go(PathPtr path, SiteId known_site);
+  void turn(PathPtr path, Rva to, Turn::Kind kind, SiteId known_site = kNoIndex);
+  void extend_graph();
+  void conclude();
 
-  bool fall_through(Path& path, const Instruction& instruction);
-  bool branch(Path& path, const Instruction& instruction);
-  bool gives_way(Path& path);
-  bool jump(Path& path, const Instruction& instruction, Rva target, Turn::Kind kind);
-  bool jump_indirectly(Path& path, const Instruction& instruction);
-  bool call(Path& path, const Instruction& instruction);
-  void raise_exceptions(const Path& path, const Instruction& instruction);
-  void guess_spare_jump(const Path& path, const Instruction& instruction);
-  void guess_labels(const Path& path, const Instruction& instruction);
-
-  bool is_tail_call(const Path& path, Rva from, Rva target) const;
+  // In transfers.cpp.
+  void leave_block(PathPtr path, const Site& site);
+  void fall_through(PathPtr path, const Site& site);
+  void branch(PathPtr path, const Site& site);
+  void split_on_condition(PathPtr path, const Site& site);
+  void jump(PathPtr path, const Site& site, Rva target, Turn::Kind kind);
+  bool is_tail_call(const Path& path, Rva target) const;
   bool leads_nowhere(const Path& path, Rva target);
-  void force(const Path& path, const Instruction& instruction, Rva target);
-  void move(Path& path, Rva to) const;
-  void turn(Path& path, Rva to, Turn::Kind kind);
-  void fork(Queue queue, const Path& path, Rva to, Turn::Kind kind);
-  void enter(Rva target);
-  void note_callee(Rva target);
-  bool is_visited(Rva rva) const;
+  bool call(Path& path, const Site& site);
+  void interrupt(PathPtr path, const Site& site);
+
+  // In indirect_jumps.cpp.
+  void jump_indirectly(PathPtr path, const Site& site);
+  bool add_targets(const Path& path, const Value& value, std::vector<Rva>& targets);
+  bool add_arms(const Path& path, const Value& value, std::vector<Rva>& targets);
+
+  // In resumptions.cpp.
+  void raise_exception(const Path& path, const Site& site);
+  void note_origin(Paths& origins, const Path& path);
+  bool resume();
+  bool resume_at(const std::vector<Rva>& targets, const Paths& origins, Guess guess);
+  bool resume_postponed(bool after_breakpoints);
+  std::vector<Rva> labels() const;
   bool is_data(Rva rva) const;
-  std::vector<Range> data_ranges() const;
 
   const FunctionIndex& index_;
   const Module& module_;
-  Workbench& bench_;
   const Function& function_;
   ExploreOptions options_;
+  Decoder& decoder_;
   Machine machine_;
-  CodeMap code_;
+  FlowGraph graph_;
+  Schedule schedule_;
   Trails trails_;
-  HandlerData handler_data_;
   Observer* observer_ = nullptr;
-  Context entry_;
+  Value entry_rsp_;
+  bool is_interrupt_ = false;
   Exploration result_;
 
-  std::array<std::vector<Path>, kQueueCount> waiting_;
-  std::multimap<Rva, Rva> landing_pads_;
-  std::vector<Range> jump_tables_;
-  uint64_t steps_ = 0;
-  bool guessed_labels_ = false;
-  bool cut_a_loop_short_ = false;
+  /// They take edges that the graph lacks.
+  Paths parked_;
+  unsigned extensions_ = 0;
+  std::vector<Postponed> postponed_;
+  /// The entries of jump tables that are taken to be entry -1 of the table that follows.
+  std::map<Rva, Rva> claims_;
+  /// The states in which an exception may leave the function, and those at jumps to unknown places.
+  Paths thrown_;
+  Paths lost_;
+  bool notes_origins_ = false;
+  bool has_new_origins_ = false;
+  /// The guessed labels have not been given those.
+  bool owes_guesses_ = false;
+  std::set<Rva> guessed_labels_;
 };
 
 }  // namespace unspool

@@ -3,24 +3,9 @@
 #include <tuple>
 
 #include "decode/unwind/epilog.h"
-#include "emu/explore/code_map.h"
 
 namespace unspool {
 namespace {
-
-bool describes_existing_frame(const UnwindInfo& info) {
-  bool has_frame = false;
-  for (const Operation operation : info.operations()) {
-    if (operation.kind == Operation::kEpilogPair) {
-      continue;
-    }
-    if (operation.code_offset != 0 || operation.kind == Operation::kMachineFrame) {
-      return false;
-    }
-    has_frame = true;
-  }
-  return has_frame && info.prolog_size == 0;
-}
 
 /// OpenSSL starts some entries in the middle of a routine, which has put RSP in another register by then.
 bool takes_rsp_from_register(const Module& module, const Link& primary) {
@@ -28,18 +13,25 @@ bool takes_rsp_from_register(const Module& module, const Link& primary) {
   return primary.info.prolog_size != 0 && first.kind == EpilogStep::kLea && first.reg != kRsp;
 }
 
-/// The code ahead of a machine frame's operation never runs. V8 starts entries in the padding before a
-/// builtin, so that all of the builtin counts as body.
-uint32_t dummy_prolog_size(const Module& module, const Link& primary) {
-  for (const Operation operation : primary.info.operations()) {
-    if (operation.kind == Operation::kMachineFrame) {
-      return operation.code_offset;
-    }
-  }
-  const Bytes prolog = head(module.bytes_at(primary.entry.begin), primary.info.prolog_size);
-  const bool is_padding = std::ranges::all_of(prolog, [](uint8_t byte) { return byte == 0xcc; });
-  return is_padding && prolog.size() < primary.entry.range().size() ? static_cast<uint32_t>(prolog.size())
-                                                                    : 0;
+/// V8 starts entries in the padding before a builtin, so that all of the builtin counts as body. A machine
+/// frame may have a dummy prolog of nops.
+uint32_t leading_padding(const Module& module, const Link& primary, const Description& description) {
+  constexpr char kBreakpoint = char(0xcc);
+  constexpr char kNop = char(0x90);
+  const std::string_view code =
+      as_text(head(module.bytes_at(primary.entry.begin), primary.entry.range().size()));
+  const size_t size = description.machine_frame
+                          ? std::min<size_t>(code.find_first_not_of(std::string{kBreakpoint, kNop}),
+                                             description.machine_frame->offset)
+                          : code.find_first_not_of(kBreakpoint);
+  return size < code.size() ? static_cast<uint32_t>(size) : 0;
+}
+
+bool are_disjoint(const std::vector<RuntimeFunction>& table) {
+  const auto collide = [](const RuntimeFunction& row, const RuntimeFunction& next) {
+    return row.end > next.begin || row.begin > row.end || (row.begin == next.begin && row.end > next.end);
+  };
+  return std::ranges::adjacent_find(table, collide) == table.end();
 }
 
 bool has_entry_at(const std::vector<Function>& functions, Rva rva) {
@@ -49,7 +41,9 @@ bool has_entry_at(const std::vector<Function>& functions, Rva rva) {
 }  // namespace
 
 FunctionIndex::FunctionIndex(const Module& module)
-    : module_(module), is_table_sorted_(std::ranges::is_sorted(module.table, {}, &RuntimeFunction::begin)) {
+    : module_(module),
+      is_table_sorted_(std::ranges::is_sorted(module.table, {}, &RuntimeFunction::begin)),
+      are_rows_disjoint_(are_disjoint(module.table)) {
   group_rows();
   find_named_entries();
   find_references();
@@ -79,11 +73,7 @@ void FunctionIndex::group_rows() {
     // An empty entry may share its address with the next function, whose record is the one that counts.
     if (const UnwindResult<Link> primary = primary_link(module_, entry);
         primary && (!function.primary || function.primary->entry.range().size() == 0)) {
-      function.primary = *primary;
-      function.start = function.entry + dummy_prolog_size(module_, *primary);
-      const bool is_continuation =
-          describes_existing_frame(primary->info) || takes_rsp_from_register(module_, *primary);
-      function.evidence = is_continuation ? Function::kColdPart : Function::kCertain;
+      set_primary(function, *primary);
     }
     if (entry.range().size() != 0) {
       extents_.push_back({entry.range(), static_cast<uint32_t>(functions_.size() - 1)});
@@ -93,6 +83,28 @@ void FunctionIndex::group_rows() {
   }
   std::ranges::sort(empty_entries_);
   std::ranges::stable_sort(extents_, {}, &Extent::range);
+}
+
+void FunctionIndex::set_primary(Function& function, const Link& primary) const {
+  const Description description = describe_record(primary.info);
+  function.primary = primary;
+  function.start = function.entry;
+  function.evidence = Function::kCertain;
+  if (is_public(function.entry) && !description.machine_frame) {
+    return;
+  }
+  function.start += leading_padding(module_, primary, description);
+  if (description.starts_with_frame || takes_rsp_from_register(module_, primary)) {
+    function.evidence = Function::kFragment;
+  }
+}
+
+bool FunctionIndex::is_public(Rva rva) const {
+  const auto is_visible = [](const Symbol& symbol) {
+    return symbol.kind < SymbolKind::kLocal && !symbol.is_static;
+  };
+  return std::ranges::binary_search(module_.entry_points, rva) ||
+         std::ranges::any_of(std::ranges::equal_range(module_.symbols, rva, {}, &Symbol::rva), is_visible);
 }
 
 void FunctionIndex::find_named_entries() {
@@ -114,7 +126,8 @@ void FunctionIndex::find_named_entries() {
   named_entries_.erase(repeats.begin(), repeats.end());
 }
 
-/// Scans bytes instead of decoding them. A chance match matters only if it lands inside a jump table.
+/// Scans bytes instead of decoding them. A chance match matters only if it lands in a jump table or dead
+/// code.
 void FunctionIndex::find_references() {
   constexpr uint8_t kLea = 0x8d;
   for (const Section& section : module_.sections) {
@@ -128,7 +141,8 @@ void FunctionIndex::find_references() {
       }
     }
   }
-  std::ranges::sort(references_);
+  references_.insert(references_.end(), module_.pointer_targets.begin(), module_.pointer_targets.end());
+  sort_unique(references_);
 }
 
 std::vector<FunctionIndex::Extent>::const_iterator FunctionIndex::extent_after(Rva rva) const {
@@ -156,11 +170,25 @@ Range FunctionIndex::gap_around(Rva rva) const {
   return gap;
 }
 
+Range FunctionIndex::piece_around(Rva rva) const {
+  return owner(rva) != nullptr ? std::prev(extent_after(rva))->range : gap_around(rva);
+}
+
 bool FunctionIndex::starts_function(Rva rva) const {
   const Function* function = owner(rva);
   const bool starts_owner = function != nullptr && (function->entry == rva || function->start == rva);
   return starts_owner || has_entry_at(named_entries_, rva) ||
          (function == nullptr && has_entry_at(functions_, rva));
+}
+
+Rva FunctionIndex::next_named_entry(Rva rva) const {
+  const auto after = std::ranges::upper_bound(named_entries_, rva, {}, &Function::entry);
+  return after != named_entries_.end() ? after->entry : kNoRva;
+}
+
+std::span<const Rva> FunctionIndex::references_in(Range range) const {
+  const auto first = std::ranges::lower_bound(references_, range.begin);
+  return {first, std::find_if(first, references_.end(), [range](Rva rva) { return rva >= range.end; })};
 }
 
 Rva FunctionIndex::next_reference(Rva rva) const {

@@ -3,7 +3,7 @@
 #include <optional>
 #include <vector>
 
-#include "decode/tables/chain.h"
+#include "decode/tables/description.h"
 
 namespace unspool {
 
@@ -17,9 +17,11 @@ struct Function {
     kNamed,
     /// Something holds its address, or a local label marks it.
     kReferenced,
-    /// Its record describes a frame that exists before its first instruction, so it is normally the cold
-    /// part of another function, and entered by a jump.
-    kColdPart,
+    /// Nothing refers to it, but it follows other code or padding.
+    kUnreferenced,
+    /// Nothing says that it is called, and its record describes a frame that exists already. It is left until
+    /// it is seen whether another function continues here.
+    kFragment,
   };
 
   Rva entry = 0;
@@ -28,7 +30,7 @@ struct Function {
   std::vector<uint32_t> rows;
   /// Nothing if it has no rows, or if they cannot be parsed.
   std::optional<Link> primary;
-  /// The first instruction that runs: the entry, unless it has a dummy prolog.
+  /// The first instruction that runs: the entry, unless padding comes first.
   Rva start = entry;
 };
 
@@ -39,19 +41,29 @@ class FunctionIndex {
 
   const Module& module() const { return module_; }
   bool is_table_sorted() const { return is_table_sorted_; }
+  /// Whether every search of the table finds the row that covers an address.
+  bool are_rows_disjoint() const { return are_rows_disjoint_; }
   /// The functions that have table entries, by address.
   const std::vector<Function>& functions() const { return functions_; }
   /// The function whose entries cover `rva`, or null. Unlike Windows's search, it copes with any order.
   const Function* owner(Rva rva) const;
   /// The stretch around an uncovered `rva` that no entry covers.
   Range gap_around(Rva rva) const;
+  /// That, or the entry that covers it.
+  Range piece_around(Rva rva) const;
 
   /// Exports, symbols and guard targets at which no table function starts, by address.
   const std::vector<Function>& named_entries() const { return named_entries_; }
   /// Whether the table or a name says that a function starts here.
   bool starts_function(Rva rva) const;
+  Rva next_named_entry(Rva rva) const;
   bool has_empty_entry_at(Rva rva) const { return std::ranges::binary_search(empty_entries_, rva); }
-  /// The first address after `rva` that some `lea reg, [rip+x]` refers to. Jump tables end before it.
+  /// Whether code outside the module may call it by name.
+  bool is_public(Rva rva) const;
+
+  /// The addresses in a range that a `lea reg, [rip+x]` or a relocated pointer refers to.
+  std::span<const Rva> references_in(Range range) const;
+  /// The first of those after `rva`. A jump table ends before it.
   Rva next_reference(Rva rva) const;
 
  private:
@@ -61,17 +73,31 @@ class FunctionIndex {
   };
 
   void group_rows();
+  void set_primary(Function& function, const Link& primary) const;
   void find_named_entries();
   void find_references();
   std::vector<Extent>::const_iterator extent_after(Rva rva) const;
 
   const Module& module_;
   bool is_table_sorted_;
+  bool are_rows_disjoint_;
   std::vector<Function> functions_;
   std::vector<Function> named_entries_;
   std::vector<Extent> extents_;
   std::vector<Rva> references_;
   std::vector<Rva> empty_entries_;
 };
+
+/// The first of some sorted addresses that is above `rva`, or the highest address there is.
+inline Rva first_after(std::span<const Rva> addresses, Rva rva) {
+  const auto after = std::ranges::upper_bound(addresses, rva);
+  return after != addresses.end() ? *after : UINT32_MAX;
+}
+
+template <class T>
+void sort_unique(std::vector<T>& items) {
+  std::ranges::sort(items);
+  items.erase(std::unique(items.begin(), items.end()), items.end());
+}
 
 }  // namespace unspool

@@ -5,140 +5,239 @@ namespace {
 
 constexpr uint64_t kMostEntries = 1U << 16U;
 
-enum class Entry : uint8_t { kArm, kDoubtfulArm, kUnused, kNoArm };
-
-class TableReader {
+/// The entries of an array in the image, as a value reads them.
+class Array {
  public:
-  TableReader(const FunctionIndex& index, const CodeMap& code, Rva jump, const Table& table,
-              uint64_t first_target)
-      : index_(index),
-        module_(index.module()),
-        code_(code),
-        jump_(jump),
-        table_(table),
-        base_(first_target - entry_at(table.start)) {
-    if (!table_.count && code_.in_parts(table_.start)) {
-      table_.start = start_of_inline_table();
-    }
+  Array(const Module& module, const Symbols& symbols, const Value& value)
+      : module_(module), value_(value), entry_(symbols.meaning(value)) {}
+
+  const Meaning& entry() const { return entry_; }
+
+  Rva address(int64_t index) const {
+    return static_cast<Rva>(wrapping_add(entry_.first.offset, wrapping_multiply(index, entry_.first.scale)) -
+                            module_.image_base);
   }
 
-  JumpTable read() const {
-    const Rva limit = std::min(index_.next_reference(table_.start), code_.next_array(table_.start));
-    const size_t size = head(module_.bytes_at(table_.start), limit - table_.start).size();
-    const uint64_t count = std::min<uint64_t>(size / table_.entry_size, kMostEntries);
-    JumpTable result;
-    result.extent = {table_.start, table_.start};
-    for (uint64_t number = 0; number < count; ++number) {
-      const std::optional<Rva> target = target_at(result.extent.end);
-      const Entry kind = target ? classify(*target, number) : Entry::kNoArm;
-      if (kind == Entry::kNoArm) {
-        break;
-      }
-      if (target && kind != Entry::kUnused) {
-        (kind == Entry::kArm ? result.targets : result.doubtful_targets).push_back(*target);
-      }
-      result.extent.end += table_.entry_size;
+  Range extent(Interval indexes) const {
+    const Rva one = address(indexes.low);
+    const Rva other = address(indexes.high);
+    return {std::min(one, other), std::max(one, other) + entry_.size};
+  }
+
+  /// Nothing unless the entry is in the section of entry zero.
+  std::optional<int64_t> value_at(int64_t index) const {
+    const std::optional<Bytes> bytes = slice(module_.bytes_at(address(index)), 0, entry_.size);
+    if (!bytes || module_.section_at(address(index)) != module_.section_at(address(0))) {
+      return std::nullopt;
     }
-    // MSVC indexes an inline table from -1 where it needs no range check, as for a std::variant.
-    const Rva before = table_.start - table_.entry_size;
-    if (const std::optional<Rva> arm = table_.count ? std::nullopt : inline_arm_at(before)) {
-      result.doubtful_targets.push_back(*arm);
-      result.extent.begin = before;
-    }
-    for (std::vector<Rva>* targets : {&result.targets, &result.doubtful_targets}) {
-      std::ranges::sort(*targets);
-      targets->erase(std::unique(targets->begin(), targets->end()), targets->end());
-    }
-    return result;
+    int64_t bits = 0;
+    std::memcpy(&bits, bytes->data(), bytes->size());
+    return wrapping_add(value_.offset, wrapping_multiply(value_.view.of(bits), value_.scale));
   }
 
  private:
-  uint64_t entry_at(Rva rva) const {
-    const Bytes bytes = module_.bytes_at(rva);
-    return table_.entry_size == 8 ? field<uint64_t>(bytes, 0) : field<uint32_t>(bytes, 0);
-  }
+  const Module& module_;
+  Value value_;
+  Meaning entry_;
+};
 
-  /// Four-byte entries wrap around, so it does not matter whether the code extends their sign.
-  std::optional<Rva> target_at(Rva rva) const {
-    const uint64_t address = base_ + entry_at(rva);
-    return table_.entry_size == 8 ? module_.to_rva(address) : static_cast<Rva>(address - module_.image_base);
-  }
+class TableReader {
+ public:
+  TableReader(const FunctionIndex& index, Parts& parts, const Symbols& symbols, Rva jump, const Value& target)
+      : index_(index),
+        module_(index.module()),
+        parts_(parts),
+        symbols_(symbols),
+        jump_(jump),
+        array_(module_, symbols, target) {}
 
-  /// The target of an entry among the code, if it is an earlier instruction of the function.
-  std::optional<Rva> inline_arm_at(Rva rva) const {
-    const std::optional<Rva> target = code_.in_parts(rva) ? target_at(rva) : std::nullopt;
-    const Site* site = target && *target < rva ? code_.find(*target) : nullptr;
-    return site != nullptr && site->is_swept ? target : std::nullopt;
-  }
-
-  /// MSVC folds a small lowest case into the displacement, which then points at the code before the table.
-  Rva start_of_inline_table() const {
-    constexpr Rva kHighestFoldedCase = 64;
-    if (const std::optional<Rva> first = target_at(table_.start);
-        first && classify(*first, 0) != Entry::kNoArm) {
-      return table_.start;
+  JumpTable read() && {
+    if (!read_checked()) {
+      table_.targets.clear();
+      read_unchecked();
     }
-    for (Rva lowest = 1; lowest <= kHighestFoldedCase; ++lowest) {
-      if (const Rva start = table_.start + (lowest * table_.entry_size); inline_arm_at(start)) {
-        return start;
+    sort_unique(table_.targets);
+    return std::move(table_);
+  }
+
+ private:
+  enum class Entry : uint8_t {
+    kArm,
+    /// Code, but in another function.
+    kElsewhere,
+    /// Stands for a case that cannot happen.
+    kUnused,
+    kNoCode,
+  };
+
+  /// The values that the index can have, if the code shows them.
+  std::optional<std::vector<int64_t>> checked_indexes() {
+    const Meaning& entry = array_.entry();
+    const Value index = Value::of(entry.first.symbol, entry.first.view);
+    std::vector<int64_t> numbers;
+    if (symbols_.meaning(index).kind == Meaning::kTableEntry && read_first_level(index, numbers)) {
+      return numbers;
+    }
+    if (!entry.is_checked || entry.indexes.width() >= kMostEntries) {
+      return std::nullopt;
+    }
+    const std::vector<Value> choices = symbols_.alternatives(index);
+    const bool are_known = std::ranges::all_of(choices, &Value::is_known_number);
+    numbers.clear();
+    for (uint64_t step = 0; step <= entry.indexes.width(); ++step) {
+      const Value number = Value::number(wrapping_add(entry.indexes.low, static_cast<int64_t>(step)));
+      if (!are_known || std::ranges::count(choices, number) > 0) {
+        numbers.push_back(number.offset);
       }
     }
-    return table_.start;
+    return numbers;
   }
 
-  Entry classify(Rva target, uint64_t number) const {
-    const bool in_bounds = table_.count && number < *table_.count;
-    const bool in_table =
-        target >= table_.start && target < table_.start + ((number + 1) * table_.entry_size);
-    if (in_table) {
-      // Clang points cases that cannot happen at the end of the code, where the table may start.
-      return target == table_.start && in_bounds ? Entry::kUnused : Entry::kNoArm;
+  /// MSVC maps a sparse switch's cases to its arms with a table of bytes.
+  bool read_first_level(const Value& index, std::vector<int64_t>& numbers) {
+    const Array first(module_, symbols_, index);
+    const Interval cases = first.entry().indexes;
+    if (!first.entry().is_checked || cases.width() >= kMostEntries) {
+      table_.indexes = {first.address(0), first.address(0)};
+      return false;
     }
-    if (target == 0) {
-      // MSVC leaves the RVA of a case that cannot happen at zero.
-      return Entry::kUnused;
-    }
-    if (code_.in_parts(target)) {
-      const Site* site = code_.find(target);
-      const bool starts_instruction = site != nullptr && site->is_swept;
-      if (in_bounds || (starts_instruction && !table_.count)) {
-        return Entry::kArm;
+    table_.indexes = first.extent(cases);
+    for (uint64_t step = 0; step <= cases.width(); ++step) {
+      const std::optional<int64_t> number =
+          first.value_at(wrapping_add(cases.low, static_cast<int64_t>(step)));
+      if (!number) {
+        return false;
       }
-      return starts_instruction ? Entry::kDoubtfulArm : Entry::kNoArm;
+      if (array_.entry().indexes.contains(*number)) {
+        numbers.push_back(*number);
+      }
     }
-    if (code_.in_parts(target - 1)) {
-      return Entry::kUnused;
-    }
-    if (!may_be_arm_elsewhere(target)) {
-      return Entry::kNoArm;
-    }
-    return in_bounds ? Entry::kArm : Entry::kDoubtfulArm;
+    sort_unique(numbers);
+    return true;
   }
 
-  /// In a cold part or, for a function that has no entry, anywhere around it.
-  bool may_be_arm_elsewhere(Rva target) const {
-    if (const Function* owner = index_.owner(target)) {
-      const bool frameless = owner->primary && owner->primary->info.codes.empty();
-      return owner->evidence == Function::kColdPart || (frameless && table_.count) ||
-             (!code_.has_parts() && owner == index_.owner(jump_));
+  /// An earlier comparison may have had another purpose, so the bound must fit the table to be believed.
+  bool read_checked() {
+    const std::optional<std::vector<int64_t>> indexes = checked_indexes();
+    if (!indexes || indexes->empty()) {
+      return false;
     }
-    return !code_.has_parts() && index_.gap_around(jump_).contains(target) && !index_.starts_function(target);
+    table_.extent = array_.extent({indexes->front(), indexes->back()});
+    const bool crosses_other_data = index_.next_reference(table_.extent.begin) < table_.extent.end;
+    for (const int64_t index : *indexes) {
+      const Entry kind = classify(index, crosses_other_data);
+      if (kind == Entry::kNoCode || (kind == Entry::kElsewhere && crosses_other_data)) {
+        return false;
+      }
+      if (kind != Entry::kUnused) {
+        table_.targets.push_back(target_at(index));
+      }
+    }
+    table_.is_checked = true;
+    return true;
+  }
+
+  /// MSVC folds a small lowest case into the displacement, which then points ahead of the table.
+  int64_t first_index() {
+    constexpr int64_t kHighestFoldedCase = 256;
+    const int64_t lowest = std::max<int64_t>(array_.entry().indexes.low, 0);
+    for (int64_t index = lowest; index <= kHighestFoldedCase && parts_.contains(array_.address(index));
+         ++index) {
+      if (classify(index, true) == Entry::kArm) {
+        return index;
+      }
+    }
+    return lowest;
+  }
+
+  void read_unchecked() {
+    const Interval allowed = array_.entry().indexes;
+    const int64_t first = first_index();
+    const Rva start = array_.address(first);
+    const Rva next_array = parts_.next_array(start);
+    const Rva limit = std::min(index_.next_reference(start), next_array);
+    int64_t index = first;
+    int64_t last_arm = first - 1;
+    for (; allowed.contains(index) && array_.address(index) < limit &&
+           static_cast<uint64_t>(index - first) < kMostEntries;
+         ++index) {
+      const Entry kind = classify(index, true);
+      if (kind != Entry::kArm && kind != Entry::kUnused) {
+        break;
+      }
+      last_arm = index;
+      if (kind == Entry::kArm && index != first && array_.address(index + 1) == next_array) {
+        table_.last = {array_.address(index), target_at(index)};
+      } else if (kind == Entry::kArm) {
+        table_.targets.push_back(target_at(index));
+      }
+    }
+    table_.extent = last_arm >= first ? array_.extent({first, last_arm}) : Range{};
+    const bool may_count_from_minus_one =
+        first == 0 && allowed.low < 0 && parts_.contains(array_.address(-1));
+    if (may_count_from_minus_one && classify(-1, true) == Entry::kArm) {
+      table_.before = {array_.address(-1), target_at(-1)};
+    }
+  }
+
+  Rva target_at(int64_t index) const {
+    return module_.to_rva(array_.value_at(index).value_or(0)).value_or(kNoRva);
+  }
+
+  /// Without a range check, an arm must be `strict`ly an instruction of the function.
+  Entry classify(int64_t index, bool strict) {
+    const Rva target = target_at(index);
+    // MSVC leaves the RVA of a case that cannot happen at zero. Clang and GCC point it at the end of the
+    // code, where the table itself may start.
+    if (target == 0 && !module_.is_code(0)) {
+      return Entry::kUnused;
+    }
+    if (!module_.is_code(target)) {
+      return target != kNoRva && parts_.contains(target - 1) ? Entry::kUnused : Entry::kNoCode;
+    }
+    if (target == array_.address(0) && target > jump_ && first_entry_is_arm()) {
+      return Entry::kUnused;
+    }
+    return classify_place(target, strict);
+  }
+
+  /// If not, the table starts further on, and its address may be that of an arm.
+  bool first_entry_is_arm() {
+    return target_at(0) == array_.address(0) ||
+           (module_.is_code(target_at(0)) && classify_place(target_at(0), true) != Entry::kNoCode);
+  }
+
+  Entry classify_place(Rva target, bool strict) {
+    if (parts_.contains(target)) {
+      return !strict || parts_.starts_instruction(target) ? Entry::kArm : Entry::kNoCode;
+    }
+    const Function* owner = index_.owner(target);
+    if (owner != nullptr && owner->evidence == Function::kFragment && !index_.has_empty_entry_at(target)) {
+      return Entry::kArm;
+    }
+    if (parts_.contains(target - 1) || index_.has_empty_entry_at(target)) {
+      return Entry::kUnused;
+    }
+    const bool is_near = owner != nullptr
+                             ? owner == index_.owner(jump_)
+                             : index_.owner(jump_) == nullptr && index_.gap_around(jump_).contains(target);
+    return is_near && !index_.starts_function(target) ? Entry::kArm : Entry::kElsewhere;
   }
 
   const FunctionIndex& index_;
   const Module& module_;
-  const CodeMap& code_;
+  Parts& parts_;
+  const Symbols& symbols_;
   Rva jump_;
-  Table table_;
-  /// What the code adds to an entry.
-  uint64_t base_;
+  Array array_;
+  JumpTable table_;
 };
 
 }  // namespace
 
-JumpTable read_jump_table(const FunctionIndex& index, const CodeMap& code, Rva jump, const Table& table,
-                          uint64_t first_target) {
-  return TableReader(index, code, jump, table, first_target).read();
+JumpTable read_jump_table(const FunctionIndex& index, Parts& parts, const Symbols& symbols, Rva jump,
+                          const Value& target) {
+  return TableReader(index, parts, symbols, jump, target).read();
 }
 
 }  // namespace unspool

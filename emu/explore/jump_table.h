@@ -1,26 +1,37 @@
 #pragma once
 
-#include "emu/explore/code_map.h"
-#include "emu/explore/function_index.h"
-#include "emu/machine/data_memory.h"
+#include "emu/explore/parts.h"
+#include "emu/state/symbols.h"
 
 namespace unspool {
 
 struct JumpTable {
+  /// An entry that two tables which touch may each claim.
+  struct Border {
+    Rva entry;
+    Rva target;
+  };
+
   /// The arms, each once.
   std::vector<Rva> targets;
-  /// Entries that look like arms, but that the path gives no right to take.
-  std::vector<Rva> doubtful_targets;
+  /// MSVC indexes a table from -1 where it needs no range check, as for a std::variant. So the entry before
+  /// a table may be its own, and the last entry of a table may be the next one's.
+  std::optional<Border> before;
+  std::optional<Border> last;
   /// The bytes of the table.
   Range extent;
+  /// A comparison or the values of the index gave its ends. Otherwise its surroundings did.
+  bool is_checked = false;
+  /// The table of indexes that selects its entries, if there is one.
+  Range indexes;
 };
 
-/// Lists the arms of the indirect jump at `jump`, whose target is `first_target` for the table's first entry.
+/// Lists the arms of the indirect jump at `jump`, whose target is a function of a table entry.
 ///
-/// The code's own arithmetic produced that target, so it does not matter whether entries are addresses,
-/// RVAs or offsets from the table. Compilers leave out the range check where they can, so the table's end
-/// is found from its surroundings: the next address that code refers to, or an entry that is no arm.
-JumpTable read_jump_table(const FunctionIndex& index, const CodeMap& code, Rva jump, const Table& table,
-                          uint64_t first_target);
+/// The code's own arithmetic produced that value, so it does not matter how wide the entries are, or what
+/// they count from. Compilers leave out the range check where they can. The table then ends at the next
+/// address that code refers to, or at an entry that is no arm.
+JumpTable read_jump_table(const FunctionIndex& index, Parts& parts, const Symbols& symbols, Rva jump,
+                          const Value& target);
 
 }  // namespace unspool

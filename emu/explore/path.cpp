@@ -8,8 +8,8 @@ std::string_view describe(Turn::Kind kind) {
   return kNames[kind];
 }
 
-std::vector<Rva> lead_of(const std::array<Rva, 2>& previous) {
-  std::vector<Rva> lead(previous.rbegin(), previous.rend());
+std::vector<Rva> lead_of(const History& history) {
+  std::vector<Rva> lead(history.previous.rbegin(), history.previous.rend());
   std::erase(lead, kNoRva);
   return lead;
 }

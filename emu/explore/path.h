@@ -3,10 +3,9 @@
 #include <string_view>
 #include <vector>
 
-#include "decode/bytes.h"
-#include "emu/explore/register_set.h"
+#include "emu/explore/flow_graph.h"
 #include "emu/explore/turn.h"
-#include "emu/machine/state.h"
+#include "emu/state/state.h"
 
 namespace unspool {
 
@@ -32,33 +31,58 @@ class Trails {
   std::vector<Node> nodes_;
 };
 
-/// One way through a function, paused before the instruction at `rva`.
+/// Why a path may not exist. It can then show code to be right, but not to be wrong.
+enum class Guess : uint8_t {
+  kNothing,
+  /// It went to an address that a jump or a handler only may lead to.
+  kTarget,
+  /// It went on after a call and a breakpoint, which compilers use to say that the call never returns.
+  kReturn,
+  /// It stands for more frames than are kept apart.
+  kFrames,
+};
+
+/// Where a path has come from.
+struct History {
+  /// The instructions before this one, the latest first.
+  std::array<Rva, 2> previous{kNoRva, kNoRva};
+  Trails::Id trail = Trails::kStart;
+};
+
+/// One or more ways through a function, paused before the instruction at `rva`.
 struct Path {
   State state;
   Rva rva = 0;
-  /// The instructions before it, the latest first.
-  std::array<Rva, 2> previous{kNoRva, kNoRva};
-  Trails::Id trail = Trails::kStart;
+  /// The site of that instruction, once it is known, and the site that led to it.
+  SiteId site = kNoIndex;
+  SiteId from = kNoIndex;
+  /// That of one of the ways.
+  History history;
 
   /// `rva` is where a call returns to.
   bool at_return_address = false;
   /// Only padding has run since a call, which may be one that never returns.
   bool after_call = false;
-  /// It took a turn that may be impossible. It can show code to be right, but not to be wrong.
-  bool is_doubtful = false;
-  /// It took a forced turn.
-  bool is_forced = false;
-  /// These registers were changed by then, so their fate proves nothing.
-  uint32_t changed_before_forcing = 0;
-  /// How many branches it has guessed.
-  uint32_t guesses = 0;
-  /// The step at which it last passed an instruction that other paths may lead to.
-  uint32_t last_join = 0;
-  /// For the observer's own use.
+  bool has_called = false;
+  bool has_branched = false;
+  Guess guess = Guess::kNothing;
+  /// No merge has made it know less than a single way would.
+  bool is_exact = true;
+  /// It has branched on a value that only a merge made unknown.
+  bool has_blurred_turn = false;
+  /// It has gone round a loop that the inputs may have ended.
+  bool has_extra_round = false;
+  /// The caller's values of which only some of its ways have some copy.
+  ValueSet blurred = 0;
+
+  // For the observer's own use. A merge empties `steady`.
   uint32_t episode = 0;
+  Range steady;
+  RegisterSet watched = 0;
+  RegisterSet restored = 0;
 };
 
-/// The addresses in `Path::previous`, oldest first.
-std::vector<Rva> lead_of(const std::array<Rva, 2>& previous);
+/// The addresses in `History::previous`, oldest first.
+std::vector<Rva> lead_of(const History& history);
 
 }  // namespace unspool

@@ -12,7 +12,7 @@ struct Turn {
     kJump,
     kBranchTaken,
     kBranchNotTaken,
-    /// Against what this path knew, as when a loop is left after its first round.
+    /// No path takes such a turn.
     kForced,
     kSwitchArm,
     kException,

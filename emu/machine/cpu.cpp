@@ -29,7 +29,7 @@ constexpr std::array<int, kRegisterCount> kGprIds = {
 /// The arguments of one of Unicorn's batch calls.
 class RegisterBatch {
  public:
-  RegisterBatch(uint16_t gprs, uint16_t xmms, Context& registers) {
+  RegisterBatch(uint32_t gprs, uint16_t xmms, Context& registers) {
     for (unsigned mask = gprs; mask != 0; mask &= mask - 1) {
       const auto reg = static_cast<size_t>(std::countr_zero(mask));
       add(kGprIds[reg], &registers.gpr[reg]);

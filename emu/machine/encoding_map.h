@@ -3,8 +3,8 @@
 #include <deque>
 #include <vector>
 
+#include "emu/machine/bits.h"
 #include "emu/machine/instruction.h"
-#include "emu/machine/value.h"
 
 namespace unspool {
 

@@ -1,5 +1,6 @@
 #include "emu/machine/form_builder.h"
 
+#include "emu/machine/lanes.h"
 #include "emu/machine/stand_in.h"
 
 namespace unspool {
@@ -55,6 +56,9 @@ class FormBuilder {
     form_.is_exotic = is_exotic();
     form_.stand_in = stand_in_for(decoded_, code);
     form_.immediate_size = instruction_.raw.imm[0].size / 8;
+    form_.width = instruction_.operand_width / 8;
+    form_.nesting = instruction_.raw.imm[1].value.u & 31U;
+    form_.repeats = (instruction_.attributes & (ZYDIS_ATTRIB_HAS_REP | ZYDIS_ATTRIB_HAS_REPNE)) != 0;
     form_.effect = effect();
     add_unlisted_outputs();
     return form_;
@@ -62,11 +66,12 @@ class FormBuilder {
 
  private:
   void add_operands() {
+    const std::array<Operand*, 3> summaries = {&form_.first, &form_.second, &form_.third};
     unsigned visible = 0;
     for (const ZydisDecodedOperand& operand : decoded_.used_operands()) {
       if (operand.visibility != ZYDIS_OPERAND_VISIBILITY_HIDDEN &&
-          operand.encoding != ZYDIS_OPERAND_ENCODING_MASK && ++visible <= 2) {
-        (visible == 1 ? form_.first : form_.second) = summarise(operand);
+          operand.encoding != ZYDIS_OPERAND_ENCODING_MASK && visible < summaries.size()) {
+        *summaries[visible++] = summarise(operand);
       }
       if (operand.type == ZYDIS_OPERAND_TYPE_REGISTER) {
         add_register(operand);
@@ -88,8 +93,8 @@ class FormBuilder {
     const bool reads = (decoded.actions & ~ZYDIS_OPERAND_ACTION_WRITE) != 0 || (writes && partial);
     const auto bit = static_cast<uint16_t>(1U << (operand.reg % kRegisterCount));
     if (operand.kind == Operand::kGpr) {
-      form_.gprs_in |= reads ? bit : uint16_t{0};
-      form_.gprs_out |= writes ? bit : uint16_t{0};
+      form_.gprs_in |= reads ? bit : 0U;
+      form_.gprs_out |= writes ? bit : 0U;
       form_.has_high_byte = form_.has_high_byte || (reg >= ZYDIS_REGISTER_AH && reg <= ZYDIS_REGISTER_BH);
     } else if (operand.kind == Operand::kXmm) {
       form_.xmms_in |= reads ? bit : uint16_t{0};
@@ -154,8 +159,9 @@ class FormBuilder {
       form_.flags_undefined = form_.flags_out;
     }
     const unsigned row = instruction_.opcode & 0xf0U;
+    form_.condition_code = instruction_.opcode & 15U;
     if (category == ZYDIS_CATEGORY_COND_BR && (row == 0x70 || row == 0x80)) {
-      form_.condition = where_true(instruction_.opcode & 15U);
+      form_.condition = where_true(form_.condition_code);
     }
   }
 
@@ -189,10 +195,9 @@ class FormBuilder {
     const bool zero_bytes = instruction_.opcode_map == ZYDIS_OPCODE_MAP_DEFAULT && instruction_.opcode == 0 &&
                             instruction_.length == 2 && instruction_.raw.modrm.mod == 0 &&
                             instruction_.raw.modrm.rm == 0;
-    return zero_bytes || category == ZYDIS_CATEGORY_IO || category == ZYDIS_CATEGORY_IOSTRINGOP ||
+    return zero_bytes || category == ZYDIS_CATEGORY_IOSTRINGOP ||
            instruction_.meta.branch_type == ZYDIS_BRANCH_TYPE_FAR || instruction_.raw.disp.size == 64 ||
-           is_one_of(form_.mnemonic,
-                     {ZYDIS_MNEMONIC_ENTER, ZYDIS_MNEMONIC_IRETD, ZYDIS_MNEMONIC_INT1, ZYDIS_MNEMONIC_XLAT});
+           is_one_of(form_.mnemonic, {ZYDIS_MNEMONIC_IRETD, ZYDIS_MNEMONIC_INT1, ZYDIS_MNEMONIC_XLAT});
   }
 
   bool is_zero_idiom() const {
@@ -226,8 +231,29 @@ class FormBuilder {
                      {ZYDIS_MNEMONIC_MOV, ZYDIS_MNEMONIC_MOVZX, ZYDIS_MNEMONIC_MOVSX, ZYDIS_MNEMONIC_MOVSXD});
   }
 
-  /// Instructions that take part in building and removing frames, whatever their operands are.
-  std::optional<Effect> frame_effect() const {
+  /// Instructions through which code may save and restore XMM6-15.
+  std::optional<Effect> vector_effect() const {
+    if (is_vector_copy()) {
+      return Effect::kVectorCopy;
+    }
+    if (is_one_of(form_.mnemonic, {ZYDIS_MNEMONIC_FXSAVE, ZYDIS_MNEMONIC_FXSAVE64, ZYDIS_MNEMONIC_XSAVE,
+                                   ZYDIS_MNEMONIC_XSAVE64, ZYDIS_MNEMONIC_XSAVEC, ZYDIS_MNEMONIC_XSAVEC64,
+                                   ZYDIS_MNEMONIC_XSAVEOPT, ZYDIS_MNEMONIC_XSAVEOPT64, ZYDIS_MNEMONIC_XSAVES,
+                                   ZYDIS_MNEMONIC_XSAVES64})) {
+      return Effect::kSaveVectors;
+    }
+    if (is_one_of(form_.mnemonic,
+                  {ZYDIS_MNEMONIC_FXRSTOR, ZYDIS_MNEMONIC_FXRSTOR64, ZYDIS_MNEMONIC_XRSTOR,
+                   ZYDIS_MNEMONIC_XRSTOR64, ZYDIS_MNEMONIC_XRSTORS, ZYDIS_MNEMONIC_XRSTORS64})) {
+      return Effect::kLoadVectors;
+    }
+    const bool masked = instruction_.avx.mask.reg > ZYDIS_REGISTER_K0;
+    return !masked && lane_move_of(form_.mnemonic) != LaneMove::kNone ? std::optional(Effect::kLaneCopy)
+                                                                      : std::nullopt;
+  }
+
+  /// Instructions that have a model of their own, whatever their operands are.
+  std::optional<Effect> modelled_effect() const {
     const bool wide = instruction_.operand_width == 64;
     switch (instruction_.meta.category) {
       case ZYDIS_CATEGORY_NOP:
@@ -235,14 +261,20 @@ class FormBuilder {
       case ZYDIS_CATEGORY_PREFETCH:
         return Effect::kNone;
       case ZYDIS_CATEGORY_PUSH:
-        return wide ? Effect::kPush : Effect::kOpaque;
+        return Effect::kPush;
       case ZYDIS_CATEGORY_POP:
-        return wide ? Effect::kPop : Effect::kOpaque;
+        return Effect::kPop;
+      case ZYDIS_CATEGORY_CMOV:
+        return Effect::kConditionalCopy;
+      case ZYDIS_CATEGORY_SETCC:
+        return Effect::kSetOnCondition;
+      case ZYDIS_CATEGORY_STRINGOP:
+        return form_.writes_hidden_memory ? Effect::kStringStore : Effect::kOpaque;
       default:
         break;
     }
-    if (form_.mnemonic == ZYDIS_MNEMONIC_LEAVE && wide) {
-      return Effect::kLeave;
+    if (is_one_of(form_.mnemonic, {ZYDIS_MNEMONIC_ENTER, ZYDIS_MNEMONIC_LEAVE}) && wide) {
+      return form_.mnemonic == ZYDIS_MNEMONIC_ENTER ? Effect::kEnter : Effect::kLeave;
     }
     if (form_.mnemonic == ZYDIS_MNEMONIC_XCHG && wide) {
       return Effect::kExchange;
@@ -254,7 +286,7 @@ class FormBuilder {
   }
 
   Effect effect() {
-    if (const std::optional<Effect> effect = frame_effect()) {
+    if (const std::optional<Effect> effect = modelled_effect()) {
       return *effect;
     }
     if (form_.mnemonic == ZYDIS_MNEMONIC_CDQE) {
@@ -265,14 +297,14 @@ class FormBuilder {
     if (is_zero_idiom()) {
       return Effect::kClear;
     }
-    if (is_vector_copy()) {
-      return Effect::kVectorCopy;
+    if (const std::optional<Effect> effect = vector_effect()) {
+      return *effect;
     }
     if (is_copy()) {
       return Effect::kCopy;
     }
-    const bool exact =
-        form_.stand_in.length() != 0 && !has_untracked_state_ && form_.memory.size <= sizeof(Xmm);
+    const bool exact = form_.stand_in.length() != 0 && !has_untracked_state_ &&
+                       form_.memory.size <= sizeof(uint64_t) && (form_.xmms_in | form_.xmms_out) == 0;
     return exact && form_.mnemonic != ZYDIS_MNEMONIC_LEA ? Effect::kCompute : Effect::kOpaque;
   }
 
@@ -280,7 +312,10 @@ class FormBuilder {
     if (form_.mnemonic == ZYDIS_MNEMONIC_VZEROALL) {
       form_.xmms_out = UINT16_MAX;
     } else if (form_.mnemonic == ZYDIS_MNEMONIC_SYSCALL) {
-      form_.gprs_out |= 1U << kRax;
+      for (const Gpr reg : kVolatileGprs) {
+        form_.gprs_out |= 1U << reg;
+      }
+      form_.writes_hidden_memory = true;
     }
   }
 

@@ -33,9 +33,19 @@ enum class Effect : uint8_t {
   kCopy,
   /// The same for all 128 bits of a vector register, in any encoding.
   kVectorCopy,
+  /// Moves 64 or 128 bits into or out of a part of a vector register.
+  kLaneCopy,
+  /// FXSAVE and XSAVE, and their inverses.
+  kSaveVectors,
+  kLoadVectors,
+  /// STOS and MOVS.
+  kStringStore,
+  kConditionalCopy,
+  kSetOnCondition,
   kLoadAddress,
   kPush,
   kPop,
+  kEnter,
   kLeave,
   kExchange,
   /// An idiom such as `xor eax, eax`.
@@ -91,11 +101,12 @@ struct Form {
   Effect effect = Effect::kOpaque;
   Operand first;
   Operand second;
+  Operand third;
   MemoryOperand memory;
 
   // Masks by register number. Registers that only form an address are not inputs.
-  uint16_t gprs_in = 0;
-  uint16_t gprs_out = 0;
+  uint32_t gprs_in = 0;
+  uint32_t gprs_out = 0;
   uint16_t xmms_in = 0;
   uint16_t xmms_out = 0;
   FlagBits flags_in = 0;
@@ -105,6 +116,13 @@ struct Form {
   FlagBits flags_undefined = 0;
   /// When a branch is taken; zero if that does not depend on the flags alone.
   FlagSet condition = 0;
+  /// The low nibble of the opcode, which is the condition of Jcc, CMOVcc and SETcc.
+  uint8_t condition_code = 0;
+  /// The bytes that a push, a pop or one round of a string instruction moves.
+  uint8_t width = 0;
+  /// ENTER's second operand.
+  uint8_t nesting = 0;
+  bool repeats = false;
 
   /// The immediate is the distance to a jump's or a call's target.
   bool is_direct = false;
@@ -118,6 +136,10 @@ struct Form {
   /// What Unicorn runs in its place, less the immediate; empty if Unicorn cannot run it exactly.
   Encoding stand_in;
   uint8_t immediate_size = 0;
+
+  bool is_conditional() const {
+    return effect == Effect::kConditionalCopy || effect == Effect::kSetOnCondition;
+  }
 };
 
 struct Instruction {

@@ -3,8 +3,8 @@
 #include <memory>
 #include <unordered_map>
 
+#include "emu/machine/bits.h"
 #include "emu/machine/cpu.h"
-#include "emu/machine/state.h"
 
 namespace unspool {
 

@@ -1,7 +1,6 @@
 #include "emu/run/process.h"
 
 #include "emu/check/comparison.h"
-#include "emu/explore/entry_state.h"
 #include "emu/run/dispatcher.h"
 #include "emu/run/services.h"
 
@@ -44,7 +43,7 @@ Process::Process(const LoadedImage& loaded, GuestMemory& guest_memory, const Run
 }
 
 RunReport Process::run() {
-  thread.registers = make_entry(EntryKind::kCall).caller;
+  thread.registers = callers_context();
   for (const Gpr reg : kVolatileGprs) {
     thread.registers.gpr[reg] = 0;
   }

@@ -4,7 +4,7 @@
 #include <functional>
 
 #include "decode/result.h"
-#include "emu/explore/explorer.h"
+#include "emu/machine/workbench.h"
 
 namespace unspool {
 

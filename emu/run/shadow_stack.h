@@ -3,7 +3,6 @@
 #include <functional>
 
 #include "decode/unwind/stack_walk.h"
-#include "emu/explore/path.h"
 #include "emu/run/guest_memory.h"
 
 namespace unspool {

@@ -1,7 +1,7 @@
 #pragma once
 
-#include "emu/explore/explorer.h"
 #include "emu/machine/records.h"
+#include "emu/machine/workbench.h"
 #include "emu/run/guest_memory.h"
 
 namespace unspool {

@@ -3,7 +3,7 @@
 #include <iterator>
 
 #include "decode/bytes.h"
-#include "emu/machine/value.h"
+#include "emu/machine/bits.h"
 
 namespace unspool {
 

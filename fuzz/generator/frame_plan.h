@@ -3,10 +3,12 @@
 #include <vector>
 
 #include "decode/registers.h"
-#include "emu/explore/entry_state.h"
 #include "fuzz/generator/choices.h"
 
 namespace unspool {
+
+/// What is on top of the stack at the first instruction.
+enum class EntryKind : uint8_t { kCall, kMachineFrame, kMachineFrameWithErrorCode };
 
 /// A register in a slot that is counted from the frame base.
 struct Save {

@@ -2,7 +2,7 @@
 // every recovered value, and catch one that does not.
 #include <fmt/format.h>
 
-#include "emu/check/trial.h"
+#include "emu/explore/function_index.h"
 #include "fuzz/generator/generator.h"
 #include "fuzz/mutation/other_tables.h"
 #include "fuzz/mutation/record_mutator.h"
@@ -80,8 +80,9 @@ Module apply(const BlobInput& input, const Module& original) {
 bool have_same_functions(const Module& left, const Module& right) {
   const auto same = [](const Function& one, const Function& other) {
     const auto frame_of = [](const Function& function) {
-      const std::optional<Operation> code = machine_frame_of(function);
-      return code ? std::optional(code->info != 0) : std::nullopt;
+      const auto frame =
+          function.primary ? describe_record(function.primary->info).machine_frame : std::nullopt;
+      return frame ? std::optional(frame->has_error_code) : std::nullopt;
     };
     return one.entry == other.entry && one.start == other.start && one.evidence == other.evidence &&
            one.rows == other.rows && one.primary.has_value() == other.primary.has_value() &&

@@ -1,8 +1,8 @@
 // The fuzz targets, as plain functions: any build can replay an input, and turn it into a case.
 #pragma once
 
-#include "emu/explore/explorer.h"
 #include "emu/inputs/case_file.h"
+#include "emu/machine/workbench.h"
 
 namespace unspool {
 

@@ -53,14 +53,14 @@ std::string describe_miss(const Context& truth, const Question& question, const 
 
 }  // namespace
 
-void Examiner::ask(const Path& path, bool tables_are_right, Impact impact) {
+void Examiner::ask(const Path& path, uint64_t rip, bool tables_are_right, Impact impact) {
   // A loop that lowers RSP may go round thousands of times.
   constexpr unsigned kMostQuestionsAtOnePlace = 32;
   if (has_broken_down_ || ++times_asked_[path.rva] > kMostQuestionsAtOnePlace) {
     return;
   }
-  questions_.emplace_back(path.state.registers, path.state.stack);
-  places_.push_back({path.rva, path.previous, path.trail, tables_are_right, impact});
+  questions_.emplace_back(Snapshot(path.state, rip, Snapshot::Distance::kRealistic));
+  places_.push_back({path.rva, path.history, tables_are_right, impact});
   if (questions_.size() == unwinder_.batch_size()) {
     flush();
   }
@@ -94,14 +94,14 @@ void Examiner::judge(const Place& place, const Question& question, const Answer&
                                     : "the unwinder under test fails";
     finding = findings_.insert(finding, {.rule = rule,
                                          .message = message,
-                                         .lead = lead_of(place.previous),
-                                         .path = trails_.turns(place.trail, kMostTurns)});
+                                         .lead = lead_of(place.history),
+                                         .path = trails_.turns(place.history.trail, kMostTurns)});
   }
   finding->rvas.push_back(place.rva);
   finding->registers |= wrong;
   finding->impact = std::max(finding->impact, place.impact);
   if (finding->notes.empty() ||
-      (finding->notes.back().rva == place.previous[0] && finding->notes.size() < kMostNotes)) {
+      (finding->notes.back().rva == place.history.previous[0] && finding->notes.size() < kMostNotes)) {
     finding->notes.push_back({place.rva, difference});
   }
   const bool has_rsp = answer.status == Answer::kUnwound;
@@ -125,13 +125,12 @@ void Examiner::finish(std::vector<Finding>& findings, std::vector<Observation>& 
 
 void probe_with_bad_tables(ForeignUnwinder& unwinder, uint64_t image_base, Rva entry,
                            std::vector<Finding>& findings) {
-  const Entry start = make_entry(EntryKind::kCall);
-  Path path{.state = start.state, .rva = entry};
-  path.state.registers.rip = image_base + entry;
+  const Path path{.state = entry_state({}, UINT32_MAX), .rva = entry};
+  const Context truth = callers_context();
   const Trails trails;
   std::vector<Observation> none;
-  Examiner examiner(unwinder, start.caller, UINT32_MAX, trails);
-  examiner.ask(path, false, Impact::kSampling);
+  Examiner examiner(unwinder, truth, UINT32_MAX, trails);
+  examiner.ask(path, image_base + entry, false, Impact::kSampling);
   examiner.finish(findings, none);
 }
 

@@ -4,6 +4,7 @@
 
 #include "emu/check/report.h"
 #include "emu/check/unwinders/unwinder.h"
+#include "emu/explore/path.h"
 
 namespace unspool {
 
@@ -14,15 +15,14 @@ class Examiner {
   Examiner(ForeignUnwinder& unwinder, const Context& truth, RegisterSet owed, const Trails& trails)
       : unwinder_(unwinder), truth_(truth), compared_(owed & unwinder.registers()), trails_(trails) {}
 
-  void ask(const Path& path, bool tables_are_right, Impact impact);
+  void ask(const Path& path, uint64_t rip, bool tables_are_right, Impact impact);
   /// Adds its findings, and shows the unwinder's wrong answers in the observations.
   void finish(std::vector<Finding>& findings, std::vector<Observation>& observations);
 
  private:
   struct Place {
     Rva rva;
-    std::array<Rva, 2> previous;
-    Trails::Id trail;
+    History history;
     bool tables_are_right;
     Impact impact;
   };

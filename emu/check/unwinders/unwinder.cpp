@@ -46,8 +46,9 @@ bool read_module_bytes(const Module& module, uint64_t rva, std::span<uint8_t> by
 
 }  // namespace
 
-Question::Question(const Context& registers, const Stack& stack) : context(registers) {
-  stack.for_each_readable([this](uint64_t address, uint64_t bits) { slots[slot_count++] = {address, bits}; });
+Question::Question(const Snapshot& state)
+    : context(state.registers()), slot_count(static_cast<uint32_t>(state.slots().size())) {
+  std::ranges::copy(state.slots(), slots.begin());
 }
 
 bool Question::read(const Module& module, uint64_t address, std::span<uint8_t> bytes) const {

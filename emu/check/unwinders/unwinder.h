@@ -5,7 +5,7 @@
 
 #include "decode/image/module.h"
 #include "decode/result.h"
-#include "emu/explore/path.h"
+#include "emu/state/snapshot.h"
 
 struct unspool_plugin;
 
@@ -13,13 +13,10 @@ namespace unspool {
 
 /// A thread's state at one instruction. It holds no pointer, so it can be passed to another process.
 struct Question {
-  struct Slot {
-    uint64_t address;
-    uint64_t bits;
-  };
+  using Slot = Snapshot::Slot;
 
   /// Leaves unused slots as they are: clearing them would cost more than the unwind.
-  Question(const Context& registers, const Stack& stack);
+  explicit Question(const Snapshot& state);
   Question() = default;
 
   Context context;

@@ -1,0 +1,143 @@
+#include "emu/check/call_graph.h"
+
+#include <unordered_map>
+
+#include "emu/check/comparison.h"
+
+namespace unspool {
+namespace {
+
+/// How far a chain of tail calls or of helpers is followed.
+constexpr int kLongestChain = 8;
+
+/// How a function departs from the convention.
+struct Departure {
+  bool changes_state = false;
+  SlotSet slots_written = 0;
+
+  bool operator==(const Departure&) const = default;
+};
+
+std::unordered_map<Rva, Departure> find_departures(const std::vector<FunctionOutcome>& outcomes) {
+  std::unordered_map<Rva, Departure> departures;
+  std::vector<std::pair<Rva, Rva>> tail_calls;
+  for (const FunctionOutcome& outcome : outcomes) {
+    const Behaviour& behaviour = outcome.behaviour;
+    const Departure departure{
+        behaviour.not_preserved != 0 || behaviour.is_unbalanced || behaviour.pops_arguments,
+        behaviour.slots_written & ~CallEffects::kHomeArea};
+    if (departure != Departure() && outcome.report.convention == Convention::kWindows &&
+        !behaviour.switches_stack) {
+      departures[outcome.report.rva] = departure;
+    }
+    for (const Call& call : outcome.calls) {
+      if (call.is_tail_call) {
+        tail_calls.emplace_back(outcome.report.rva, call.callee);
+      }
+    }
+  }
+  bool has_changed = true;
+  for (int round = 0; round < kLongestChain && std::exchange(has_changed, false); ++round) {
+    for (const auto& [caller, callee] : tail_calls) {
+      if (const auto found = departures.find(callee); found != departures.end()) {
+        const Departure theirs = found->second;
+        Departure& ours = departures[caller];
+        const Departure both{ours.changes_state || theirs.changes_state,
+                             ours.slots_written | theirs.slots_written};
+        has_changed = std::exchange(ours, both) != both || has_changed;
+      }
+    }
+  }
+  return departures;
+}
+
+bool is_error(const Finding& finding) {
+  return finding.level() == Level::kError && !blames_unwinder(finding.rule);
+}
+
+RegisterSet wrong_in(const FunctionReport& report) {
+  RegisterSet wrong = 0;
+  for (const Finding& finding : report.findings) {
+    wrong |= is_error(finding) ? finding.registers : 0;
+  }
+  return wrong;
+}
+
+}  // namespace
+
+std::vector<size_t> find_misled_callers(const std::vector<FunctionOutcome>& outcomes) {
+  const std::unordered_map<Rva, Departure> departures = find_departures(outcomes);
+  const auto misleads = [&](const Call& call) {
+    const auto found = departures.find(call.callee);
+    return found != departures.end() &&
+           (found->second.changes_state || (found->second.slots_written & call.saves) != 0);
+  };
+  std::vector<size_t> callers;
+  for (size_t index = 0; index < outcomes.size() && !departures.empty(); ++index) {
+    if (outcomes[index].report.convention == Convention::kWindows &&
+        std::ranges::any_of(outcomes[index].calls, misleads)) {
+      callers.push_back(index);
+    }
+  }
+  return callers;
+}
+
+bool has_unseen_callers(const FunctionIndex& index, Rva rva) {
+  return index.is_public(rva) || !index.references_in({rva, rva + 1}).empty();
+}
+
+bool may_be_helper(const FunctionIndex& index, const FunctionOutcome& outcome) {
+  const FunctionReport& report = outcome.report;
+  const auto only_changes_registers = [](const Finding& finding) {
+    return !is_error(finding) || finding.rule == Rule::kUnsavedRegister ||
+           finding.rule == Rule::kRegisterNotPreserved || finding.rule == Rule::kMissingTableEntry;
+  };
+  const RegisterSet wrong = wrong_in(report);
+  return wrong != 0 && (wrong & (kRspBit | kRipBit)) == 0 &&
+         std::ranges::all_of(report.findings, only_changes_registers) &&
+         !has_unseen_callers(index, report.rva);
+}
+
+void accept_helper(FunctionReport& report) {
+  std::erase_if(report.findings, is_error);
+  for (Observation& observation : report.observations) {
+    observation.difference.clear();
+  }
+}
+
+void accept_private_helpers(const FunctionIndex& index, std::vector<FunctionOutcome>& outcomes) {
+  // For each helper, the registers that are restored on every chain of callers.
+  std::unordered_map<Rva, RegisterSet> covered;
+  for (const FunctionOutcome& outcome : outcomes) {
+    if (may_be_helper(index, outcome)) {
+      covered[outcome.report.rva] = 0;
+    }
+  }
+  std::vector<std::pair<Rva, Call>> calls;
+  for (const FunctionOutcome& outcome : covered.empty() ? std::span<FunctionOutcome>() : outcomes) {
+    for (const Call& call : outcome.calls) {
+      if (covered.contains(call.callee) && call.callee != outcome.report.rva) {
+        calls.emplace_back(outcome.report.rva, call);
+      }
+    }
+  }
+  for (int round = 0; round < kLongestChain; ++round) {
+    std::unordered_map<Rva, RegisterSet> next;
+    for (const auto& [caller, call] : calls) {
+      const auto outer = covered.find(caller);
+      next.try_emplace(call.callee, UINT32_MAX).first->second &=
+          call.restored | (outer != covered.end() ? outer->second : 0);
+    }
+    for (const auto& [helper, registers] : next) {
+      covered[helper] = registers;
+    }
+  }
+  for (FunctionOutcome& outcome : outcomes) {
+    const auto found = covered.find(outcome.report.rva);
+    if (found != covered.end() && (wrong_in(outcome.report) & ~found->second) == 0) {
+      accept_helper(outcome.report);
+    }
+  }
+}
+
+}  // namespace unspool

@@ -1,0 +1,132 @@
+#include "emu/check/doubts.h"
+
+#include <fmt/format.h>
+
+#include <map>
+#include <ranges>
+
+namespace unspool {
+namespace {
+
+constexpr std::string_view kImpossiblePath = "on a path that may be impossible";
+
+bool store_alike(const Instruction& one, const Instruction& other) {
+  const MemoryOperand& left = one.form->memory;
+  const MemoryOperand& right = other.form->memory;
+  return left.writes && right.writes && left.base == right.base && left.index == right.index &&
+         left.size == right.size;
+}
+
+/// The stores near one that are like it, and the branches between them.
+class StoreSeries {
+ public:
+  StoreSeries(const FlowGraph& graph, const Instruction& store) : offset_(store.displacement) {
+    constexpr Rva kReach = 512;
+    unsigned round = 0;
+    for (Rva rva = store.rva - std::min(store.rva, kReach); rva < store.rva + kReach; ++rva) {
+      if (!graph.is_visited(rva)) {
+        continue;
+      }
+      const Instruction& instruction = graph.sites()[graph.find(rva)].instruction;
+      if (instruction.flows(Flow::kBranch)) {
+        ++round;
+      } else if (store_alike(instruction, store)) {
+        rounds_.try_emplace(instruction.displacement, Rounds{round, round}).first->second.last = round;
+      }
+    }
+  }
+
+  /// Compilers unroll a loop over a local array for more rounds than the array has elements, if only the
+  /// inputs bound it. The surplus rounds store over the saves at fixed offsets, and never run.
+  /// Such a store repeats an earlier one at some stride, and is not the only one that does.
+  bool is_unrolled_loop() const {
+    return std::ranges::any_of(std::views::keys(rounds_), [&](int64_t earlier) {
+      const int64_t stride = offset_ - earlier;
+      const auto repeats = [&](int64_t offset) { return is_repeated(offset, stride); };
+      return stride > 0 && repeats(earlier) && std::ranges::count_if(std::views::keys(rounds_), repeats) >= 2;
+    });
+  }
+
+ private:
+  /// How many branches come before the first and the last store to an offset.
+  struct Rounds {
+    unsigned first;
+    unsigned last;
+  };
+
+  bool is_repeated(int64_t offset, int64_t stride) const {
+    const auto later = rounds_.find(offset + stride);
+    return later != rounds_.end() && rounds_.at(offset).first < later->second.last;
+  }
+
+  int64_t offset_;
+  std::map<int64_t, Rounds> rounds_;
+};
+
+std::optional<Doubt> doubt_of_guess(Guess guess) {
+  switch (guess) {
+    case Guess::kTarget:
+      return Doubt{"on a path through a jump or a handler whose targets are guessed"};
+    case Guess::kReturn:
+      return Doubt{"if a call returns that a breakpoint follows"};
+    case Guess::kFrames:
+      return Doubt{
+          fmt::format("on paths that pass the bound of {} frames at one place, or 4 at a loop", kMostFrames)};
+    case Guess::kNothing:
+      break;
+  }
+  return std::nullopt;
+}
+
+/// For a saved value that a store or a callee has destroyed.
+std::optional<Doubt> doubt_of_lost_save(const Episode& episode, const FlowGraph& graph,
+                                        const Exploration& exploration) {
+  if (episode.finding.rule == Rule::kSaveInHomeArea) {
+    if (episode.callee_is_unseen && episode.saves_for_system_v) {
+      return Doubt{"if the callee has a home area, and the saves suggest System V, which has none"};
+    }
+    // A trampoline pushes as many arguments as its inputs say, and a path may leave that loop too soon.
+    const bool may_push_more = exploration.has_open_loop_that_pushes && episode.has_branched;
+    return may_push_more ? std::optional(Doubt{std::string(kImpossiblePath)}) : std::nullopt;
+  }
+  if (episode.finding.rule != Rule::kSaveOverwritten || !episode.has_branched) {
+    return std::nullopt;
+  }
+  const Instruction store = graph.parts().decode(episode.culprit);
+  const MemoryOperand& memory = store.form->memory;
+  const bool may_walk = memory.base != kRsp || memory.index != MemoryOperand::kNoRegister;
+  if ((episode.has_extra_round && may_walk) || StoreSeries(graph, store).is_unrolled_loop()) {
+    return Doubt{"in a round of a loop that the inputs may rule out"};
+  }
+  return std::nullopt;
+}
+
+std::optional<Doubt> doubt_of(const Episode& episode, const FlowGraph& graph,
+                              const Exploration& exploration) {
+  if (episode.guess != Guess::kNothing) {
+    return doubt_of_guess(episode.guess);
+  }
+  if (episode.counts_from_other_stack) {
+    return Doubt{"after RSP was set to a value that depends on the inputs", !episode.is_exact};
+  }
+  // A merged path proves a fault only if it does not matter which of its ways was taken.
+  if (!episode.is_exact && (episode.is_blurred || episode.has_right_rival || episode.has_blurred_turn)) {
+    return Doubt{std::string(kImpossiblePath), true};
+  }
+  return doubt_of_lost_save(episode, graph, exploration);
+}
+
+}  // namespace
+
+std::vector<std::optional<Doubt>> find_doubts(const std::vector<Episode>& episodes, const FlowGraph& graph,
+                                              const Exploration& exploration) {
+  std::vector<std::optional<Doubt>> doubts;
+  doubts.reserve(episodes.size());
+  for (const Episode& episode : episodes) {
+    const bool follows_doubt = episode.follows != 0 && doubts[episode.follows - 1];
+    doubts.push_back(follows_doubt ? doubts[episode.follows - 1] : doubt_of(episode, graph, exploration));
+  }
+  return doubts;
+}
+
+}  // namespace unspool

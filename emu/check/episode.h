@@ -1,0 +1,38 @@
+#pragma once
+
+#include "emu/check/diagnosis.h"
+
+namespace unspool {
+
+/// A stretch of one path, and of those that fork from it, that is wrong for one cause.
+struct Episode {
+  /// What it becomes if there is no doubt of it.
+  Finding finding;
+  /// Its first instruction, and the one before.
+  Rva rva = 0;
+  Rva culprit = kNoRva;
+  bool has_wrong_rsp = false;
+  /// The episode that it follows without a break, as its number plus one.
+  uint32_t follows = 0;
+
+  // How its path got there.
+  Guess guess = Guess::kNothing;
+  bool is_exact = false;
+  bool has_called = false;
+  bool has_branched = false;
+  bool has_blurred_turn = false;
+  bool has_extra_round = false;
+  /// What is wrong may be so on only some of the ways that were merged.
+  bool is_blurred = false;
+  /// Some other path is right at its first instruction.
+  bool has_right_rival = false;
+
+  /// An epilog counts from an RSP that the code loaded from somewhere unknown.
+  bool counts_from_other_stack = false;
+  /// The callee's home area is only what the convention allows, and the tables restore all that a System V
+  /// callee may change.
+  bool callee_is_unseen = false;
+  bool saves_for_system_v = false;
+};
+
+}  // namespace unspool

@@ -1,0 +1,91 @@
+#include "emu/check/leftovers.h"
+
+namespace unspool {
+namespace {
+
+class Scanner {
+ public:
+  Scanner(const FunctionIndex& index, Decoder& decoder, const FlowGraph& graph,
+          const Exploration& exploration)
+      : index_(index), decoder_(decoder), graph_(graph), exploration_(exploration) {}
+
+  Leftovers run(std::span<const Range> executed) && {
+    for (const Range part : graph_.parts().ranges()) {
+      Rva rva = part.begin;
+      for (; !executed.empty() && executed.front().begin < part.end; executed = executed.subspan(1)) {
+        scan_gap({rva, executed.front().begin});
+        rva = std::max(rva, executed.front().end);
+        if (rva > part.end) {
+          break;
+        }
+      }
+      scan_gap({rva, part.end});
+    }
+    return std::move(leftovers_);
+  }
+
+ private:
+  void scan_gap(Range gap) {
+    const std::vector<Range>& data = exploration_.data;
+    while (gap.size() != 0) {
+      // Of the ranges with one start, the longest comes last.
+      auto next = std::ranges::lower_bound(data, gap.begin, {}, &Range::begin);
+      const Rva start = next != data.end() ? std::min(next->begin, gap.end) : gap.end;
+      scan_code({gap.begin, start});
+      if (start == gap.end) {
+        return;
+      }
+      next = std::prev(std::ranges::upper_bound(data, start, {}, &Range::begin));
+      gap.begin = next->size() == 0 ? gap.end : std::min(next->end, gap.end);
+      leftovers_.data.push_back({start, gap.begin});
+    }
+  }
+
+  void scan_code(Range range) {
+    for (Rva rva = skip_padding(index_.module(), decoder_, range); rva < range.end;) {
+      const bool is_referenced = !index_.references_in({rva, rva + 1}).empty();
+      if (is_referenced && !graph_.parts().looks_like_code(rva)) {
+        leftovers_.data.push_back({rva, range.end});
+        return;
+      }
+      const Rva end = std::min(graph_.parts().decode(rva).next(), range.end);
+      leftovers_.code.push_back({rva, end});
+      // Code that is in the graph is dead because its branch cannot go there.
+      if (graph_.find(rva) == kNoIndex && may_have_other_ways_in()) {
+        leftovers_.unexplained.push_back(rva);
+      }
+      rva = skip_padding(index_.module(), decoder_, {end, range.end});
+    }
+  }
+
+  bool may_have_other_ways_in() {
+    if (!has_unknown_handler_) {
+      has_unknown_handler_ = graph_.handlers().has_unknown_format() && !has_stack_cookie(graph_);
+    }
+    return *has_unknown_handler_ || exploration_.may_have_other_ways_in;
+  }
+
+  const FunctionIndex& index_;
+  Decoder& decoder_;
+  const FlowGraph& graph_;
+  const Exploration& exploration_;
+  std::optional<bool> has_unknown_handler_;
+  Leftovers leftovers_;
+};
+
+}  // namespace
+
+bool has_stack_cookie(const FlowGraph& graph) {
+  return std::ranges::any_of(graph.sites(), [](const Site& site) {
+    const Form* form = site.instruction.form;
+    return site.instruction.is(ZYDIS_MNEMONIC_XOR) && form->effect == Effect::kCompute &&
+           (form->second.is_gpr(kRsp) || form->second.is_gpr(kRbp));
+  });
+}
+
+Leftovers find_leftovers(const FunctionIndex& index, Decoder& decoder, const FlowGraph& graph,
+                         const Exploration& exploration, const std::vector<Range>& executed) {
+  return Scanner(index, decoder, graph, exploration).run(executed);
+}
+
+}  // namespace unspool

@@ -1,0 +1,430 @@
+#include "emu/check/module_check.h"
+
+#include <fmt/format.h>
+
+#include <functional>
+
+#include "emu/check/call_graph.h"
+#include "emu/check/parallel.h"
+#include "emu/check/selection.h"
+
+namespace unspool {
+namespace {
+
+template <class Container, class Predicate>
+std::vector<const Function*> pointers_to(const Container& functions, Predicate is_wanted) {
+  std::vector<const Function*> pointers;
+  for (const Function& function : functions) {
+    if (is_wanted(function)) {
+      pointers.push_back(&function);
+    }
+  }
+  return pointers;
+}
+
+bool has_error(const FunctionReport& report) {
+  return std::ranges::count(report.findings, Level::kError, &Finding::level) > 0;
+}
+
+/// A JIT's buffer says nothing of where it is entered, so any code in it may be.
+bool is_anonymous(const Module& module) {
+  return module.symbols.empty() && module.entry_points.empty() && module.table_rva == 0 &&
+         module.imports.empty();
+}
+
+/// An object's functions may each lack an entry by themselves, and only an image is linked without a table.
+bool has_loader_data(const Module& module) {
+  return !module.entry_points.empty() || !module.relocations.empty() ||
+         std::ranges::count(module.symbols, SymbolKind::kExported, &Symbol::kind) > 0;
+}
+
+/// Where there is no table at all, that is one fault and not one for each function.
+void fold_missing_table(ModuleReport& report) {
+  constexpr ptrdiff_t kFewFunctions = 10;
+  const auto lacks_entry = [](const FunctionReport& function) {
+    return function.find(Rule::kMissingTableEntry) != nullptr;
+  };
+  const ptrdiff_t count = std::ranges::count_if(report.functions, lacks_entry);
+  if (count <= kFewFunctions) {
+    return;
+  }
+  const auto first = std::ranges::find_if(report.functions, lacks_entry);
+  for (FunctionReport& function : report.functions) {
+    std::erase_if(function.findings, [&](const Finding& finding) {
+      return finding.rule == Rule::kMissingTableEntry && &function != &*first;
+    });
+  }
+  Finding& finding = *std::ranges::find(first->findings, Rule::kMissingTableEntry, &Finding::rule);
+  finding.message =
+      fmt::format("the image has no function table (.pdata) at all, and {} functions need an entry", count);
+  finding.advice = "build it with unwind tables, and keep .pdata and .xdata when it is linked or converted";
+}
+
+}  // namespace
+
+ModuleCheck::ModuleCheck(const Module& module, const CheckOptions& options,
+                         std::span<const std::unique_ptr<Workbench>> benches,
+                         std::span<const std::unique_ptr<ForeignUnwinder>> unwinders)
+    : module_(module),
+      options_(options),
+      benches_(benches),
+      unwinders_(unwinders),
+      index_(module),
+      bytes_(index_, benches.front()->decoder),
+      compared_(module),
+      entries_(module) {
+  callees_.reserve(benches.size());
+  for (const std::unique_ptr<Workbench>& bench : benches) {
+    callees_.emplace_back(index_, *bench);
+  }
+  for (const std::unique_ptr<ForeignUnwinder>& unwinder : unwinders) {
+    unwinder->set_module(&module);
+  }
+  if (!options.convention) {
+    conventions_.emplace(index_, *benches.front(), callees_.front());
+  }
+}
+
+ModuleCheck::~ModuleCheck() {
+  for (const std::unique_ptr<ForeignUnwinder>& unwinder : unwinders_) {
+    unwinder->set_module(nullptr);
+  }
+}
+
+ModuleReport ModuleCheck::run() && {
+  const std::vector<Function> selected = select_functions(index_, options_.functions);
+  const bool is_whole = options_.functions.empty();
+  if (is_whole) {
+    check_everything();
+  } else {
+    round_.study_callees = true;
+    check_round(pointers_to(selected, [](const Function& /*function*/) { return true; }));
+    bool needs_more = outcomes_.size() != selected.size();
+    for (size_t position = 0; position < outcomes_.size(); ++position) {
+      needs_more = needs_more || needs_context(position);
+    }
+    if (needs_more) {
+      keep_only(selected);
+    }
+  }
+  ModuleReport report{.internal_errors = internal_errors_};
+  report.functions.reserve(outcomes_.size());
+  for (FunctionOutcome& outcome : outcomes_) {
+    report.functions.push_back(settle(outcome));
+    report.instructions += report.functions.back().instructions;
+  }
+  std::ranges::stable_sort(report.functions, {}, &FunctionReport::rva);
+  if (is_whole) {
+    report.instructions = compared_.count();
+    bytes_.account(report);
+    if (report.functions.empty() && !report.unknown.empty()) {
+      report.functions.push_back(
+          {.rva = report.unknown.front().begin,
+           .verdict = Verdict::kInconclusive,
+           .doubts = {"nothing was checked: no table entry, name or call shows where code starts"},
+           .unreached = report.unknown});
+    }
+    if (module_.table.empty() && has_loader_data(module_)) {
+      fold_missing_table(report);
+    }
+  }
+  return report;
+}
+
+FunctionOutcome ModuleCheck::check_one(const Function& function, Round round, unsigned job) {
+  TrialOptions trial;
+  trial.convention =
+      conventions_ ? conventions_->of(function) : options_.convention.value_or(Convention::kWindows);
+  trial.study_callees = round.study_callees && trial.convention == Convention::kWindows;
+  trial.observe = options_.observe && round.has_extras;
+  trial.unwinder = unwinders_.empty() || !round.has_extras ? nullptr : unwinders_[job].get();
+  FunctionOutcome outcome;
+  try {
+    outcome = check_function(index_, *benches_[job], callees_[job], function, trial);
+    compared_.add(std::exchange(outcome.compared, {}));
+    bytes_.add_executed(std::exchange(outcome.executed, {}));
+    outcome.calls.shrink_to_fit();
+  } catch (const std::bad_alloc&) {
+    throw;
+  } catch (const std::exception& error) {
+    ++internal_errors_;
+    outcome.report.rva = function.entry;
+    outcome.report.doubts.push_back(fmt::format("unspool failed on it: {}", error.what()));
+  }
+  return outcome;
+}
+
+std::vector<FunctionOutcome> ModuleCheck::try_all(const Functions& functions, Round round) {
+  // Starting a thread and its emulator costs as much as checking this many small functions.
+  constexpr size_t kFunctionsPerJob = 16;
+  const auto jobs =
+      static_cast<unsigned>(std::min(benches_.size(), 1 + (functions.size() / kFunctionsPerJob)));
+  std::vector<FunctionOutcome> outcomes(functions.size());
+  for_each_in_parallel(functions.size(), jobs, [&](size_t item, unsigned job) {
+    if (job == 0 && options_.on_progress) {
+      options_.on_progress(done_ + item, done_ + functions.size());
+    }
+    outcomes[item] = check_one(*functions[item], round, job);
+  });
+  done_ += functions.size();
+  return outcomes;
+}
+
+void ModuleCheck::accept(const Function& function, FunctionOutcome outcome) {
+  entries_.add(std::array{function.entry, function.start});
+  for (const Call& call : outcome.calls) {
+    if (!entries_.contains(call.callee)) {
+      callees_found_.push_back(call.callee);
+    }
+  }
+  std::ranges::copy(std::exchange(outcome.pointers, {}), std::back_inserter(pointers_));
+  for (const Range data : std::exchange(outcome.data, {})) {
+    bytes_.add_data(data);
+  }
+  adopted_.insert(outcome.fragments.begin(), outcome.fragments.end());
+  functions_.push_back(&function);
+  outcomes_.push_back(std::move(outcome));
+}
+
+std::vector<FunctionOutcome::Kind> ModuleCheck::check_round(const Functions& functions) {
+  // In slices, so that only a few outcomes are held twice.
+  constexpr size_t kSlice = 8192;
+  std::vector<FunctionOutcome::Kind> kinds;
+  for (size_t first = 0; first < functions.size(); first += kSlice) {
+    const Functions slice(functions.begin() + first,
+                          functions.begin() + std::min(first + kSlice, functions.size()));
+    std::vector<FunctionOutcome> outcomes = try_all(slice, round_);
+    for (size_t index = 0; index < slice.size(); ++index) {
+      FunctionOutcome& outcome = outcomes[index];
+      kinds.push_back(outcome.kind);
+      if (outcome.kind == FunctionOutcome::kStrayCode && is_anonymous(module_)) {
+        outcome.report.doubts = {
+            "it has no table entry, and would be wrong if it were called, but it does not return as a "
+            "function does"};
+        accept(*slice[index], std::move(outcome));
+      } else if (outcome.kind == FunctionOutcome::kFunction) {
+        accept(*slice[index], std::move(outcome));
+      } else if (outcome.kind == FunctionOutcome::kData &&
+                 slice[index]->evidence != Function::kUnreferenced) {
+        bytes_.add_data({slice[index]->entry, slice[index]->entry});
+      }
+    }
+  }
+  return kinds;
+}
+
+/// Checks some functions again, with what their callees really do.
+void ModuleCheck::recheck(const std::vector<size_t>& positions) {
+  Functions functions;
+  for (const size_t position : positions) {
+    functions.push_back(functions_[position]);
+  }
+  std::vector<FunctionOutcome> outcomes =
+      try_all(functions, {.study_callees = true, .has_extras = round_.has_extras});
+  for (size_t index = 0; index < positions.size(); ++index) {
+    if (outcomes[index].kind == FunctionOutcome::kFunction) {
+      outcomes_[positions[index]] = std::move(outcomes[index]);
+    }
+  }
+}
+
+void ModuleCheck::check_everything() {
+  const Functions listed =
+      pointers_to(index_.functions(), [](const Function& f) { return f.evidence != Function::kFragment; });
+  outcomes_.reserve(listed.size() + (listed.size() / 2));
+  for (const Function* function : listed) {
+    entries_.add(std::array{function->entry, function->start});
+  }
+  check_round(listed);
+  // A name inside an entry is a label if its function runs it, and otherwise another way in.
+  check_round(pointers_to(index_.named_entries(), [this](const Function& f) {
+    return index_.owner(f.entry) == nullptr || !compared_.contains(f.entry);
+  }));
+  check_discoveries();
+  pointers_.insert(pointers_.end(), module_.pointer_targets.begin(), module_.pointer_targets.end());
+  for (const Symbol& symbol : module_.symbols) {
+    if (symbol.kind != SymbolKind::kDebug) {
+      pointers_.push_back(symbol.rva);
+    }
+  }
+  check_discoveries();
+  check_gaps();
+  check_round(pointers_to(index_.functions(), [this](const Function& f) {
+    return f.evidence == Function::kFragment && !adopted_.contains(&f) && !entries_.contains(f.entry);
+  }));
+  check_discoveries();
+  recheck(find_misled_callers(outcomes_));
+  accept_private_helpers(index_, outcomes_);
+  drop_continuations();
+}
+
+/// Callees go first: a pointer to code that one of them runs is no further function.
+void ModuleCheck::check_discoveries() {
+  while (!callees_found_.empty() || !pointers_.empty()) {
+    const bool is_called = !callees_found_.empty();
+    std::vector<Rva> addresses = std::exchange(is_called ? callees_found_ : pointers_, {});
+    std::erase_if(addresses, [this](Rva rva) { return !module_.is_code(rva) || entries_.contains(rva); });
+    sort_unique(addresses);
+    Functions functions;
+    for (const Rva rva : addresses) {
+      const Function* owner = index_.owner(rva);
+      if (is_called) {
+        // Code that is called starts with no frame, whatever its record says.
+        discovered_.push_back(owner != nullptr && owner->start == rva ? *owner : Function{.entry = rva});
+        discovered_.back().evidence = Function::kCertain;
+        functions.push_back(&discovered_.back());
+      } else if (owner == nullptr && !index_.starts_function(rva) && !bytes_.is_executed(rva) &&
+                 tried_.insert(rva).second) {
+        functions.push_back(&discovered_.emplace_back(Function{rva, Function::kReferenced}));
+      }
+    }
+    check_round(functions);
+  }
+}
+
+/// Looks for code that nothing refers to, at the start of each gap and after padding.
+void ModuleCheck::check_gaps() {
+  constexpr unsigned kMostFailuresInARow = 16;
+  struct Gap {
+    Range range;
+    unsigned failures = 0;
+  };
+  std::vector<Gap> gaps;
+  for (const Range range : bytes_.gaps()) {
+    gaps.push_back({range});
+  }
+  while (true) {
+    for (Gap& gap : gaps) {
+      gap.range = bytes_.trim(gap.range);
+    }
+    std::erase_if(
+        gaps, [](const Gap& gap) { return gap.range.size() == 0 || gap.failures == kMostFailuresInARow; });
+    if (gaps.empty()) {
+      return;
+    }
+    Functions candidates;
+    for (const Gap& gap : gaps) {
+      candidates.push_back(&discovered_.emplace_back(Function{gap.range.begin, Function::kUnreferenced}));
+    }
+    const std::vector<FunctionOutcome::Kind> kinds = check_round(candidates);
+    for (size_t index = 0; index < gaps.size(); ++index) {
+      Gap& gap = gaps[index];
+      const bool has_run = bytes_.is_executed(gap.range.begin);
+      gap.failures = kinds[index] == FunctionOutcome::kData ? gap.failures + 1 : 0;
+      gap.range = has_run ? gap.range : bytes_.skip_to_next_start(gap.range);
+    }
+    check_discoveries();
+  }
+}
+
+/// An entry that other code runs into with its frame live, and that nothing calls, is part of that code.
+void ModuleCheck::drop_continuations() {
+  std::unordered_set<Rva> continued;
+  for (const FunctionOutcome& outcome : outcomes_) {
+    for (const Function* function : outcome.continued) {
+      if (function->entry != outcome.report.rva && !has_unseen_callers(index_, function->start)) {
+        continued.insert(function->entry);
+      }
+    }
+  }
+  for (size_t position = 0; position < outcomes_.size() && !continued.empty(); ++position) {
+    for (const Call& call : outcomes_[position].calls) {
+      continued.erase(call.callee);
+    }
+    if (!outcomes_[position].continued.empty() && has_error(outcomes_[position].report)) {
+      // It may not have run all of that code.
+      for (const Function* function : outcomes_[position].continued) {
+        continued.erase(function->entry);
+      }
+    }
+  }
+  size_t kept = 0;
+  for (size_t position = 0; position < outcomes_.size(); ++position) {
+    if (!continued.contains(outcomes_[position].report.rva) || !has_error(outcomes_[position].report)) {
+      std::swap(outcomes_[kept], outcomes_[position]);
+      functions_[kept++] = functions_[position];
+    }
+  }
+  outcomes_.resize(kept);
+  functions_.resize(kept);
+}
+
+/// Whether the rest of the module may change the verdict of a function that was checked alone.
+bool ModuleCheck::needs_context(size_t position) const {
+  const Function& function = *functions_[position];
+  const FunctionOutcome& outcome = outcomes_[position];
+  const bool may_be_continued =
+      function.primary && has_error(outcome.report) && index_.owner(function.entry - 1) == nullptr &&
+      module_.is_code(function.entry - 1) && !has_unseen_callers(index_, function.start) &&
+      skip_padding(module_, benches_.front()->decoder,
+                   {index_.gap_around(function.entry - 1).begin, function.entry}) != function.entry;
+  return function.evidence == Function::kFragment || !outcome.unexplained.empty() ||
+         may_be_helper(index_, outcome) || may_be_continued;
+}
+
+/// Checks the whole module, and keeps the functions that hold the selected ones.
+void ModuleCheck::keep_only(const std::vector<Function>& selected) {
+  ModuleCheck whole(module_, options_, benches_, {});
+  whole.round_.has_extras = false;
+  whole.check_everything();
+  const auto is_selected = [&](Rva rva) {
+    return std::ranges::binary_search(selected, rva, {}, &Function::entry);
+  };
+  std::vector<size_t> positions;
+  std::unordered_set<Rva> found;
+  for (size_t position = 0; position < whole.outcomes_.size(); ++position) {
+    const FunctionOutcome& outcome = whole.outcomes_[position];
+    std::vector<Rva> entries = {outcome.report.rva};
+    std::ranges::transform(outcome.fragments, std::back_inserter(entries), &Function::entry);
+    std::ranges::transform(outcome.continued, std::back_inserter(entries), &Function::entry);
+    std::erase_if(entries, std::not_fn(is_selected));
+    if (!entries.empty()) {
+      positions.push_back(position);
+      found.insert(entries.begin(), entries.end());
+    }
+  }
+  std::erase_if(outcomes_,
+                [&](const FunctionOutcome& outcome) { return found.contains(outcome.report.rva); });
+  for (const size_t position : positions) {
+    FunctionOutcome& outcome = outcomes_.emplace_back(check_one(*whole.functions_[position], round_, 0));
+    const FunctionReport& among_all = whole.outcomes_[position].report;
+    if (!has_error(among_all) && may_be_helper(index_, outcome)) {
+      accept_helper(outcome.report);
+    }
+    std::erase_if(outcome.unexplained, [&](Rva rva) { return whole.bytes_.is_executed(rva); });
+  }
+}
+
+/// Gives the verdict, now that it is known which instructions other functions have run.
+FunctionReport ModuleCheck::settle(FunctionOutcome& outcome) {
+  FunctionReport& function = outcome.report;
+  const auto has_run = [&](Rva rva) { return function.instructions != 0 && bytes_.is_executed(rva); };
+  std::erase_if(outcome.unexplained, has_run);
+  if (!outcome.unexplained.empty() && function.doubts.empty()) {
+    function.doubts.push_back(
+        describe(Ledger::Entry{Assumption::kUnexplainedCode, outcome.unexplained.front()}));
+  }
+  std::vector<Range> ranges;
+  for (const Range instruction : std::exchange(function.unreached, {})) {
+    if (has_run(instruction.begin)) {
+      continue;
+    }
+    if (!ranges.empty() && ranges.back().end == instruction.begin) {
+      ranges.back().end = instruction.end;
+    } else {
+      ranges.push_back(instruction);
+    }
+  }
+  (function.doubts.empty() ? function.dead : function.unreached) = std::move(ranges);
+  for (const Range range : function.dead) {
+    bytes_.add_dead(range);
+  }
+  if (has_error(function)) {
+    function.verdict = Verdict::kWrong;
+  } else {
+    function.verdict = function.doubts.empty() ? Verdict::kCorrect : Verdict::kInconclusive;
+  }
+  return std::move(function);
+}
+
+}  // namespace unspool

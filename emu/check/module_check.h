@@ -1,0 +1,77 @@
+#pragma once
+
+#include <deque>
+#include <unordered_set>
+
+#include "emu/check/byte_map.h"
+#include "emu/check/checker.h"
+#include "emu/check/conventions.h"
+#include "emu/check/function_check.h"
+
+namespace unspool {
+
+/// Checks one module in rounds, each on all jobs. What a round holds depends only on the rounds before it,
+/// so the report does not depend on the number of jobs.
+class ModuleCheck {
+ public:
+  ModuleCheck(const Module& module, const CheckOptions& options,
+              std::span<const std::unique_ptr<Workbench>> benches,
+              std::span<const std::unique_ptr<ForeignUnwinder>> unwinders);
+  ~ModuleCheck();
+  ModuleCheck(const ModuleCheck&) = delete;
+  ModuleCheck& operator=(const ModuleCheck&) = delete;
+
+  ModuleReport run() &&;
+
+ private:
+  using Functions = std::vector<const Function*>;
+
+  /// What a round asks beyond a verdict.
+  struct Round {
+    bool study_callees = false;
+    /// Observations, and the unwinder under test.
+    bool has_extras = true;
+  };
+
+  std::vector<FunctionOutcome> try_all(const Functions& functions, Round round);
+  FunctionOutcome check_one(const Function& function, Round round, unsigned job);
+  /// Returns what each turned out to be.
+  std::vector<FunctionOutcome::Kind> check_round(const Functions& functions);
+  void accept(const Function& function, FunctionOutcome outcome);
+  void recheck(const std::vector<size_t>& positions);
+
+  void check_everything();
+  void check_discoveries();
+  void check_gaps();
+  void drop_continuations();
+  bool needs_context(size_t position) const;
+  void keep_only(const std::vector<Function>& selected);
+  FunctionReport settle(FunctionOutcome& outcome);
+
+  const Module& module_;
+  const CheckOptions& options_;
+  std::span<const std::unique_ptr<Workbench>> benches_;
+  std::span<const std::unique_ptr<ForeignUnwinder>> unwinders_;
+  FunctionIndex index_;
+  ByteMap bytes_;
+  ByteSet compared_;
+  /// Where a function has been checked.
+  ByteSet entries_;
+  std::vector<Callees> callees_;
+  std::optional<Conventions> conventions_;
+  Round round_;
+
+  /// Those that the index does not hold.
+  std::deque<Function> discovered_;
+  /// These two go together.
+  Functions functions_;
+  std::vector<FunctionOutcome> outcomes_;
+  std::vector<Rva> callees_found_;
+  std::vector<Rva> pointers_;
+  std::unordered_set<Rva> tried_;
+  std::unordered_set<const Function*> adopted_;
+  size_t done_ = 0;
+  std::atomic<uint32_t> internal_errors_ = 0;
+};
+
+}  // namespace unspool

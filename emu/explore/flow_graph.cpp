@@ -1,0 +1,210 @@
+#include "emu/explore/flow_graph.h"
+
+namespace unspool {
+namespace {
+
+bool ends_block(const Site& site) {
+  return site.next == kNoIndex || site.target != kNoIndex || site.has_more_edges ||
+         site.instruction.flows(Flow::kBranch);
+}
+
+}  // namespace
+
+FlowGraph::FlowGraph(const FunctionIndex& index, Decoder& decoder, const Function& function,
+                     bool splits_on_conditions)
+    : index_(index),
+      module_(index.module()),
+      splits_on_conditions_(splits_on_conditions),
+      parts_(module_, decoder) {
+  parts_.add(function);
+  handlers_.add(index_, function, parts_);
+  size_t size = 0;
+  for (const Range range : parts_.ranges()) {
+    size += range.size();
+  }
+  constexpr size_t kUsualLength = 3;
+  sites_.reserve(std::min<size_t>(size / kUsualLength, UINT16_MAX) + 8);
+}
+
+SiteId& FlowGraph::slot_for(Rva rva) {
+  if (rva / kPageSize != last_page_number_) {
+    last_page_number_ = rva / kPageSize;
+    last_page_ = &pages_[last_page_number_];
+  }
+  return (*last_page_)[rva % kPageSize];
+}
+
+SiteId FlowGraph::find(Rva rva) const {
+  const auto page = pages_.find(rva / kPageSize);
+  return page != pages_.end() ? page->second[rva % kPageSize] - 1 : kNoIndex;
+}
+
+SiteId FlowGraph::find_edge(SiteId from, Rva to) const {
+  const SiteId id = find(to);
+  if (id == kNoIndex || from == kNoIndex) {
+    return id != kNoIndex && std::ranges::binary_search(roots_, id) ? id : kNoIndex;
+  }
+  const auto edges = more_edges_.find(from);
+  return edges != more_edges_.end() && std::ranges::binary_search(edges->second, id) ? id : kNoIndex;
+}
+
+SiteId FlowGraph::open_block(Rva rva) {
+  SiteId& slot = slot_for(rva);
+  if (slot == 0) {
+    undecoded_.push_back(static_cast<SiteId>(sites_.size()));
+    sites_.push_back({.instruction = parts_.decode(rva)});
+    slot = static_cast<SiteId>(sites_.size());
+  }
+  sites_[slot - 1].starts_block = true;
+  return slot - 1;
+}
+
+void FlowGraph::adopt(Rva rva) {
+  const Function* owner = parts_.contains(rva) ? nullptr : index_.owner(rva);
+  if (owner != nullptr && owner->evidence == Function::kFragment &&
+      std::ranges::count(fragments_, owner) == 0) {
+    fragments_.push_back(owner);
+    parts_.add(*owner);
+    handlers_.add(index_, *owner, parts_);
+  }
+}
+
+/// Whether control that goes there is still in this function, whatever its frame is.
+bool FlowGraph::stays_inside(Rva from, Rva to, bool may_adopt) {
+  if (parts_.contains(to)) {
+    return true;
+  }
+  if (may_adopt) {
+    adopt(to);
+  }
+  if (parts_.contains(to) || parts_.contains(from)) {
+    return parts_.contains(to);
+  }
+  const Function* owner = index_.owner(from);
+  const bool is_near = owner != nullptr ? owner == index_.owner(to) : index_.gap_around(from).contains(to);
+  return is_near && module_.is_code(to) && !index_.starts_function(to);
+}
+
+void FlowGraph::add_pads(SiteId id) {
+  std::vector<Rva> pads;
+  handlers_.pads_for(sites_[id].instruction, pads);
+  for (const Rva pad : pads) {
+    const SiteId target = open_block(pad);
+    more_edges_[id].push_back(target);
+    sites_[id].has_more_edges = sites_[id].has_pads = true;
+  }
+  if (!pads.empty()) {
+    sort_unique(more_edges_[id]);
+  }
+}
+
+/// Follows the instructions that run one after another, and notes where they may turn off.
+void FlowGraph::decode_from(SiteId id) {
+  for (Range inside; sites_[id].instruction.form != nullptr;) {
+    const Instruction instruction = sites_[id].instruction;
+    const Flow flow = instruction.form->flow;
+    if (handlers_.has_guards()) {
+      add_pads(id);
+    }
+    const bool jumps = instruction.form->is_direct && flow != Flow::kCall;
+    // The empty cold part of a function that cannot go there shares its address with another's.
+    if (jumps && (inside.contains(instruction.target()) ||
+                  stays_inside(instruction.rva, instruction.target(),
+                               !index_.has_empty_entry_at(instruction.target())))) {
+      const SiteId target = open_block(instruction.target());
+      sites_[id].target = target;
+    }
+    const Rva next = instruction.next();
+    if (flow != Flow::kNext && flow != Flow::kBranch && flow != Flow::kCall) {
+      return;
+    }
+    if (!inside.contains(next)) {
+      if (!stays_inside(instruction.rva, next, false)) {
+        return;
+      }
+      inside = parts_.around(next);
+    }
+    SiteId& slot = slot_for(next);
+    if (slot != 0 || flow == Flow::kBranch || sites_[id].has_pads ||
+        (splits_on_conditions_ && instruction.form->is_conditional())) {
+      const SiteId following = open_block(next);
+      sites_[id].next = following;
+      return;
+    }
+    sites_.push_back({.instruction = parts_.decode(next)});
+    slot = static_cast<SiteId>(sites_.size());
+    id = sites_[id].next = slot - 1;
+  }
+}
+
+SiteId FlowGraph::add_edge(SiteId from, Rva to) {
+  adopt(to);
+  const SiteId id = open_block(to);
+  while (!undecoded_.empty()) {
+    const SiteId first = undecoded_.back();
+    undecoded_.pop_back();
+    decode_from(first);
+  }
+  std::vector<SiteId>& edges = from != kNoIndex ? more_edges_[from] : roots_;
+  if (const auto place = std::ranges::lower_bound(edges, id); place == edges.end() || *place != id) {
+    edges.insert(place, id);
+  }
+  if (from != kNoIndex) {
+    sites_[from].has_more_edges = true;
+    if (sites_[from].next != kNoIndex) {
+      sites_[sites_[from].next].starts_block = true;
+    }
+  }
+  return id;
+}
+
+void FlowGraph::reorder() {
+  // Until the blocks have their positions, each site holds the number of its block.
+  std::vector<SiteId> firsts;
+  firsts.reserve((sites_.size() / 3) + 1);
+  for (SiteId id = 0; id < sites_.size(); ++id) {
+    if (sites_[id].starts_block) {
+      firsts.push_back(id);
+    }
+    sites_[id].position = static_cast<uint32_t>(firsts.size() - 1);
+  }
+  Digraph graph;
+  graph.starts.reserve(firsts.size() + 1);
+  graph.edges.reserve(2 * firsts.size());
+  for (SiteId id : firsts) {
+    while (!ends_block(sites_[id]) && !sites_[sites_[id].next].starts_block) {
+      sites_[sites_[id].next].position = sites_[id].position;
+      id = sites_[id].next;
+    }
+    graph.starts.push_back(static_cast<uint32_t>(graph.edges.size()));
+    if (sites_[id].has_more_edges) {
+      for (const SiteId next : more_edges_[id]) {
+        graph.edges.push_back(sites_[next].position);
+      }
+    }
+    // The search finishes with the last edge, which puts that block first.
+    for (const SiteId next : {sites_[id].target, sites_[id].next}) {
+      if (next != kNoIndex) {
+        graph.edges.push_back(sites_[next].position);
+      }
+    }
+  }
+  graph.starts.push_back(static_cast<uint32_t>(graph.edges.size()));
+  std::vector<uint32_t> roots = roots_;
+  for (uint32_t& root : roots) {
+    root = sites_[root].position;
+  }
+  ordering_ = order_nodes(graph, roots);
+  std::vector<uint32_t>& position_of = graph.starts;
+  for (uint32_t position = 0; position < ordering_.positions.size(); ++position) {
+    if (uint32_t& node = ordering_.positions[position].node; node != kNoIndex) {
+      position_of[node] = position;
+      node = firsts[node];
+    }
+  }
+  for (Site& site : sites_) {
+    site.position = position_of[site.position];
+  }
+}
+
+}  // namespace unspool

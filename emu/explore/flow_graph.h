@@ -1,0 +1,97 @@
+#pragma once
+
+#include <memory>
+#include <unordered_map>
+
+#include "emu/explore/handlers.h"
+#include "emu/explore/ordering.h"
+
+namespace unspool {
+
+using SiteId = uint32_t;
+
+/// One instruction of the function being explored.
+struct Site {
+  Instruction instruction;
+  /// The instruction after it, and the target of its direct jump. `kNoIndex` until control is known to go
+  /// there.
+  SiteId next = kNoIndex;
+  SiteId target = kNoIndex;
+  /// That of its block.
+  uint32_t position = kNoIndex;
+  /// Control may come here from elsewhere than the instruction before.
+  bool starts_block = false;
+  /// It has edges besides those two: to the arms of a switch, or to landing pads.
+  bool has_more_edges = false;
+  bool has_pads = false;
+
+  bool is_visited = false;
+  /// The observer has seen a state here, if only at a return address.
+  bool is_shown = false;
+  /// It has found all well with one.
+  bool was_well = false;
+  /// A path has come here with nothing but padding since a call.
+  bool follows_call = false;
+};
+
+/// The instructions that a function may run, and the order in which to explore them.
+///
+/// It holds the edges that the code's bytes show. The explorer adds those that depend on values. An edge only
+/// says that control may go there: which are taken is for the explorer to find.
+class FlowGraph {
+ public:
+  /// With `splits_on_conditions`, CMOVcc and SETcc end their blocks.
+  FlowGraph(const FunctionIndex& index, Decoder& decoder, const Function& function,
+            bool splits_on_conditions);
+
+  /// An edge from `kNoIndex` makes a root. References to sites do not survive this, and positions are void
+  /// until the next `reorder`.
+  SiteId add_edge(SiteId from, Rva to);
+  void reorder();
+
+  Site& site(SiteId id) { return sites_[id]; }
+  const std::vector<Site>& sites() const { return sites_; }
+  /// `kNoIndex` if the graph has no instruction there.
+  SiteId find(Rva rva) const;
+  /// The same, unless the graph has this edge.
+  SiteId find_edge(SiteId from, Rva to) const;
+  bool is_visited(Rva rva) const { return find(rva) != kNoIndex && sites_[find(rva)].is_visited; }
+
+  /// Its nodes are the first sites of the blocks.
+  const Ordering& ordering() const { return ordering_; }
+  Parts& parts() { return parts_; }
+  const Parts& parts() const { return parts_; }
+  const Handlers& handlers() const { return handlers_; }
+  /// The fragments that the function continues in, and that have become parts of it.
+  const std::vector<const Function*>& fragments() const { return fragments_; }
+
+ private:
+  static constexpr Rva kPageSize = 256;
+  using Page = std::array<SiteId, kPageSize>;
+
+  SiteId& slot_for(Rva rva);
+  SiteId open_block(Rva rva);
+  void decode_from(SiteId id);
+  void add_pads(SiteId id);
+  bool stays_inside(Rva from, Rva to, bool may_adopt);
+  void adopt(Rva rva);
+
+  const FunctionIndex& index_;
+  const Module& module_;
+  bool splits_on_conditions_;
+  Parts parts_;
+  Handlers handlers_;
+  std::vector<const Function*> fragments_;
+
+  std::vector<Site> sites_;
+  /// For each byte, one more than the site that starts there.
+  std::unordered_map<Rva, Page> pages_;
+  Page* last_page_ = nullptr;
+  Rva last_page_number_ = kNoRva;
+  std::vector<SiteId> undecoded_;
+  std::vector<SiteId> roots_;
+  std::unordered_map<SiteId, std::vector<SiteId>> more_edges_;
+  Ordering ordering_;
+};
+
+}  // namespace unspool

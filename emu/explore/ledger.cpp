@@ -1,0 +1,30 @@
+#include "emu/explore/ledger.h"
+
+#include <fmt/format.h>
+
+namespace unspool {
+
+std::string describe(const Ledger::Entry& entry) {
+  switch (entry.assumption) {
+    case Assumption::kInvalidInstruction:
+      return fmt::format("a path leads to {:#x}, where there is no valid instruction", entry.rva);
+    case Assumption::kUnknownTargets:
+      return fmt::format("the targets of the jump at {:#x} are not known", entry.rva);
+    case Assumption::kRunsOffEnd:
+      return fmt::format("a path runs off the end of the function after {:#x}, with its frame live",
+                         entry.rva);
+    case Assumption::kUncertainStore:
+      return fmt::format(
+          "the store at {:#x} may overwrite a save, on paths that had to be merged or in a loop "
+          "that passes the bound of {} steps",
+          entry.rva, kLoopSteps);
+    case Assumption::kTooManySteps:
+      return fmt::format("exploring it passes the bound of {} steps and {} for each instruction, at {:#x}",
+                         kBaseSteps, kStepsPerInstruction, entry.rva);
+    case Assumption::kUnexplainedCode:
+      break;
+  }
+  return fmt::format("no path leads to {:#x}", entry.rva);
+}
+
+}  // namespace unspool

@@ -1,0 +1,44 @@
+// An order for the blocks of a function in which each loop is one stretch, with its head first, and
+// everything else comes after all that leads to it (Bourdoncle's weak topological order).
+#pragma once
+
+#include <cstdint>
+#include <span>
+#include <vector>
+
+namespace unspool {
+
+inline constexpr uint32_t kNoIndex = UINT32_MAX;
+
+struct Digraph {
+  /// The successors of node N are `edges[starts[N]]` up to `edges[starts[N + 1]]`.
+  std::vector<uint32_t> starts;
+  std::vector<uint32_t> edges;
+};
+
+struct Ordering {
+  struct Loop {
+    /// The positions of its head, and of the place after its last node.
+    uint32_t head;
+    uint32_t end;
+    uint32_t parent;
+
+    bool contains(uint32_t position) const { return position >= head && position <= end; }
+  };
+
+  struct Position {
+    /// `kNoIndex` at the end of a loop.
+    uint32_t node;
+    /// The innermost one, or `kNoIndex`.
+    uint32_t loop;
+  };
+
+  std::vector<Position> positions;
+  /// In the order of their heads.
+  std::vector<Loop> loops;
+};
+
+/// Orders the nodes that the roots lead to.
+Ordering order_nodes(const Digraph& graph, std::span<const uint32_t> roots);
+
+}  // namespace unspool

@@ -1,0 +1,241 @@
+#include "emu/explore/schedule.h"
+
+namespace unspool {
+namespace {
+
+/// A loop that moves RSP brings a new frame in each round.
+constexpr size_t kMostFramesAtHead = 4;
+
+}  // namespace
+
+PathPtr Schedule::copy(const Path& path) {
+  if (spare_.empty()) {
+    return std::make_unique<Path>(path);
+  }
+  PathPtr fresh = std::move(spare_.back());
+  spare_.pop_back();
+  *fresh = path;
+  return fresh;
+}
+
+void Schedule::merge(Path& path, const Path& other, ValueSet blurred) {
+  path.blurred |= blurred | other.blurred;
+  path.is_exact = false;
+  path.has_called = path.has_called || other.has_called;
+  path.has_branched = true;
+  path.after_call = path.after_call && other.after_call;
+  path.at_return_address = path.at_return_address && other.at_return_address;
+  path.has_blurred_turn = path.has_blurred_turn && other.has_blurred_turn;
+  path.has_extra_round = path.has_extra_round && other.has_extra_round;
+  path.episode = path.episode != 0 ? path.episode : other.episode;
+  path.steady = {};
+}
+
+void Schedule::join(Paths& paths, PathPtr path) {
+  Path* merged = nullptr;
+  size_t exact = 0;
+  size_t others = 0;
+  steps_ += paths.size();
+  for (const PathPtr& other : paths) {
+    if (other->guess != path->guess ||
+        (path->guess != Guess::kFrames && !have_same_frame(other->state, path->state))) {
+      ++others;
+    } else if (!other->is_exact || precision_.exact_paths == 0 || path->guess == Guess::kFrames) {
+      merged = other.get();
+    } else if (are_equal(other->state, path->state)) {
+      const bool is_as_sure =
+          other->has_extra_round == path->has_extra_round && other->after_call == path->after_call;
+      if (is_as_sure) {
+        return release(std::move(path));
+      }
+    } else {
+      ++exact;
+    }
+  }
+  const size_t most = kMostFrames * (precision_.exact_paths == 0 ? 1 : 3);
+  const bool stays_apart = path->is_exact && exact < precision_.exact_paths && paths.size() < 2 * most / 3;
+  if (merged != nullptr && (!stays_apart || path->guess == Guess::kFrames)) {
+    merge(*merged, *path, joiner_.merge(merged->state, path->state));
+    return release(std::move(path));
+  }
+  if (others >= most && path->guess != Guess::kFrames) {
+    path->guess = Guess::kFrames;
+    return join(paths, std::move(path));
+  }
+  path->is_exact = path->is_exact && (stays_apart || exact == 0);
+  paths.push_back(std::move(path));
+}
+
+Path* Schedule::absorb(Paths& kept, const Path& path, LoopSet counted) {
+  steps_ += kept.size();
+  auto same = std::ranges::find_if(kept, [&](const PathPtr& other) {
+    return other->guess == path.guess && have_same_frame(other->state, path.state);
+  });
+  const auto has_other_rsp = [&](const PathPtr& other) { return other->state.rsp() != path.state.rsp(); };
+  const bool is_full = kept.size() >= 2 * kMostFrames || path.guess == Guess::kFrames ||
+                       static_cast<size_t>(std::ranges::count_if(kept, has_other_rsp)) >= kMostFramesAtHead;
+  if (same == kept.end() && is_full) {
+    same = std::ranges::find(kept, Guess::kFrames, &Path::guess);
+    loops_that_push_ |= counted;
+    has_open_loop_that_pushes_ = has_open_loop_that_pushes_ || counted == 0;
+  }
+  if (same == kept.end()) {
+    kept.push_back(copy(path));
+    kept.back()->guess = is_full ? Guess::kFrames : path.guess;
+    return kept.back().get();
+  }
+  const Joiner::Widening widening = joiner_.widen((*same)->state, path.state, counted);
+  merge(**same, path, widening.blurred);
+  if (widening.has_changed) {
+    (*same)->history = path.history;
+  }
+  return widening.has_changed ? same->get() : nullptr;
+}
+
+void Schedule::add(PathPtr path) {
+  const Ordering& ordering = graph_.ordering();
+  uint32_t position = graph_.site(path->site).position;
+  // A path that goes back to the head of a loop waits until all others have finished the round.
+  if (path->from != kNoIndex && graph_.site(path->from).position >= position) {
+    position = ordering.loops[ordering.positions[position].loop].end;
+  }
+  if (waiting_[position].empty()) {
+    queue_.push(position);
+    waiting_[position].push_back(std::move(path));
+  } else {
+    join(waiting_[position], std::move(path));
+  }
+}
+
+PathPtr Schedule::next() {
+  const Ordering& ordering = graph_.ordering();
+  while (ready_.empty()) {
+    if (queue_.empty()) {
+      return nullptr;
+    }
+    const uint32_t position = queue_.top();
+    queue_.pop();
+    Paths& arrivals = waiting_[position];
+    const auto [node, loop] = ordering.positions[position];
+    if (node == kNoIndex) {
+      finish_round(loop, arrivals);
+    } else if (loop != kNoIndex && ordering.loops[loop].head == position) {
+      enter_loop(loop, arrivals);
+    } else {
+      std::ranges::move(arrivals, std::back_inserter(ready_));
+    }
+    arrivals.clear();
+    std::ranges::reverse(ready_);
+  }
+  PathPtr path = std::move(ready_.back());
+  ready_.pop_back();
+  return path;
+}
+
+Paths Schedule::withdraw() {
+  Paths paths;
+  for (; !queue_.empty(); queue_.pop()) {
+    std::ranges::move(waiting_[queue_.top()], std::back_inserter(paths));
+    waiting_[queue_.top()].clear();
+  }
+  return paths;
+}
+
+void Schedule::restart() {
+  waiting_.resize(graph_.ordering().positions.size());
+}
+
+Schedule::LoopState& Schedule::state_of(uint32_t loop) {
+  const Ordering& ordering = graph_.ordering();
+  return loops_[ordering.positions[ordering.loops[loop].head].node];
+}
+
+LoopSet Schedule::bit_of(uint32_t loop) const {
+  const Ordering& ordering = graph_.ordering();
+  const Rva head = graph_.site(ordering.positions[ordering.loops[loop].head].node).instruction.rva;
+  return LoopSet{1} << (scramble(head) % 64);
+}
+
+void Schedule::note_branch(const Site& branch, const Facts& facts, bool is_decided) {
+  constexpr int kDeepest = 8;
+  const Ordering& ordering = graph_.ordering();
+  const auto stays_in = [&](SiteId site, uint32_t loop) {
+    return site != kNoIndex && ordering.loops[loop].contains(graph_.site(site).position);
+  };
+  uint32_t loop = ordering.positions[branch.position].loop;
+  for (int depth = 0; depth < kDeepest && loop != kNoIndex &&
+                      !(stays_in(branch.next, loop) && stays_in(branch.target, loop));
+       ++depth, loop = ordering.loops[loop].parent) {
+    LoopState& state = state_of(loop);
+    state.has_open_exit = state.has_open_exit || !is_decided;
+    state.signature += is_decided ? facts.signature() : 0;
+  }
+}
+
+void Schedule::widen_at_head(LoopState& state, Paths& arrivals, LoopSet counted) {
+  std::vector<const Path*> changed;
+  for (PathPtr& path : arrivals) {
+    const Path* kept = absorb(state.kept, *path, counted);
+    if (kept != nullptr && std::ranges::count(changed, kept) == 0) {
+      changed.push_back(kept);
+    }
+    release(std::move(path));
+  }
+  for (const Path* path : changed) {
+    ready_.push_back(copy(*path));
+  }
+}
+
+void Schedule::enter_loop(uint32_t loop, Paths& arrivals) {
+  LoopState& state = state_of(loop);
+  if (state.kept.empty()) {
+    state = {};
+  }
+  state.signature = 0;
+  if (precision_.exact_paths != 0) {
+    const auto exact = std::ranges::stable_partition(arrivals, std::logical_not(), &Path::is_exact);
+    std::ranges::move(exact, std::back_inserter(ready_));
+    arrivals.erase(exact.begin(), exact.end());
+  }
+  widen_at_head(state, arrivals, state.is_counted ? bit_of(loop) : 0);
+}
+
+/// Whether the bounds allow a counted loop another round.
+bool Schedule::may_run(uint32_t loop, const LoopState& state) const {
+  constexpr uint32_t kRoundsOfShortLoop = 300;
+  constexpr uint64_t kStepsOfShortLoops = 30'000;
+  if ((precision_.loops_to_run & bit_of(loop)) != 0 && !state.has_open_exit) {
+    return loop_steps_ < kLoopSteps;
+  }
+  return state.rounds < kRoundsOfShortLoop && loop_steps_ < kStepsOfShortLoops;
+}
+
+/// A loop is counted if a branch that leaves it is decided by known numbers, which differ in each round.
+void Schedule::finish_round(uint32_t loop, Paths& arrivals) {
+  LoopState& state = state_of(loop);
+  const bool counts = state.signature != 0 && state.signature != state.last_signature;
+  state.last_signature = std::exchange(state.signature, 0);
+  for (const PathPtr& path : arrivals) {
+    path->has_extra_round = path->has_extra_round || state.has_open_exit;
+  }
+  const bool is_wanted = precision_.exact_paths != 0 || (precision_.loops_to_run & bit_of(loop)) != 0;
+  if (is_wanted && !state.has_stopped_running && counts && may_run(loop, state)) {
+    loop_steps_ += state.rounds != 0 ? steps_ - steps_at_last_round_ : 0;
+    steps_at_last_round_ = steps_;
+    ++state.rounds;
+    // What the earlier rounds knew must not blur this one.
+    const std::vector<Ordering::Loop>& loops = graph_.ordering().loops;
+    for (uint32_t inner = loop; inner < loops.size() && loops[loop].contains(loops[inner].head); ++inner) {
+      std::ranges::move(std::exchange(state_of(inner).kept, {}), std::back_inserter(spare_));
+    }
+    std::ranges::move(arrivals, std::back_inserter(ready_));
+    return;
+  }
+  if (!std::exchange(state.has_stopped_running, true)) {
+    const bool has_run = (precision_.loops_to_run & bit_of(loop)) != 0;
+    state.is_counted = counts && !(has_run && state.has_open_exit);
+  }
+  widen_at_head(state, arrivals, state.is_counted ? bit_of(loop) : 0);
+}
+
+}  // namespace unspool

@@ -1,0 +1,101 @@
+#pragma once
+
+#include <memory>
+#include <queue>
+#include <unordered_map>
+
+#include "emu/explore/ledger.h"
+#include "emu/explore/path.h"
+#include "emu/state/join.h"
+
+namespace unspool {
+
+using PathPtr = std::unique_ptr<Path>;
+using Paths = std::vector<PathPtr>;
+
+/// How much is kept apart. Every setting is sound; the dearer ones leave less in doubt.
+struct Precision {
+  /// How many paths with one frame pass a join unmerged.
+  unsigned exact_paths = 0;
+  /// Counted loops that run round by round. With `exact_paths`, the short ones all do.
+  LoopSet loops_to_run = 0;
+};
+
+/// Holds the paths that wait to run, and applies the join rule to them.
+///
+/// A block runs when all that leads to it has run, so most run once. At the head of a loop the states are
+/// kept, and the loop goes round until no path brings anything new.
+class Schedule {
+ public:
+  Schedule(FlowGraph& graph, Joiner joiner, Precision precision)
+      : graph_(graph), joiner_(joiner), precision_(precision) {}
+
+  PathPtr copy(const Path& path);
+  void release(PathPtr path) { spare_.push_back(std::move(path)); }
+
+  /// The path's site must start a block.
+  void add(PathPtr path);
+  /// Null if nothing waits.
+  PathPtr next();
+  bool is_empty() const { return ready_.empty() && queue_.empty(); }
+  /// Whether more paths are about to run the block that the last one ran.
+  bool is_in_block() const { return !ready_.empty(); }
+  /// Takes back all that waits, for when the graph changes. `restart` follows.
+  Paths withdraw();
+  void restart();
+
+  /// Tells the loops that a conditional branch leaves whether known numbers decided it.
+  void note_branch(const Site& branch, const Facts& facts, bool is_decided);
+
+  /// The join rule, for paths at one place.
+  void join(Paths& paths, PathPtr path);
+  /// The same for a place that may be reached without end. Returns the one that has changed, or null.
+  Path* absorb(Paths& kept, const Path& path, LoopSet counted);
+
+  void count_steps(uint64_t count) { steps_ += count; }
+  uint64_t steps() const { return steps_; }
+  /// Whether RSP moves in a loop that the inputs end.
+  bool has_open_loop_that_pushes() const { return has_open_loop_that_pushes_; }
+  /// The counted loops that moved RSP, and were not run.
+  LoopSet loops_that_push() const { return loops_that_push_; }
+
+ private:
+  struct LoopState {
+    Paths kept;
+    uint32_t rounds = 0;
+    /// The known numbers that kept paths in the loop, in this round and the last.
+    uint64_t signature = 0;
+    uint64_t last_signature = 0;
+    bool has_open_exit = false;
+    bool is_counted = false;
+    bool has_stopped_running = false;
+  };
+
+  LoopState& state_of(uint32_t loop);
+  LoopSet bit_of(uint32_t loop) const;
+  void enter_loop(uint32_t loop, Paths& arrivals);
+  void finish_round(uint32_t loop, Paths& arrivals);
+  bool may_run(uint32_t loop, const LoopState& state) const;
+  void widen_at_head(LoopState& state, Paths& arrivals, LoopSet counted);
+  void merge(Path& path, const Path& other, ValueSet blurred);
+
+  FlowGraph& graph_;
+  Joiner joiner_;
+  Precision precision_;
+
+  /// By position.
+  std::vector<Paths> waiting_;
+  std::priority_queue<uint32_t, std::vector<uint32_t>, std::greater<>> queue_;
+  /// The paths of the block that is running.
+  Paths ready_;
+  Paths spare_;
+  /// By the site of the head, which outlasts a change of the order.
+  std::unordered_map<SiteId, LoopState> loops_;
+  uint64_t steps_ = 0;
+  uint64_t loop_steps_ = 0;
+  uint64_t steps_at_last_round_ = 0;
+  bool has_open_loop_that_pushes_ = false;
+  LoopSet loops_that_push_ = 0;
+};
+
+}  // namespace unspool

@@ -1,0 +1,235 @@
+#include "emu/state/facts.h"
+
+namespace unspool {
+namespace {
+
+enum Relation : uint8_t {
+  kBelow = 1,
+  kEqual = 2,
+  kBelowOrEqual = 3,
+  kNegative = 4,
+  kLess = 6,
+  kLessOrEqual = 7
+};
+
+/// The numbers of `range` that are below `limit`, or the others.
+Interval split(Interval range, int64_t limit, bool is_below) {
+  if (is_below) {
+    return limit == INT64_MIN ? Interval::none() : range & Interval{INT64_MIN, limit - 1};
+  }
+  return range & Interval{limit, INT64_MAX};
+}
+
+Interval without(Interval range, int64_t number) {
+  if (range.low == number && range.high == number) {
+    return Interval::none();
+  }
+  return {range.low + (range.low == number ? 1 : 0), range.high - (range.high == number ? 1 : 0)};
+}
+
+/// The numbers of `range` that stand in this relation to `number`, or that do not.
+Interval select(Interval range, unsigned relation, bool holds, int64_t number) {
+  if (relation == kEqual) {
+    return holds ? range & Interval{number, number} : without(range, number);
+  }
+  const bool includes_equal = relation == kBelowOrEqual || relation == kLessOrEqual;
+  if (includes_equal && number == INT64_MAX) {
+    return holds ? range : Interval::none();
+  }
+  const int64_t limit = number + (includes_equal ? 1 : 0);
+  if (relation != kBelow && relation != kBelowOrEqual) {
+    return split(range, limit, holds);
+  }
+  // Unsigned, where 64-bit numbers that read as negative are the greatest.
+  if (number < 0 || (!holds && range.low < 0)) {
+    return range;
+  }
+  return split(range & Interval{0, INT64_MAX}, limit, holds);
+}
+
+}  // namespace
+
+template <class Fact>
+void Facts::append(std::vector<Fact>& facts, const Fact& fact, size_t usual_count) const {
+  constexpr size_t kThoroughCount = 48;
+  if (facts.size() >= (is_thorough_ ? kThoroughCount : usual_count)) {
+    facts.erase(facts.begin());
+  }
+  facts.push_back(fact);
+}
+
+void Facts::compare(const Comparison& comparison, FlagSet flags) {
+  const auto earlier = std::ranges::find(outcomes_, comparison, &Outcome::comparison);
+  flags_ = earlier != outcomes_.end() ? earlier->flags : flags;
+  signature_ = 0;
+  comparison_ = comparison;
+}
+
+Facts::Side Facts::side(unsigned code, const Symbols& symbols) const {
+  Side side{.flags = flags_ & where_true(code)};
+  if (side.is_possible() && comparison_.kind != Comparison::kNone && !restrict(side, code, symbols)) {
+    side.flags = 0;
+  }
+  return side;
+}
+
+/// Works out the bound that a side gives. Returns false if no number meets it.
+bool Facts::restrict(Side& side, unsigned code, const Symbols& symbols) const {
+  const unsigned relation = code >> 1U;
+  const Value& right = comparison_.right;
+  const bool orders = relation == kBelow || relation == kBelowOrEqual || relation >= kLess;
+  const bool applies = relation == kEqual || (relation == kNegative && right.offset == 0) ||
+                       (orders && comparison_.kind == Comparison::kSubtract);
+  if (!applies || comparison_.kind == Comparison::kMask || !right.is_known_number()) {
+    return true;
+  }
+  const View view(comparison_.size, relation >= kNegative);
+  const std::optional<Value> left = narrow(comparison_.left, view, symbols);
+  if (!left) {
+    return true;
+  }
+  const Interval before = range_of(*left, symbols) & view.range();
+  const Interval after = select(before, relation, (code & 1U) == 0, view.of(right.offset));
+  if (after.is_empty()) {
+    return false;
+  }
+  if (after != before && left->scale == 1 && left->tags == 0 && left->offset != INT64_MIN) {
+    side.bound = {left->symbol, left->view, after.plus({-left->offset, -left->offset})};
+  }
+  return true;
+}
+
+void Facts::take(const Side& side) {
+  constexpr size_t kUsualBounds = 4;
+  flags_ = side.flags;
+  // That a value is just one number bounds no switch.
+  if (side.bound.symbol != kNoSymbol && (is_thorough_ || side.bound.range.width() != 0)) {
+    Bound bound = side.bound;
+    std::erase_if(bounds_, [&](const Bound& old) {
+      const bool is_replaced = old.symbol == bound.symbol && old.view == bound.view;
+      bound.range = is_replaced ? bound.range & old.range : bound.range;
+      return is_replaced;
+    });
+    append(bounds_, bound, kUsualBounds);
+  }
+  if (is_thorough_ && comparison_.kind != Comparison::kNone) {
+    std::erase_if(outcomes_, [this](const Outcome& old) { return old.comparison == comparison_; });
+    append(outcomes_, {comparison_, flags_}, 0);
+  }
+}
+
+Interval Facts::range_of_term(const Value& value, const Symbols& symbols) const {
+  const Interval whole = value.view.range();
+  Interval range = whole;
+  // Two views of a symbol are one number if the wider one fits the narrower.
+  if (!Symbols::is_plain(value.symbol) && whole.contains(symbols.meaning(value).range)) {
+    range = symbols.meaning(value).range;
+  }
+  for (const Bound& bound : bounds_) {
+    if (bound.symbol == value.symbol &&
+        (bound.view.bytes() >= value.view.bytes() ? whole.contains(bound.range)
+                                                  : bound.view.range().contains(range))) {
+      range = range & bound.range;
+    }
+  }
+  return range;
+}
+
+Interval Facts::range_of(const Value& value, const Symbols& symbols) const {
+  if (value.tags != 0) {
+    constexpr Interval kUserAddresses = {0x10000, int64_t{1} << 47U};
+    return value.is_known_stack_address() ? kUserAddresses : Interval{};
+  }
+  const Interval offset = {value.offset, value.offset};
+  return value.is_fixed() ? offset : range_of_term(value, symbols).times(value.scale).plus(offset);
+}
+
+std::optional<Value> Facts::narrow(const Value& value, View view, const Symbols& symbols) const {
+  if (view == View()) {
+    return value;
+  }
+  if (value.is_fixed() && !value.is_on_stack()) {
+    return Value::number(view.of(value.offset)).tagged(value.tags);
+  }
+  if (value.tagged(value.tags & Value::kOnStack).is_bare() && value.view.bytes() >= view.bytes()) {
+    if (const Meaning& meaning = symbols.meaning(value);
+        meaning.kind == Meaning::kLowBytes && meaning.size >= view.bytes()) {
+      return Value::number(view.of(meaning.first.offset)).tagged(value.tags);
+    }
+    return Value::of(value.symbol, view).tagged(value.tags);
+  }
+  return view.range().contains(range_of(value, symbols)) ? std::optional(value) : std::nullopt;
+}
+
+std::optional<Value> Facts::recall(uint64_t place) const {
+  const auto load = std::ranges::find(loads_, place, &Load::place);
+  return load != loads_.end() ? std::optional(load->value) : std::nullopt;
+}
+
+void Facts::remember(uint64_t place, const Value& value) {
+  append(loads_, {place, value}, 1);
+}
+
+bool Facts::mentions(SymbolId symbol) const {
+  const auto compares = [symbol](const Comparison& comparison) {
+    return comparison.kind != Comparison::kNone &&
+           (comparison.left.symbol == symbol || comparison.right.symbol == symbol);
+  };
+  return compares(comparison_) || std::ranges::count(bounds_, symbol, &Bound::symbol) > 0 ||
+         std::ranges::any_of(outcomes_, compares, &Outcome::comparison);
+}
+
+bool Facts::merge_rest(const Facts& other) {
+  const bool same_source = comparison_.kind == Comparison::kNone || comparison_ == other.comparison_;
+  bool has_lost = !same_source || (other.flags_ & ~flags_) != 0;
+  flags_ |= other.flags_;
+  signature_ = signature_ == other.signature_ ? signature_ : 0;
+  comparison_.kind = same_source ? comparison_.kind : Comparison::kNone;
+  const auto keep_shared = [&](auto& ours, const auto& theirs) {
+    const auto is_only_ours = [&](const auto& fact) {
+      return std::ranges::find(theirs, fact) == theirs.end();
+    };
+    has_lost = std::erase_if(ours, is_only_ours) > 0 || has_lost;
+  };
+  keep_shared(outcomes_, other.outcomes_);
+  keep_shared(loads_, other.loads_);
+  return has_lost;
+}
+
+bool Facts::merge(const Facts& other) {
+  bool has_lost = false;
+  size_t kept = 0;
+  for (const Bound& bound : bounds_) {
+    const auto theirs = std::ranges::find_if(other.bounds_, [&](const Bound& candidate) {
+      return candidate.symbol == bound.symbol && candidate.view == bound.view;
+    });
+    has_lost = has_lost || theirs == other.bounds_.end() || !bound.range.contains(theirs->range);
+    if (theirs != other.bounds_.end()) {
+      bounds_[kept++] = {bound.symbol, bound.view, bound.range | theirs->range};
+    }
+  }
+  bounds_.resize(kept);
+  return merge_rest(other) || has_lost;
+}
+
+bool Facts::widen(const Facts& other) {
+  const size_t lost = std::erase_if(bounds_, [&](const Bound& bound) {
+    return std::ranges::none_of(other.bounds_, [&](const Bound& theirs) {
+      return theirs.symbol == bound.symbol && theirs.view == bound.view && bound.range.contains(theirs.range);
+    });
+  });
+  const bool has_lost = merge_rest(other) || lost != 0;
+  if (has_lost) {
+    set_flags(kAnyFlags);
+  }
+  return has_lost;
+}
+
+bool Facts::operator==(const Facts& other) const {
+  const bool both_plain =
+      comparison_.kind == Comparison::kNone && other.comparison_.kind == Comparison::kNone;
+  return flags_ == other.flags_ && (both_plain || comparison_ == other.comparison_) &&
+         bounds_ == other.bounds_ && outcomes_ == other.outcomes_ && loads_ == other.loads_;
+}
+
+}  // namespace unspool

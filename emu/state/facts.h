@@ -1,0 +1,120 @@
+// What the branches of a path have shown about its unknown values.
+#pragma once
+
+#include <optional>
+#include <vector>
+
+#include "emu/machine/flags.h"
+#include "emu/state/symbols.h"
+
+namespace unspool {
+
+/// The operation that last set the flags.
+struct Comparison {
+  enum Kind : uint8_t {
+    kNone,
+    /// CMP or SUB.
+    kSubtract,
+    /// TEST or AND.
+    kMask,
+    /// Anything else: only the zero and sign flags say something, about `left`.
+    kResult,
+  };
+
+  Value left;
+  Value right;
+  Kind kind = kNone;
+  uint8_t size = 0;
+
+  bool operator==(const Comparison&) const = default;
+};
+
+/// A view of a symbol lies in a range.
+struct Bound {
+  SymbolId symbol = kNoSymbol;
+  View view;
+  Interval range;
+
+  bool operator==(const Bound&) const = default;
+};
+
+class Facts {
+ public:
+  /// One way for a branch to go, and what that would show.
+  struct Side {
+    FlagSet flags = 0;
+    Bound bound;
+
+    bool is_possible() const { return flags != 0; }
+  };
+
+  /// Facts are forgotten oldest first. A few serve to bound a switch, and many to tell which paths exist.
+  void set_thorough(bool is_thorough) { is_thorough_ = is_thorough; }
+  bool is_thorough() const { return is_thorough_; }
+
+  FlagSet flags() const { return flags_; }
+  const Comparison& comparison() const { return comparison_; }
+  /// Identifies the known numbers that the flags came from. Zero if they came from others.
+  uint64_t signature() const { return signature_; }
+
+  void set_flags(FlagSet flags, uint64_t signature = 0) {
+    flags_ = flags;
+    signature_ = signature;
+    comparison_.kind = Comparison::kNone;
+  }
+  void compare(const Comparison& comparison, FlagSet flags);
+
+  /// `code` is the low nibble of a Jcc opcode.
+  Side side(unsigned code, const Symbols& symbols) const;
+  void take(const Side& side);
+
+  Interval range_of(const Value& value, const Symbols& symbols) const;
+  /// The range of the value's symbol in its view, before scale and offset.
+  Interval range_of_term(const Value& value, const Symbols& symbols) const;
+  /// The low bytes of a value, unless their relation to its symbol is lost.
+  std::optional<Value> narrow(const Value& value, View view, const Symbols& symbols) const;
+
+  /// Memory that is not tracked gives the same value twice, until something may have written it.
+  std::optional<Value> recall(uint64_t place) const;
+  void remember(uint64_t place, const Value& value);
+  void forget_memory() { loads_.clear(); }
+  bool remembers_memory() const { return !loads_.empty(); }
+
+  /// Whether any fact is about this symbol.
+  bool mentions(SymbolId symbol) const;
+  /// Keeps what holds for both. Returns whether anything was lost.
+  bool merge(const Facts& other);
+  /// The same at the head of a loop, where a bound that grows is given up.
+  bool widen(const Facts& other);
+
+  bool operator==(const Facts& other) const;
+
+ private:
+  struct Outcome {
+    Comparison comparison;
+    FlagSet flags;
+
+    bool operator==(const Outcome&) const = default;
+  };
+  struct Load {
+    uint64_t place;
+    Value value;
+
+    bool operator==(const Load&) const = default;
+  };
+
+  template <class Fact>
+  void append(std::vector<Fact>& facts, const Fact& fact, size_t usual_count) const;
+  bool restrict(Side& side, unsigned code, const Symbols& symbols) const;
+  bool merge_rest(const Facts& other);
+
+  FlagSet flags_ = kAnyFlags;
+  bool is_thorough_ = false;
+  uint64_t signature_ = 0;
+  Comparison comparison_;
+  std::vector<Bound> bounds_;
+  std::vector<Outcome> outcomes_;
+  std::vector<Load> loads_;
+};
+
+}  // namespace unspool

@@ -1,0 +1,231 @@
+#include "emu/state/join.h"
+
+namespace unspool {
+namespace {
+
+using Slots = std::span<const Stack::Slot>;
+
+/// The slot of `rest` at the same place, or null. Skips those ahead of it, so ask in order.
+const Stack::Slot* counterpart(const Stack::Slot& slot, Slots& rest) {
+  while (!rest.empty() && rest.front().precedes(slot)) {
+    rest = rest.subspan(1);
+  }
+  return !rest.empty() && !slot.precedes(rest.front()) && rest.front().size == slot.size ? &rest.front()
+                                                                                         : nullptr;
+}
+
+ValueSet saves_of(const Stack& stack) {
+  ValueSet saves = 0;
+  for (const Stack::Slot& slot : stack.slots()) {
+    saves |= stack.save_in(slot);
+  }
+  return saves;
+}
+
+/// Whether nothing else in the state is tied to this value's symbol, so that it could be any other.
+bool stands_alone(const State& state, const Value& value) {
+  const auto shares = [&](const Value& other) { return other.symbol == value.symbol; };
+  const auto names_area = [&](const Stack::Slot& slot) { return slot.area == value.term(); };
+  const auto holders = std::ranges::count_if(state.gprs, shares) +
+                       std::ranges::count_if(state.stack.slots(), shares, &Stack::Slot::value);
+  return holders == 1 && value.symbol >= kEntrySymbols && !state.facts.mentions(value.symbol) &&
+         (!value.is_on_stack() || std::ranges::none_of(state.stack.slots(), names_area));
+}
+
+}  // namespace
+
+bool have_same_frame(const State& left, const State& right) {
+  if (left.rsp() != right.rsp()) {
+    return false;
+  }
+  ValueSet in_left = left.values_in_place();
+  ValueSet in_right = right.values_in_place();
+  ValueSet shared = in_left & in_right;
+  in_right |= saves_of(right.stack);
+  Slots rest = right.stack.slots();
+  for (const Stack::Slot& slot : left.stack.slots()) {
+    if (const ValueSet save = left.stack.save_in(slot); save != 0) {
+      const Stack::Slot* other = counterpart(slot, rest);
+      in_left |= save;
+      shared |= other != nullptr && other->value == slot.value ? save : 0;
+    }
+  }
+  return in_left == shared && in_right == shared;
+}
+
+bool are_equal(const State& left, const State& right) {
+  return left.gprs == right.gprs && left.xmms == right.xmms && left.stack == right.stack &&
+         left.facts == right.facts && left.has_leaked == right.has_leaked &&
+         left.may_run_backwards == right.may_run_backwards;
+}
+
+bool Joiner::may_be_target(const Value& value) const {
+  if (value.is_on_stack()) {
+    return false;
+  }
+  const Meaning& meaning = symbols_.meaning(value);
+  const bool counts_from_image = value.offset != 0 && module_.to_rva(value.offset).has_value();
+  if (meaning.kind == Meaning::kTableEntry) {
+    return meaning.has_target || counts_from_image;
+  }
+  return value.is_fixed() ? module_.is_code(value.offset - module_.image_base) : meaning.has_target;
+}
+
+Value Joiner::choose(const Value& left, const Facts& left_facts, const Value& right,
+                     const Facts& right_facts) {
+  if (left.tagged(left.tags | Value::kStale) == right.tagged(right.tags | Value::kStale)) {
+    return left.tagged(left.tags | right.tags);
+  }
+  // Two stack addresses make a stack address, with a choice of offsets.
+  const uint8_t base = left.tags & right.tags & Value::kOnStack;
+  Meaning choice{.kind = Meaning::kChoice,
+                 .first = left.tagged(left.tags & ~base),
+                 .second = right.tagged(right.tags & ~base)};
+  choice.range = left_facts.range_of(choice.first, symbols_) | right_facts.range_of(choice.second, symbols_);
+  choice.has_known = symbols_.has_known(left) || symbols_.has_known(right);
+  choice.has_target = may_be_target(left) || may_be_target(right);
+  const View view(choice.range.low >= 0 && choice.range.high <= UINT32_MAX ? 4 : 8, false);
+  constexpr uint64_t kWidestUsefulRange = 1U << 16U;
+  if (!choice.has_known && !choice.has_target && choice.range.width() > kWidestUsefulRange) {
+    return symbols_.unknown(view).tagged(base);
+  }
+  choice.is_closed = symbols_.is_closed(left) && symbols_.is_closed(right);
+  choice.has_stack = symbols_.has_stack(choice.first) || symbols_.has_stack(choice.second);
+  choice.loops = symbols_.meaning(left).loops | symbols_.meaning(right).loops;
+  return symbols_.add(choice).tagged(base);
+}
+
+/// Applies `join_values` to each register and slot in which the two differ.
+template <class JoinValues>
+ValueSet Joiner::join(State& state, const State& other, JoinValues join_values, bool& has_changed) {
+  const ValueSet owed = state.stack.owed();
+  ValueSet blurred = 0;
+  for (unsigned reg = 0; reg < kRegisterCount; ++reg) {
+    if (Value& value = state.gprs[reg]; value != other.gprs[reg]) {
+      blurred |= value_bit(value) | value_bit(other.gprs[reg]);
+      value = join_values(value, other.gprs[reg]);
+    }
+  }
+  for (unsigned half = 0; state.xmms != other.xmms && half < 2 * kRegisterCount; ++half) {
+    SymbolId& ours = state.xmms[half / 2][half % 2];
+    if (const SymbolId theirs = other.xmms[half / 2][half % 2]; ours != theirs) {
+      blurred |= value_bit(ours) | value_bit(theirs);
+      has_changed = has_changed || ours != kNoSymbol;
+      ours = kNoSymbol;
+    }
+  }
+  Slots rest = other.stack.slots();
+  ValueSet shared_saves = 0;
+  state.stack.filter([&](Stack::Slot& slot) {
+    const Stack::Slot* theirs = counterpart(slot, rest);
+    if (theirs != nullptr && theirs->value == slot.value) {
+      has_changed = has_changed || (theirs->is_dead && !slot.is_dead);
+      blurred |= theirs->is_dead != slot.is_dead ? value_bit(slot.value) : 0;
+      slot.is_dead = slot.is_dead || theirs->is_dead;
+      shared_saves |= value_bit(slot.value);
+      return true;
+    }
+    blurred |= value_bit(slot.value) | (theirs != nullptr ? value_bit(theirs->value) : 0);
+    const bool is_kept = theirs != nullptr && state.stack.save_in(slot) == 0;
+    slot.value = is_kept ? join_values(slot.value, theirs->value) : slot.value;
+    has_changed = has_changed || !is_kept;
+    return is_kept;
+  });
+  has_changed = has_changed || (other.has_leaked && !state.has_leaked) ||
+                (other.may_run_backwards && !state.may_run_backwards);
+  state.has_leaked = state.has_leaked || other.has_leaked;
+  state.may_run_backwards = state.may_run_backwards || other.may_run_backwards;
+  return (blurred | (saves_of(other.stack) & ~shared_saves)) & owed;
+}
+
+ValueSet Joiner::merge(State& state, const State& other) {
+  bool has_changed = false;
+  const auto choose_values = [&](const Value& ours, const Value& theirs) {
+    return choose(ours, state.facts, theirs, other.facts);
+  };
+  const ValueSet blurred = join(state, other, choose_values, has_changed);
+  state.facts.merge(other.facts);
+  return blurred;
+}
+
+/// Whether each address that `value` is known to be on some path is among the alternatives of `choice`.
+bool Joiner::includes(const Value& choice, const Value& value) const {
+  const auto is_same = [this](const Value& left, const Value& right) {
+    const Meaning& one = symbols_.meaning(left);
+    const Meaning& other = symbols_.meaning(right);
+    if (one.kind != Meaning::kTableEntry || other.kind != Meaning::kTableEntry) {
+      return left.is_fixed() || right.is_fixed() ? left == right : one.kind == other.kind;
+    }
+    return left.offset == right.offset && left.scale == right.scale && left.view == right.view &&
+           one.first.offset == other.first.offset && one.first.scale == other.first.scale &&
+           one.indexes.contains(other.indexes);
+  };
+  const std::vector<Value> ours = symbols_.alternatives(choice);
+  return std::ranges::all_of(symbols_.alternatives(value), [&](const Value& theirs) {
+    return std::ranges::any_of(ours, [&](const Value& one) { return is_same(one, theirs); });
+  });
+}
+
+/// Whether `old`, taken as any number that its symbol allows, stands for `other` too.
+bool Joiner::covers(const Value& old, const Value& other, const Facts& facts) const {
+  const Meaning& meaning = symbols_.meaning(old);
+  if (old.offset != 0 || old.scale != 1 || old.is_stale() || (old.is_on_stack() && !other.is_on_stack())) {
+    return false;
+  }
+  const Interval allowed = old.view.range() & meaning.range;
+  if (!allowed.contains(facts.range_of(other.tagged(other.tags & ~old.tags), symbols_))) {
+    return false;
+  }
+  if (meaning.kind == Meaning::kChoice) {
+    // Where one side is unknown and the other a stack address, the address has had its round.
+    return meaning.has_target
+               ? includes(old, other)
+               : !meaning.is_closed && allowed == Interval{} && Symbols::is_plain(meaning.first.symbol) &&
+                     !meaning.first.is_fixed() && (symbols_.has_stack(old) || !symbols_.has_stack(other));
+  }
+  return meaning.kind == Meaning::kBlurred || (meaning.kind == Meaning::kInput && !symbols_.has_stack(other));
+}
+
+Value Joiner::generalise(const Value& old, const Value& other, const Facts& facts, LoopSet counted) {
+  const Facts nothing;
+  if (may_be_target(old) && may_be_target(other)) {
+    // Labels are finitely many, but a pointer that walks through code is none.
+    constexpr size_t kMostLabels = 1024;
+    const bool walks = !old.is_fixed() && old.symbol == other.symbol;
+    if (!walks && symbols_.alternatives(old).size() < kMostLabels) {
+      return choose(old, nothing, other, nothing);
+    }
+  }
+  const uint8_t base = old.tags & other.tags & Value::kOnStack;
+  const auto fits_32_bits = [&](const Value& value, const Facts& known) {
+    return View(4, false).range().contains(known.range_of(value, symbols_));
+  };
+  const View view(fits_32_bits(old, nothing) && fits_32_bits(other, facts) ? 4 : 8, false);
+  const LoopSet loops = counted | symbols_.meaning(old).loops | symbols_.meaning(other).loops;
+  if (counted != 0 && symbols_.is_closed(old) && symbols_.is_closed(other)) {
+    const Meaning blurred{.kind = Meaning::kBlurred, .is_closed = true, .has_known = true, .loops = loops};
+    return Value::of(symbols_.add(blurred).symbol, view).tagged(base);
+  }
+  // A pointer that walks is unknown from now on. One that a round sets anew may be used by the next.
+  const bool is_set_anew = !symbols_.has_known(old) && symbols_.has_stack(other);
+  const Value unknown = symbols_.unknown(view).tagged(base);
+  return is_set_anew ? choose(unknown, nothing, other, facts) : unknown;
+}
+
+Joiner::Widening Joiner::widen(State& state, const State& other, LoopSet counted) {
+  Widening result;
+  result.has_changed = state.facts.widen(other.facts);
+  const auto widen_values = [&](const Value& old, const Value& theirs) {
+    if (old == theirs.tagged(theirs.tags | Value::kStale) ||
+        (covers(old, theirs, other.facts) && stands_alone(state, old))) {
+      return old;
+    }
+    result.has_changed = true;
+    return theirs == old.tagged(old.tags | Value::kStale) ? theirs
+                                                          : generalise(old, theirs, other.facts, counted);
+  };
+  result.blurred = join(state, other, widen_values, result.has_changed);
+  return result;
+}
+
+}  // namespace unspool

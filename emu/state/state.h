@@ -1,0 +1,68 @@
+#pragma once
+
+#include "emu/state/facts.h"
+#include "emu/state/stack.h"
+
+namespace unspool {
+
+/// The bytes at RSP that a callee may use as its own.
+inline constexpr int64_t kHomeAreaSize = 32;
+
+/// The machine on some paths. A copy is a snapshot.
+struct State {
+  /// Each half of a vector register is a whole symbol, or `kNoSymbol` if nothing is known of it.
+  using Halves = std::array<SymbolId, 2>;
+
+  std::array<Value, kRegisterCount> gprs;
+  std::array<Halves, kRegisterCount> xmms{};
+  Stack stack;
+  Facts facts;
+
+  /// The registers that were written since whoever watches them cleared this.
+  RegisterSet written = 0;
+  /// A stack address has been elsewhere than in RSP, so callees and wild stores may reach the locals.
+  bool has_leaked = false;
+  /// The direction flag may be set.
+  bool may_run_backwards = false;
+
+  /// Always on the stack, and never stale.
+  const Value& rsp() const { return gprs[kRsp]; }
+
+  void set_gpr(unsigned reg, const Value& value) {
+    gprs[reg] = value;
+    written |= gpr_bit(reg);
+    has_leaked = has_leaked || (value.is_on_stack() && reg != kRsp);
+  }
+
+  void set_xmm(unsigned reg, Halves halves) {
+    xmms[reg] = halves;
+    written |= reg >= kFirstNonvolatileXmm ? xmm_bit(reg) : 0;
+  }
+
+  /// The values that are owed, and are in their own registers.
+  ValueSet values_in_place() const {
+    ValueSet values = 0;
+    for (const Gpr reg : kNonvolatileGprs) {
+      values |= gprs[reg] == Value::of(entry_gpr(reg)) ? value_bit(entry_gpr(reg)) : 0;
+    }
+    for (unsigned reg = kFirstNonvolatileXmm; reg < kRegisterCount; ++reg) {
+      values |= xmms[reg][0] == entry_xmm(reg, 0) ? value_bit(entry_xmm(reg, 0)) : 0;
+      values |= xmms[reg][1] == entry_xmm(reg, 1) ? value_bit(entry_xmm(reg, 1)) : 0;
+    }
+    return values & stack.owed();
+  }
+
+  /// The nonvolatile registers that no longer hold the caller's values.
+  RegisterSet changed_registers() const {
+    RegisterSet changed = 0;
+    for (const Gpr reg : kNonvolatileGprs) {
+      changed |= gprs[reg] != Value::of(entry_gpr(reg)) ? gpr_bit(reg) : 0;
+    }
+    for (unsigned reg = kFirstNonvolatileXmm; reg < kRegisterCount; ++reg) {
+      changed |= xmms[reg] != Halves{entry_xmm(reg, 0), entry_xmm(reg, 1)} ? xmm_bit(reg) : 0;
+    }
+    return changed;
+  }
+};
+
+}  // namespace unspool

@@ -1,0 +1,90 @@
+#pragma once
+
+#include <vector>
+
+#include "emu/state/entry_values.h"
+
+namespace unspool {
+
+/// Some of a function's loops. Those whose numbers are 64 apart share a bit.
+using LoopSet = uint64_t;
+
+/// What is known of a symbol on every path.
+struct Meaning {
+  enum Kind : uint8_t {
+    /// It depends on the inputs.
+    kInput,
+    /// It is `first` on some paths, and `second` on the others.
+    kChoice,
+    /// It was read from constant data at the address `first`, whose symbol was within `indexes`.
+    kTableEntry,
+    /// It depends on the alignment of the caller's RSP, so each number in its range does occur.
+    kPadding,
+    /// Each path knows it, but merging them has lost it.
+    kBlurred,
+    /// Its low `size` bytes are those of `first`, as after `mov al, 1`.
+    kLowBytes,
+    /// How far away an RSP is that the code loaded from somewhere unknown.
+    kOtherStack,
+  };
+
+  Kind kind = kInput;
+  /// No input plays a part in it.
+  bool is_closed = false;
+  /// On some path it is a known number, a stack address, or an address that a jump may go to.
+  bool has_known = false;
+  bool has_stack = false;
+  bool has_target = false;
+  /// In bytes.
+  uint8_t size = 0;
+  /// A comparison gave the indexes of a table entry.
+  bool is_checked = false;
+  /// The counted loops that would have to run for it to be known.
+  LoopSet loops = 0;
+  Interval range;
+  Interval indexes;
+  Value first;
+  Value second;
+};
+
+/// The symbols of one exploration.
+class Symbols {
+ public:
+  /// A number of which nothing is known.
+  Value unknown(View view = {}) { return Value::of(++last_plain_, view); }
+
+  Value add(const Meaning& meaning) {
+    meanings_.push_back(meaning);
+    return Value::of(kFirstDescribed + static_cast<SymbolId>(meanings_.size() - 1));
+  }
+
+  static bool is_plain(SymbolId symbol) { return symbol < kFirstDescribed; }
+
+  /// The reference lasts until the next `add`.
+  const Meaning& meaning(const Value& value) const {
+    static constexpr Meaning kNothingKnown{};
+    return is_plain(value.symbol) ? kNothingKnown : meanings_[value.symbol - kFirstDescribed];
+  }
+
+  bool is_closed(const Value& value) const {
+    return !value.is_stale() && (value.is_fixed() || meaning(value).is_closed);
+  }
+  bool has_known(const Value& value) const { return value.is_fixed() || meaning(value).has_known; }
+  bool has_stack(const Value& value) const {
+    return value.is_on_stack() ? has_known(value) : meaning(value).has_stack;
+  }
+
+  /// The values that this is one of, with every choice opened. Past a bound, a choice stands for itself.
+  std::vector<Value> alternatives(const Value& value) const;
+
+ private:
+  static constexpr SymbolId kFirstDescribed = SymbolId{1} << 31U;
+
+  /// Stands for an alternative that no value can express.
+  static constexpr SymbolId kAnyNumber = kEntrySymbols;
+
+  SymbolId last_plain_ = kAnyNumber;
+  std::vector<Meaning> meanings_;
+};
+
+}  // namespace unspool
