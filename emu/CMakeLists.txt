@@ -60,6 +60,7 @@ unspool_library(
   machine/records.cpp
   machine/stack.cpp
   machine/stand_in.cpp
+  machine/stepping_cpu.cpp
   machine/trusted_cpu.cpp
   machine/unicorn.cpp
   run/c_handler.cpp
