@@ -294,7 +294,7 @@ class CommandLine {
 
   static void add_target(CLI::App& command, std::string& target) {
     command.add_option("--target", target, "The fuzz target that the input is for (default: try each)")
-        ->check(CLI::IsMember({"generated", "mutated", "raw", "files", "dispatch"}));
+        ->check(CLI::IsMember({"generated", "mutated", "raw", "files", "dispatch", "paths"}));
   }
 
   static void add_case_source(CLI::App& command, CaseArguments& arguments) {

@@ -21,9 +21,24 @@ unspool_library(
   mutation/other_tables.cpp
   mutation/record_mutator.cpp
   mutation/rewrites.cpp
+  paths/assembler.cpp
+  paths/calls.cpp
+  paths/conditions.cpp
+  paths/frames.cpp
+  paths/layout.cpp
+  paths/loops.cpp
+  paths/oracle.cpp
+  paths/slips.cpp
+  paths/statements.cpp
+  paths/stores.cpp
+  paths/subject.cpp
+  paths/switches.cpp
+  paths/tables.cpp
+  paths/truth.cpp
   targets/files_target.cpp
   targets/generated_target.cpp
   targets/mutated_target.cpp
+  targets/paths_target.cpp
   targets/raw_target.cpp
   targets/targets.cpp)
 target_link_libraries(unspool_fuzz PUBLIC unspool::emu)
@@ -34,7 +49,7 @@ target_link_libraries(unspool_make_seeds PRIVATE unspool::fuzz)
 
 # unspool::fuzz_TARGET is a whole fuzz target but for its engine. Another project links it with its own
 # unwinder; with UNSPOOL_FUZZ_ENGINE, it becomes a program here.
-foreach(target generated mutated raw files dispatch)
+foreach(target generated mutated raw files dispatch paths)
   add_library(unspool_fuzz_${target}_entry OBJECT targets/entry_points.cpp)
   add_library(unspool::fuzz_${target} ALIAS unspool_fuzz_${target}_entry)
   unspool_configure(unspool_fuzz_${target}_entry)

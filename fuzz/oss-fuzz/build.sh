@@ -17,7 +17,7 @@ ASAN_OPTIONS=detect_leaks=0 "$source_dir/fuzz/seeds/make-seeds" "$build_dir/fuzz
 
 mkdir -p "$OUT/lib"
 ldd "$build_dir/fuzz/unspool_fuzz_raw" | awk '/libZy/ { print $3 }' | xargs cp -L -t "$OUT/lib"
-for target in generated mutated raw files dispatch; do
+for target in generated mutated raw files dispatch paths; do
   name=unspool_fuzz_$target
   cp "$build_dir/fuzz/$name" "$source_dir/fuzz/oss-fuzz/$name".* "$OUT/"
   rm -f "$OUT/${name}_seed_corpus.zip"

@@ -45,6 +45,7 @@ void add_generated(SeedWriter& writer) {
     std::vector<uint8_t> recipe = seeded_bytes(0, index, 16 + (index / 2));
     writer.add(kGeneratedTarget, name, recipe);
     writer.add(kDispatchTarget, name, recipe);
+    writer.add(kPathsTarget, name, recipe);
     if (const Result<Generated> generated = generate(recipe)) {
       writer.add(kRawTarget, name, raw_input_for(generated->module));
     }

@@ -13,8 +13,9 @@ bool convicts_unwinder(const FunctionReport& function) {
 }  // namespace
 
 std::span<const FuzzTarget* const> all_targets() {
-  static constexpr std::array kTargets = {&kGeneratedTarget, &kMutatedTarget, &kRawTarget, &kFilesTarget,
-                                          &kDispatchTarget};
+  // An input with no target named belongs to the first that it fails, so new ones go last.
+  static constexpr std::array kTargets = {&kGeneratedTarget, &kMutatedTarget,  &kRawTarget,
+                                          &kFilesTarget,     &kDispatchTarget, &kPathsTarget};
   return kTargets;
 }
 

@@ -3,6 +3,7 @@
 
 #include "emu/explore/explorer.h"
 #include "emu/inputs/case_file.h"
+#include "emu/machine/stepping_cpu.h"
 
 namespace unspool {
 
@@ -12,6 +13,8 @@ struct FuzzSession {
   Workbench bench;
   /// The unwinder under test, if it is not the built-in one.
   std::shared_ptr<const UnwinderSource> unwinder;
+  /// Opened by the first input that needs it.
+  std::unique_ptr<SteppingCpu> stepping_cpu;
 };
 
 struct FuzzTarget {
@@ -34,6 +37,7 @@ extern const FuzzTarget kMutatedTarget;
 extern const FuzzTarget kRawTarget;
 extern const FuzzTarget kFilesTarget;
 extern const FuzzTarget kDispatchTarget;
+extern const FuzzTarget kPathsTarget;
 
 std::span<const FuzzTarget* const> all_targets();
 /// Null if there is none of that name.
