@@ -50,6 +50,7 @@ add_dependencies(unspool_test_support unspool unspool_windows_files unspool_test
 add_executable(
   unspool_tests
   support/checking.cpp
+  support/trapping_cpu.cpp
   decode/binary_test.cpp
   decode/builder_test.cpp
   decode/epilog_test.cpp
@@ -68,6 +69,7 @@ add_executable(
   emu/unwinders_test.cpp
   fuzz/cases_test.cpp
   fuzz/generator_test.cpp
+  fuzz/paths_test.cpp
   fuzz/targets_test.cpp
   ../docs/examples/jit_test.cpp
   cli/check_test.cpp

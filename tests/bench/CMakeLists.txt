@@ -15,3 +15,7 @@ foreach(target unspool_bench unspool_survey)
   target_compile_definitions(${target} PRIVATE BINARIES_DIR="${PROJECT_BINARY_DIR}/binaries")
   set_target_properties(${target} PROPERTIES EXCLUDE_FROM_ALL ON)
 endforeach()
+
+add_executable(unspool_paths_survey EXCLUDE_FROM_ALL paths_survey.cpp)
+unspool_configure(unspool_paths_survey)
+target_link_libraries(unspool_paths_survey PRIVATE unspool::fuzz)
