@@ -14,8 +14,12 @@ Result<Judgement> judge(Bytes recipe, Checker& checker, SteppingCpu& cpu) {
     return fail(fmt::format("slip {}: {}", slip_name(subject->slip), truth.error().message));
   }
   ModuleReport report = checker.check(subject->module, {.convention = Convention::kWindows});
-  std::erase_if(report.functions,
-                [&](const FunctionReport& function) { return !subject->code.contains(function.rva); });
+  // A fragment that has lost its chain may be checked as a function that something calls. If no path of f
+  // goes wrong in it, then none enters it, and running f says nothing about that verdict.
+  const bool has_stray_entry = subject->slip == Slip::kUnchained && !truth->fault;
+  std::erase_if(report.functions, [&](const FunctionReport& function) {
+    return has_stray_entry ? function.rva != subject->code.begin : !subject->code.contains(function.rva);
+  });
   if (report.internal_errors > 0 || report.functions.empty()) {
     return fail("the checker fails on the generated function, or leaves it out");
   }
