@@ -2,6 +2,8 @@
 
 #include <fmt/format.h>
 
+#include <ranges>
+
 #include "decode/unwind/unwinder.h"
 
 namespace unspool::paths {
@@ -271,11 +273,11 @@ class PathRun {
 
 /// Counts like an odometer whose wheels are the Unknowns that the last path met. Returns false at the end.
 bool advance(const Subject& subject, const std::vector<size_t>& met, std::vector<size_t>& picks) {
-  for (auto unknown = met.rbegin(); unknown != met.rend(); ++unknown) {
-    if (++picks[*unknown] < subject.unknowns[*unknown].values.size()) {
+  for (const size_t unknown : std::views::reverse(met)) {
+    if (++picks[unknown] < subject.unknowns[unknown].values.size()) {
       return true;
     }
-    picks[*unknown] = 0;
+    picks[unknown] = 0;
   }
   return false;
 }
