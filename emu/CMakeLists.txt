@@ -71,6 +71,7 @@ unspool_library(
   machine/form_builder.cpp
   machine/records.cpp
   machine/stand_in.cpp
+  machine/stepping_cpu.cpp
   machine/trusted_cpu.cpp
   machine/unicorn.cpp
   run/c_handler.cpp
