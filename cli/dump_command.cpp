@@ -13,6 +13,9 @@ class Dumper {
   void write_row(const RuntimeFunction& row) const {
     console_.line("{:#x}-{:#x}  {}", row.begin, row.end,
                   console_.paint(Style::kBold, printable(module_.name_at(row.begin))));
+    if (row.is_padding()) {
+      return console_.line("  padding");
+    }
     const UnwindResult<Link> link = first_link(module_, row);
     if (!link) {
       return write_error(link.error());

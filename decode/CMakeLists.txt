@@ -12,6 +12,8 @@ unspool_library(
   image/coff.cpp
   image/coff_object.cpp
   image/module.cpp
+  image/object_layout.cpp
+  image/object_table.cpp
   image/pe_directories.cpp
   image/pe_image.cpp
   tables/chain.cpp
@@ -19,6 +21,7 @@ unspool_library(
   tables/handler_data.cpp
   tables/lint.cpp
   tables/operation.cpp
+  tables/row_search.cpp
   tables/unwind_error.cpp
   tables/unwind_info.cpp
   unwind/epilog.cpp

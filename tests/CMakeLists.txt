@@ -55,6 +55,9 @@ add_executable(
   decode/epilog_test.cpp
   decode/function_tables_test.cpp
   decode/handler_data_test.cpp
+  decode/object_layout_test.cpp
+  decode/object_table_test.cpp
+  decode/row_search_test.cpp
   decode/unwind_info_test.cpp
   decode/unwinder_test.cpp
   emu/case_file_test.cpp

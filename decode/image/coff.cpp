@@ -82,6 +82,10 @@ SymbolRecord parse_symbol(Bytes record, Bytes strings, bool big) {
   symbol.aux_count = reader.read<uint8_t>();
   if (symbol.storage_class == kClassWeakExternal && symbol.aux_count > 0) {
     symbol.weak_default = reader.read<uint32_t>();
+  } else if (symbol.storage_class == kClassStatic && symbol.aux_count > 0 && symbol.type == 0) {
+    const Bytes aux = reader.rest();
+    const uint32_t high_half = big ? field<uint16_t>(aux, 16) : 0U;
+    symbol.comdat = Comdat{field<uint8_t>(aux, 14), field<uint16_t>(aux, 12) | (high_half << 16U)};
   }
   return symbol;
 }

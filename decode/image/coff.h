@@ -22,6 +22,16 @@ struct FileHeader {
   bool big = false;
 };
 
+/// How the linker chooses among the copies of a section.
+struct Comdat {
+  static constexpr uint8_t kNoDuplicates = 1;
+  static constexpr uint8_t kAssociative = 5;
+
+  uint8_t selection = 0;
+  /// For `kAssociative`, the number of the section with which this one is kept or dropped.
+  uint32_t associated = 0;
+};
+
 struct SectionHeader {
   std::string_view name;
   uint32_t virtual_size = 0;
@@ -31,11 +41,16 @@ struct SectionHeader {
   uint32_t relocation_offset = 0;
   uint32_t relocation_count = 0;
   uint32_t flags = 0;
+  /// From the symbol that defines the section.
+  Comdat comdat;
 
   bool executable() const { return (flags & 0x20000020U) != 0; }
   bool writable() const { return (flags & 0x80000000U) != 0; }
   bool removed_by_linker() const { return (flags & 0x800U) != 0; }
   bool has_many_relocations() const { return (flags & 0x01000000U) != 0; }
+  bool is_comdat() const { return (flags & 0x1000U) != 0; }
+  /// Its kind of contents and its permissions. lld joins only sections that agree in them.
+  uint32_t output_flags() const { return flags & 0xfe0000e0U; }
   uint32_t alignment() const;
 };
 
@@ -49,6 +64,8 @@ struct SymbolRecord {
   uint8_t aux_count = 0;
   /// For a weak external, the index of the symbol that it defaults to.
   std::optional<uint32_t> weak_default;
+  /// For the symbol that defines a section.
+  std::optional<Comdat> comdat;
   /// The slot continues the symbol before it, and is no symbol itself.
   bool is_aux = false;
 

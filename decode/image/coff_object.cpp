@@ -4,15 +4,14 @@
 
 #include <array>
 
-#include "decode/image/coff.h"
+#include "decode/image/object_table.h"
 
 namespace unspool {
 namespace {
 
 constexpr uint64_t kObjectBase = 0x180000000;
-constexpr Rva kFirstSection = 0x1000;
-/// Sections are kept apart, so that running off the end of one does not look like entering the next.
-constexpr uint32_t kGap = 16;
+/// For code that holds whole addresses in 32 bits, which links only below 2 GiB.
+constexpr uint64_t kLowObjectBase = 0x1f400000;
 /// REL32 must reach from anywhere to anywhere.
 constexpr uint64_t kLargestLayout = uint64_t{1} << 31U;
 constexpr size_t kRelocationSize = 10;
@@ -20,8 +19,6 @@ constexpr uint32_t kAnonymousSignature = 0xffff0000;
 constexpr size_t kBigHeaderSize = 56;
 constexpr std::array<uint8_t, 16> kBigObjectId = {0xc7, 0xa1, 0xba, 0xd1, 0xee, 0xba, 0xa9, 0x4b,
                                                   0xaf, 0x20, 0xfa, 0xf6, 0x6a, 0xa4, 0xdc, 0xb8};
-
-enum RelocationType : uint8_t { kAddr64 = 1, kAddr32 = 2, kAddr32Nb = 3, kRel32 = 4, kRel32Plus5 = 9 };
 
 Result<coff::FileHeader> read_object_header(Bytes file) {
   if (field<uint32_t>(file, 0) != kAnonymousSignature) {
@@ -45,104 +42,84 @@ Result<coff::FileHeader> read_object_header(Bytes file) {
                           .big = true};
 }
 
-/// MinGW names them .pdata$function, .pdata.unlikely and so on.
-bool is_function_table(std::string_view name) {
-  return name.starts_with(".pdata");
+bool is_short_address(uint16_t type) {
+  return type == coff::kAddr32 || type == coff::kGnuAddr32;
 }
 
 template <class T>
-void add_to_field(std::span<uint8_t> bytes, uint64_t offset, uint64_t amount) {
-  store<T>(bytes, offset, static_cast<T>(field<T>(bytes, offset) + amount));
+void add_to_field(std::span<uint8_t> bytes, uint64_t amount) {
+  store<T>(bytes, 0, static_cast<T>(field<T>(bytes, 0) + amount));
+}
+
+/// Gives each COMDAT section what the first symbol that defines it says.
+void attach_comdats(std::vector<coff::SectionHeader>& sections,
+                    const std::vector<coff::SymbolRecord>& symbols) {
+  for (const coff::SymbolRecord& symbol : symbols) {
+    if (symbol.comdat && symbol.section > 0 && symbol.section <= std::ssize(sections)) {
+      coff::SectionHeader& section = sections[static_cast<size_t>(symbol.section) - 1];
+      if (section.is_comdat() && section.comdat.selection == 0) {
+        section.comdat = *symbol.comdat;
+      }
+    }
+  }
 }
 
 class Linker {
  public:
-  Linker(Bytes file, std::vector<coff::SectionHeader> sections, std::vector<coff::SymbolRecord> symbols)
-      : file_(file),
-        sections_(std::move(sections)),
-        symbols_(std::move(symbols)),
-        contents_(sections_.size()) {
-    module_.image_base = kObjectBase;
-  }
+  Linker(Bytes file, std::vector<coff::SymbolRecord> symbols) : file_(file), symbols_(std::move(symbols)) {}
 
-  Result<Module> link() && {
-    if (const Result<void> placed = place_sections(); !placed) {
-      return fail(placed.error());
+  Result<Module> link(const std::vector<coff::SectionHeader>& headers) && {
+    const uint64_t room_for_imports = std::min<uint64_t>(symbols_.size() * coff::kSectionGap, kLargestLayout);
+    Result<coff::Layout> layout =
+        coff::place_sections(file_, headers, kLargestLayout - room_for_imports, module_);
+    if (!layout) {
+      return fail(layout.error());
     }
-    place_symbols();
+    sections_ = std::move(layout->sections);
+    place_symbols(layout->end);
+    if (const Result<void> found = find_relocations(); !found) {
+      return fail(found.error());
+    }
+    module_.image_base = holds_short_addresses() ? kLowObjectBase : kObjectBase;
     for (size_t index = 0; index < sections_.size(); ++index) {
-      if (const Result<void> relocated = relocate(sections_[index], contents_[index]); !relocated) {
+      if (const Result<void> relocated = relocate(sections_[index], relocation_rows_[index]); !relocated) {
         return fail(relocated.error());
       }
-      if (is_function_table(sections_[index].name)) {
-        coff::append_table_rows(contents_[index], module_.table);
-      }
     }
-    std::ranges::sort(module_.table);
     sort_module(module_);
+    coff::link_function_table(sections_, std::move(applied_), module_);
     return std::move(module_);
   }
 
  private:
-  Result<void> place_sections() {
-    uint64_t copied = 0;
-    for (size_t index = 0; index < sections_.size(); ++index) {
-      coff::SectionHeader& header = sections_[index];
-      const Result<Bytes> data = coff::raw_data(file_, header);
-      if (!data) {
-        return fail(data.error());
-      }
-      header.rva = 0;
-      if (header.removed_by_linker() || header.name.starts_with(".debug")) {
-        continue;
-      }
-      copied += data->size();
-      if (copied > file_.size()) {
-        return fail("damaged: sections share bytes of the file");
-      }
-      // Only the address of a large zero-filled array matters here.
-      const uint32_t size = data->empty() ? std::min(header.raw_size, 1U << 20U) : header.raw_size;
-      const uint64_t start = align_up(next_, std::max(header.alignment(), kGap));
-      next_ = start + size + kGap;
-      if (next_ + (symbols_.size() * kGap) > kLargestLayout) {
-        return fail("too large: the sections need more than 2 GiB");
-      }
-      header.rva = static_cast<Rva>(start);
-      contents_[index] = module_.keep(std::vector<uint8_t>(data->begin(), data->end()));
-      module_.sections.push_back({.name = std::string(header.name),
-                                  .range = {header.rva, header.rva + size},
-                                  .data = contents_[index],
-                                  .executable = header.executable(),
-                                  .writable = header.writable()});
-    }
-    return {};
-  }
-
   std::optional<Rva> defined_address(const coff::SymbolRecord& symbol) const {
     if (symbol.section <= 0 || symbol.section > std::ssize(sections_)) {
       return std::nullopt;
     }
-    const Rva section = sections_[static_cast<size_t>(symbol.section) - 1].rva;
+    const Rva section = sections_[static_cast<size_t>(symbol.section) - 1].header.rva;
     return section != 0 ? std::optional(section + symbol.value) : std::nullopt;
   }
 
-  void place_symbols() {
+  const coff::SymbolRecord& definition_of(const coff::SymbolRecord& symbol) const {
+    const bool has_default = symbol.weak_default && *symbol.weak_default < symbols_.size();
+    return has_default ? symbols_[*symbol.weak_default] : symbol;
+  }
+
+  /// Undefined symbols get addresses from `next` on.
+  void place_symbols(uint64_t next) {
     addresses_.resize(symbols_.size());
     for (size_t index = 0; index < symbols_.size(); ++index) {
       const coff::SymbolRecord& symbol = symbols_[index];
-      const bool has_default = symbol.weak_default && *symbol.weak_default < symbols_.size();
-      const std::optional<Rva> defined =
-          defined_address(has_default ? symbols_[*symbol.weak_default] : symbol);
-      if (defined) {
+      if (const std::optional<Rva> defined = defined_address(definition_of(symbol))) {
         addresses_[index] = *defined;
         if (const std::optional<SymbolKind> kind = symbol.kind()) {
           module_.symbols.push_back({*defined, *kind, symbol.name});
         }
       } else if (!symbol.is_aux && symbol.section == 0 && symbol.name != "__ImageBase") {
         // The linker defines __ImageBase as RVA 0, and MSVC's jump tables count from it.
-        addresses_[index] = static_cast<Rva>(next_);
+        addresses_[index] = static_cast<Rva>(next);
         module_.imports.push_back({addresses_[index], symbol.name});
-        next_ += kGap;
+        next += coff::kSectionGap;
       }
     }
   }
@@ -166,47 +143,81 @@ class Linker {
     return *rows;
   }
 
-  Result<void> relocate(const coff::SectionHeader& section, std::span<uint8_t> bytes) {
-    if (bytes.empty() || section.relocation_count == 0) {
-      return {};
-    }
-    const Result<Bytes> rows = relocation_rows(section);
-    if (!rows) {
-      return fail(rows.error());
-    }
-    for (Bytes row = *rows; !row.empty(); row = tail(row, kRelocationSize)) {
-      const auto offset = field<uint32_t>(row, 0);
-      const auto symbol = field<uint32_t>(row, 4);
-      if (symbol >= addresses_.size() || offset >= bytes.size()) {
-        return fail(fmt::format("damaged: a relocation of {} is out of range", section.name));
+  Result<void> find_relocations() {
+    for (const coff::PlacedSection& section : sections_) {
+      const bool has_none = section.bytes.empty() || section.header.relocation_count == 0;
+      const Result<Bytes> rows = has_none ? Bytes{} : relocation_rows(section.header);
+      if (!rows) {
+        return fail(rows.error());
       }
-      apply(field<uint16_t>(row, 8), bytes, section.rva, offset, addresses_[symbol]);
+      relocation_rows_.push_back(*rows);
+    }
+    return {};
+  }
+
+  /// ADDR32 in the function table is a mistake, and no reason to move the object.
+  bool holds_short_addresses() const {
+    for (size_t index = 0; index < sections_.size(); ++index) {
+      for (Bytes row = relocation_rows_[index]; !row.empty(); row = tail(row, kRelocationSize)) {
+        if (is_short_address(field<uint16_t>(row, 8)) && !coff::is_function_table(sections_[index].header)) {
+          return true;
+        }
+      }
+    }
+    return false;
+  }
+
+  Result<void> relocate(const coff::PlacedSection& section, Bytes rows) {
+    for (Bytes row = rows; !row.empty(); row = tail(row, kRelocationSize)) {
+      const auto offset = field<uint32_t>(row, 0);
+      const auto index = field<uint32_t>(row, 4);
+      const auto type = field<uint16_t>(row, 8);
+      if (index >= addresses_.size() || offset >= section.bytes.size()) {
+        return fail(fmt::format("damaged: a relocation of {} is out of range", section.header.name));
+      }
+      if (type == coff::kAbsolute) {
+        continue;
+      }
+      const coff::SymbolRecord& symbol = symbols_[index];
+      const coff::Relocation relocation{.field = section.header.rva + offset,
+                                        .type = type,
+                                        .target = addresses_[index] + field<Rva>(section.bytes, offset),
+                                        .section = definition_of(symbol).section};
+      apply(relocation, section.bytes.subspan(offset), addresses_[index]);
+      applied_.push_back(relocation);
+      if (symbol.weak_default) {
+        module_.weak_references.push_back(relocation.field);
+      }
     }
     return {};
   }
 
   /// The addend is in the field. Section-relative types serve debug data and TLS, and are left alone.
-  void apply(uint16_t type, std::span<uint8_t> bytes, Rva section, uint32_t offset, Rva target) {
-    if (type == kAddr64) {
-      module_.pointer_targets.push_back(target + field<Rva>(bytes, offset));
-      add_to_field<uint64_t>(bytes, offset, kObjectBase + target);
-    } else if (type == kAddr32) {
-      add_to_field<uint32_t>(bytes, offset, kObjectBase + target);
-    } else if (type == kAddr32Nb) {
-      add_to_field<uint32_t>(bytes, offset, target);
-    } else if (type >= kRel32 && type <= kRel32Plus5) {
-      const uint64_t next_instruction = uint64_t{section} + offset + 4 + (type - kRel32);
-      add_to_field<uint32_t>(bytes, offset, target - next_instruction);
+  void apply(const coff::Relocation& relocation, std::span<uint8_t> bytes, Rva symbol) {
+    const uint16_t type = relocation.type;
+    if (type == coff::kAddr64) {
+      module_.pointer_targets.push_back(relocation.target);
+      add_to_field<uint64_t>(bytes, module_.image_base + symbol);
+    } else if (is_short_address(type)) {
+      module_.pointer_targets.push_back(relocation.target);
+      add_to_field<uint32_t>(bytes, module_.image_base + symbol);
+    } else if (type == coff::kAddr32Nb) {
+      add_to_field<uint32_t>(bytes, symbol);
+    } else if (type >= coff::kRel32 && type <= coff::kRel32Plus5) {
+      const uint64_t next_instruction = uint64_t{relocation.field} + 4 + (type - coff::kRel32);
+      add_to_field<uint32_t>(bytes, symbol - next_instruction);
     }
   }
 
   Bytes file_;
-  std::vector<coff::SectionHeader> sections_;
   std::vector<coff::SymbolRecord> symbols_;
-  std::vector<std::span<uint8_t>> contents_;
+  /// For each symbol.
   std::vector<Rva> addresses_;
-  uint64_t next_ = kFirstSection;
+  std::vector<coff::PlacedSection> sections_;
+  /// For each section.
+  std::vector<Bytes> relocation_rows_;
   uint64_t relocation_bytes_ = 0;
+  std::vector<coff::Relocation> applied_;
   Module module_;
 };
 
@@ -244,7 +255,8 @@ Result<Module> read_coff_object(Bytes file) {
   if (holds_only_gcc_lto(*symbols)) {
     return unsupported("a GCC LTO object: it holds no machine code, so check the linked image");
   }
-  return Linker(file, std::move(*sections), std::move(*symbols)).link();
+  attach_comdats(*sections, *symbols);
+  return Linker(file, std::move(*symbols)).link(*sections);
 }
 
 }  // namespace unspool

@@ -3,12 +3,35 @@
 #include <limits>
 #include <tuple>
 
+#include "decode/tables/row_search.h"
+
 namespace unspool {
 namespace {
 
 void sort_unique(std::vector<Rva>& addresses) {
   std::ranges::sort(addresses);
   addresses.erase(std::unique(addresses.begin(), addresses.end()), addresses.end());
+}
+
+/// The one row whose end Windows tests. It probes the same rows in the same order, which decides what is
+/// found in a table that is not sorted.
+const RuntimeFunction& bisect(std::span<const RuntimeFunction> rows, Rva rva) {
+  const RuntimeFunction* probe = &rows.back();
+  if (rva >= probe->begin) {
+    return *probe;
+  }
+  for (std::span<const RuntimeFunction> rest = rows.first(rows.size() - 1); !rest.empty();) {
+    const size_t middle = (rest.size() - 1) / 2;
+    probe = &rest[middle];
+    if (rva < probe->begin) {
+      rest = rest.first(middle);
+    } else if (rva >= std::next(probe)->begin) {
+      rest = rest.subspan(middle + 1);
+    } else {
+      break;
+    }
+  }
+  return *probe;
 }
 
 }  // namespace
@@ -48,18 +71,13 @@ std::optional<Rva> Module::to_rva(uint64_t address) const {
 }
 
 const RuntimeFunction* Module::find_entry(Rva rva) const {
-  for (std::span<const RuntimeFunction> rest = table; !rest.empty();) {
-    const size_t middle = (rest.size() - 1) / 2;
-    const RuntimeFunction& entry = rest[middle];
-    if (rva < entry.begin) {
-      rest = rest.first(middle);
-    } else if (rva >= entry.end) {
-      rest = rest.subspan(middle + 1);
-    } else {
-      return &entry;
-    }
+  const auto covers = [rva](const RuntimeFunction& row) { return row.range().contains(rva); };
+  if (table_is_scanned || table.empty()) {
+    const auto first = std::ranges::find_if(table, covers);
+    return first != table.end() ? &*first : nullptr;
   }
-  return nullptr;
+  const RuntimeFunction& row = bisect(table, rva);
+  return covers(row) ? &row : nullptr;
 }
 
 std::string_view Module::name_at(Rva rva) const {
@@ -95,8 +113,7 @@ Module module_from_buffer(Bytes memory, std::span<const RuntimeFunction> rows) {
   const Bytes reachable = head(memory, UINT32_MAX);
   module.sections.push_back({"buffer", {0, static_cast<Rva>(reachable.size())}, reachable, true, false});
   module.table.assign(rows.begin(), rows.end());
-  // RtlAddFunctionTable takes them in any order.
-  std::ranges::sort(module.table);
+  arrange_added_rows(module);
   return module;
 }
 
@@ -107,6 +124,7 @@ void sort_module(Module& module) {
   std::ranges::stable_sort(module.imports, {}, &Import::rva);
   sort_unique(module.entry_points);
   sort_unique(module.pointer_targets);
+  sort_unique(module.weak_references);
 }
 
 }  // namespace unspool

@@ -18,6 +18,8 @@ struct RuntimeFunction {
   Range range() const { return {begin, end}; }
   /// If so, `unwind_info` less its low bit is the address of the row that stands in for this one.
   bool is_indirect() const { return (unwind_info & 1U) != 0; }
+  /// Linkers leave all-zero rows in a table, which describe nothing.
+  bool is_padding() const { return begin == 0 && end == 0 && unwind_info == 0; }
   auto operator<=>(const RuntimeFunction&) const = default;
 };
 
@@ -48,6 +50,16 @@ struct Import {
   std::string_view name;
 };
 
+/// Something in an object's tables that a linker would refuse or mangle. `lint_entry` reports it.
+struct LinkFault {
+  enum Kind : uint8_t { kSize, kPadding, kFlags, kNotAssociative, kRelocation };
+
+  /// Where the row that it concerns begins, or was meant to.
+  Rva function = 0;
+  Kind kind = kSize;
+  std::string message;
+};
+
 /// Code and its unwind tables at their load addresses, whatever file they came from.
 /// Copies share the bytes. After filling in the fields by hand, call `sort_module`.
 struct Module {
@@ -70,6 +82,12 @@ struct Module {
   std::string_view pdb_path;
   /// Keeps alive whatever the sections and names point into.
   std::vector<std::shared_ptr<const void>> storage;
+  /// For an object, by function.
+  std::vector<LinkFault> link_faults;
+  /// Where an object holds the address of a weak symbol, or the distance to it. Each leads to the default.
+  std::vector<Rva> weak_references;
+  /// The first row that covers an address counts, as in an unsorted table that went to RtlAddFunctionTable.
+  bool table_is_scanned = false;
 
   const Section* section_at(uint64_t rva) const;
   /// The bytes from `rva` to the end of its section's data; empty if there are none.
@@ -78,11 +96,14 @@ struct Module {
   /// The RVA of an address, if it is within 4 GiB above the base.
   std::optional<Rva> to_rva(uint64_t address) const;
 
-  /// The row that covers `rva`, by the binary search that Windows does. Indirection is not resolved.
+  /// The row that covers `rva`, by the search that Windows does: it bisects on begins alone, and tests the
+  /// end of one row. So nothing is found behind a nested or an empty row. Indirection is not resolved.
   const RuntimeFunction* find_entry(Rva rva) const;
   /// The best name at exactly this address; empty if there is none.
   std::string_view name_at(Rva rva) const;
   const Import* import_at(Rva rva) const;
+  /// Whether the linker may make the field at `rva` lead to another definition than it does here.
+  bool is_weak_reference(Rva rva) const { return std::ranges::binary_search(weak_references, rva); }
 
   /// Moves a buffer or a name into `storage` and returns a view that lives as long as the module.
   std::span<uint8_t> keep(std::vector<uint8_t> bytes);

@@ -17,15 +17,15 @@ UnwindResult<Link> link_at(const Module& module, const RuntimeFunction& entry, u
 }  // namespace
 
 UnwindResult<RuntimeFunction> resolve_indirection(const Module& module, RuntimeFunction entry) {
-  for (unsigned hops = 0; entry.is_indirect(); ++hops) {
-    const Rva target = entry.unwind_info - 1;
-    const std::optional<RuntimeFunction> next = load<RuntimeFunction>(module.bytes_at(target));
-    if (!next || hops == kMaxChainLinks) {
-      return fail(UnwindError::kBadIndirection, target);
-    }
-    entry = *next;
+  if (!entry.is_indirect()) {
+    return entry;
   }
-  return entry;
+  const Rva target = entry.unwind_info - 1;
+  const std::optional<RuntimeFunction> direct = load<RuntimeFunction>(module.bytes_at(target));
+  if (!direct || direct->is_indirect()) {
+    return fail(UnwindError::kBadIndirection, target);
+  }
+  return *direct;
 }
 
 UnwindResult<Link> first_link(const Module& module, const RuntimeFunction& entry) {

@@ -16,7 +16,7 @@ struct Link {
   unsigned depth = 0;
 };
 
-/// Follows indirect entries to the row that has unwind info.
+/// Follows an indirect entry to the row that has unwind info. Windows takes one hop, so a second is an error.
 UnwindResult<RuntimeFunction> resolve_indirection(const Module& module, RuntimeFunction entry);
 
 /// The record that applies first to the code of `entry`.

@@ -2,6 +2,8 @@
 
 #include <fmt/format.h>
 
+#include "decode/tables/row_search.h"
+
 namespace unspool {
 namespace {
 
@@ -11,6 +13,7 @@ class Linter {
 
   std::vector<Lint> run(size_t index) && {
     const RuntimeFunction& entry = module_.table[index];
+    lints_ = lint_linking(module_, entry.begin);
     check_position(index);
     check_range(entry);
     const UnwindResult<Link> primary = primary_link(module_, entry);
@@ -43,7 +46,7 @@ class Linter {
   }
 
   void check_position(size_t index) {
-    if (index == 0) {
+    if (index == 0 || module_.table[index - 1].is_padding()) {
       if (module_.table_rva % 4 != 0) {
         report(Lint::kMisalignedTable, "the function table at {:#x} is not 4-byte aligned",
                module_.table_rva);
@@ -52,12 +55,29 @@ class Linter {
     }
     const RuntimeFunction& entry = module_.table[index];
     const RuntimeFunction& previous = module_.table[index - 1];
-    // Identical code folding leaves duplicate rows, and the search finds either.
-    const bool duplicate = entry.range() == previous.range();
     if (entry.begin < previous.begin) {
-      report(Lint::kTableUnsorted, "the entry for {:#x} comes after the one for {:#x}", entry.begin,
-             previous.begin);
-    } else if (entry.begin < previous.end && !duplicate) {
+      if (!module_.table_is_scanned) {
+        report(Lint::kTableUnsorted, "the entry for {:#x} comes after the one for {:#x}", entry.begin,
+               previous.begin);
+      }
+    } else if (entry.begin < previous.end) {
+      check_overlap(previous, entry);
+    }
+  }
+
+  void check_overlap(const RuntimeFunction& previous, const RuntimeFunction& entry) {
+    if (entry.range() == previous.range()) {
+      // Identical code folding leaves duplicate rows, which do no harm if they say the same.
+      if (!have_same_records(module_, previous, entry)) {
+        report(Lint::kDuplicateEntries,
+               "two rows cover {:#x}-{:#x}, with different records at {:#x} and {:#x}", entry.begin,
+               entry.end, previous.unwind_info, entry.unwind_info);
+      }
+    } else if (entry.range().size() == 0) {
+      report(Lint::kEntriesOverlap, "the empty row at {:#x} lies inside the entry {:#x}-{:#x}", entry.begin,
+             previous.begin, previous.end);
+      lints_.back().advice = "remove the empty row";
+    } else {
       report(Lint::kEntriesOverlap, "the entry for {:#x} starts inside the one for {:#x}-{:#x}", entry.begin,
              previous.begin, previous.end);
     }
@@ -227,7 +247,19 @@ class Linter {
 }  // namespace
 
 std::vector<Lint> lint_entry(const Module& module, size_t index) {
-  return Linter(module).run(index);
+  return module.table[index].is_padding() ? std::vector<Lint>() : Linter(module).run(index);
+}
+
+std::vector<Lint> lint_linking(const Module& module, Rva function) {
+  static_assert(Lint::kWrongRelocation - Lint::kPdataSize == LinkFault::kRelocation);
+  // A hostile object may give one function a million rows, each with a fault.
+  constexpr size_t kMostFaults = 16;
+  const auto faults = std::ranges::equal_range(module.link_faults, function, {}, &LinkFault::function);
+  std::vector<Lint> lints;
+  for (const LinkFault& fault : std::span(faults).first(std::min(faults.size(), kMostFaults))) {
+    lints.push_back({static_cast<Lint::Kind>(int{Lint::kPdataSize} + fault.kind), fault.message});
+  }
+  return lints;
 }
 
 }  // namespace unspool

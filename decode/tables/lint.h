@@ -28,16 +28,30 @@ struct Lint {
     kBadFrameRegister,
     kChainInconsistent,
     kBadEpilogCodes,
+    kDuplicateEntries,
+    // A linker would refuse or mangle an object's tables. In the order of LinkFault::Kind.
+    kPdataSize,
+    kPdataPadding,
+    kPdataFlags,
+    kPdataNotAssociative,
+    kWrongRelocation,
   };
 
   Kind kind;
   std::string message;
+  /// Empty where the usual fix for its kind is as good.
+  std::string advice;
 
   bool is_fatal() const { return kind <= kBadChain; }
 };
 
 /// Checks row `index` of the module's table, its record and its relation to the row before it.
-/// Version 3 records yield nothing. Departures that compilers make and Windows accepts yield nothing.
+/// Version 3 records and all-zero rows yield nothing. Departures that compilers make and Windows accepts
+/// yield nothing.
 std::vector<Lint> lint_entry(const Module& module, size_t index);
+
+/// What a linker would do to the row that is meant to begin at `function`. `lint_entry` includes it; this is
+/// for a function that has lost its row that way.
+std::vector<Lint> lint_linking(const Module& module, Rva function);
 
 }  // namespace unspool

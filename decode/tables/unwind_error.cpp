@@ -22,7 +22,9 @@ std::string describe(const UnwindError& error) {
     case UnwindError::kChainTooLong:
       return fmt::format("the chain through the unwind info at {:#x} loops or has more than 32 links", at);
     case UnwindError::kBadIndirection:
-      return fmt::format("the indirect entry that points to {:#x} loops or leads outside every section", at);
+      return fmt::format(
+          "the indirect entry leads to {:#x}, where there is no direct row; Windows follows only one hop",
+          at);
     case UnwindError::kStackUnreadable:
       return fmt::format("the stack cannot be read at {:#x}", at);
     case UnwindError::kStackNotAdvancing:

@@ -1,6 +1,6 @@
 #include "decode/unwind/function_tables.h"
 
-#include <numeric>
+#include "decode/tables/row_search.h"
 
 namespace unspool {
 
@@ -10,11 +10,7 @@ void FunctionTables::add_image(std::shared_ptr<const Module> image, uint64_t tab
 }
 
 void FunctionTables::add_table(Module memory, uint64_t table_address) {
-  Table table{
-      .key = table_address, .range = {kNoRva, 0}, .positions = std::vector<uint32_t>(memory.table.size())};
-  std::iota(table.positions.begin(), table.positions.end(), 0);
-  std::ranges::sort(table.positions, {}, [&](uint32_t position) { return memory.table[position]; });
-  std::ranges::sort(memory.table);
+  Table table{.key = table_address, .range = {kNoRva, 0}, .positions = arrange_added_rows(memory)};
   for (const RuntimeFunction& row : memory.table) {
     table.range = {std::min(table.range.begin, row.begin), std::max(table.range.end, row.end)};
   }
@@ -73,6 +69,15 @@ std::optional<FoundFunction> FunctionTables::find(uint64_t pc) const {
 std::shared_ptr<const Module> FunctionTables::module_at(uint64_t pc) const {
   const Table* table = table_at(pc);
   return table != nullptr ? table->module : nullptr;
+}
+
+std::vector<FunctionTables::Added> FunctionTables::added() const {
+  std::vector<Added> tables;
+  tables.reserve(added_.size());
+  for (const Table& table : added_) {
+    tables.push_back({table.key, table.module, table.range, table.callback != nullptr});
+  }
+  return tables;
 }
 
 }  // namespace unspool

@@ -27,7 +27,8 @@ class FunctionTables {
   using Callback = std::function<std::optional<Row>(uint64_t pc)>;
 
   void add_image(std::shared_ptr<const Module> image, uint64_t table_address);
-  /// RtlAddFunctionTable. The rows are `memory.table`, in any order, and lie at `table_address`.
+  /// RtlAddFunctionTable. The rows are `memory.table`, and lie at `table_address`. As on Windows, they are
+  /// bisected if their begins ascend, and otherwise the first that covers an address counts.
   void add_table(Module memory, uint64_t table_address);
   /// RtlInstallFunctionTableCallback, for `length` bytes from the base of `memory`.
   void add_callback(uint64_t identifier, Module memory, uint64_t length, Callback callback);
@@ -40,13 +41,25 @@ class FunctionTables {
   /// The module of the table that answers for `pc`, or null. No callback is called.
   std::shared_ptr<const Module> module_at(uint64_t pc) const;
 
+  /// A table or a callback that a JIT has registered.
+  struct Added {
+    /// The table's address or the callback's identifier.
+    uint64_t key = 0;
+    std::shared_ptr<const Module> module;
+    /// The RVAs that it answers for.
+    Range range;
+    bool is_callback = false;
+  };
+  /// In the order of their registration.
+  std::vector<Added> added() const;
+
  private:
   struct Table {
     uint64_t key = 0;
     std::shared_ptr<const Module> module;
     /// The RVAs that it answers for.
     Range range;
-    /// For an added table, the position that each sorted row has in memory.
+    /// For an added table, the position that each row of the module has in memory.
     std::vector<uint32_t> positions;
     Callback callback;
   };

@@ -87,25 +87,27 @@ static bool follow_chain(struct walk* walk, struct record* record, int* links) {
   return !walk->failed;
 }
 
+/* Windows takes the last row that begins at or before `rva`, and follows an indirect one for one hop. */
 static bool find_record(struct walk* walk, uint32_t rva, struct record* record) {
   size_t low = 0;
   size_t high = walk->module->function_count;
   while (low < high) {
     const size_t middle = (low + high) / 2;
-    struct unspool_runtime_function entry = walk->module->functions[middle];
-    if (rva < entry.begin) {
+    if (rva < walk->module->functions[middle].begin) {
       high = middle;
-    } else if (rva >= entry.end) {
-      low = middle + 1;
     } else {
-      for (int hops = 0; (entry.unwind_info & 1) != 0 && hops < MOST_LINKS; ++hops) {
-        entry = row_at(walk, entry.unwind_info - 1);
-      }
-      *record = record_of(walk, entry);
-      return true;
+      low = middle + 1;
     }
   }
-  return false;
+  if (low == 0 || rva >= walk->module->functions[low - 1].end) {
+    return false;
+  }
+  struct unspool_runtime_function entry = walk->module->functions[low - 1];
+  if ((entry.unwind_info & 1) != 0) {
+    entry = row_at(walk, entry.unwind_info - 1);
+  }
+  *record = record_of(walk, entry);
+  return true;
 }
 
 static struct code code_at(struct walk* walk, const struct record* record, uint32_t slot) {

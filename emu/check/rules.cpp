@@ -15,7 +15,7 @@ constexpr auto kRules = std::to_array<RuleInfo>({
      "Code that has no table entry moves RSP or changes a nonvolatile register.",
      "give the function a table entry (.seh_proc, PROC FRAME or RtlAddFunctionTable)"},
     {kCodeOutsideEntry, "code-outside-entry", kError,
-     "A function runs code that its table entries do not cover.",
+     "A function runs code for which the search of the table finds no entry.",
      "extend the entry, or cover the code with a chained entry"},
     {kCallAtEndOfFunction, "call-at-end-of-function", kError,
      "A call is the last instruction of an entry, so its return address lies outside it.",
@@ -96,7 +96,7 @@ constexpr auto kRules = std::to_array<RuleInfo>({
     {kBadUnwindInfo, "bad-unwind-info", kError, "The unwind info cannot be parsed.",
      "point the entry to a whole record of version 1 or 2, with opcodes up to 10"},
     {kBadChain, "bad-chain", kError, "A chain or an indirect entry never reaches a primary record.",
-     "end the chain within 32 links"},
+     "end the chain within 32 links, and point an indirect entry at a direct one"},
     {kTableUnsorted, "table-unsorted", kWarning,
      "The table is not sorted, so a binary search misses entries.",
      "sort the entries by their begin address"},
@@ -127,6 +127,20 @@ constexpr auto kRules = std::to_array<RuleInfo>({
      "repeat the primary's frame register and offset, and only save registers"},
     {kBadEpilogCodes, "bad-epilog-codes", kWarning, "The version 2 list of epilogs is malformed.",
      "put an even number of epilog slots first, each inside the entry"},
+    {kDuplicateEntries, "duplicate-entries", kWarning,
+     "Two rows cover the same range with different records.",
+     "keep only the row whose record describes the code"},
+    {kPdataSize, "pdata-size", kWarning, "The size of an object's .pdata section is no multiple of 12.",
+     "put only whole rows of three RVAs in .pdata, and align it to 4 bytes"},
+    {kPdataPadding, "pdata-padding", kWarning, "Padding lies between rows, or a linker would put it there.",
+     "put nothing between the rows, and align .pdata to 4 bytes"},
+    {kPdataFlags, "pdata-flags", kWarning, "An object's .pdata section is not read-only data.",
+     "declare it as initialised, read-only data"},
+    {kPdataNotAssociative, "pdata-not-associative", kWarning,
+     "A linker may drop a COMDAT function and keep its row.",
+     "put the row in a .pdata section that is associative with the function's section"},
+    {kWrongRelocation, "wrong-relocation", kWarning, "An RVA in an object's tables is not relocated as one.",
+     "use IMAGE_REL_AMD64_ADDR32NB: .rva, @IMGREL, imagerel or wrt ..imagebase"},
 });
 
 constexpr bool rules_are_in_order() {
@@ -139,8 +153,8 @@ constexpr bool rules_are_in_order() {
 }
 
 static_assert(rules_are_in_order());
-static_assert(static_cast<int>(kBadEpilogCodes) - static_cast<int>(kEntryOutOfRange) ==
-              Lint::kBadEpilogCodes);
+static_assert(static_cast<int>(kWrongRelocation) - static_cast<int>(kEntryOutOfRange) ==
+              Lint::kWrongRelocation);
 
 }  // namespace
 

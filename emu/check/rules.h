@@ -57,6 +57,12 @@ enum class Rule : uint8_t {
   kBadFrameRegister,
   kChainInconsistent,
   kBadEpilogCodes,
+  kDuplicateEntries,
+  kPdataSize,
+  kPdataPadding,
+  kPdataFlags,
+  kPdataNotAssociative,
+  kWrongRelocation,
 };
 
 /// An error makes its function wrong. A warning is a broken rule with no wrong register seen.
@@ -72,6 +78,11 @@ struct RuleInfo {
 
 constexpr bool blames_unwinder(Rule rule) {
   return rule >= Rule::kUnwinderMismatch && rule <= Rule::kUnwinderWildRead;
+}
+
+/// Whether only an object can break it.
+constexpr bool concerns_linking(Rule rule) {
+  return rule >= Rule::kPdataSize && rule <= Rule::kWrongRelocation;
 }
 
 std::span<const RuleInfo> all_rules();

@@ -31,6 +31,10 @@ std::optional<RuntimeFunction> fill_in(const Module& module, const RuntimeFuncti
     entry.raw = target ? std::nullopt : std::optional(std::vector<uint8_t>());
     return target;
   }
+  if (row.is_padding()) {
+    entry.raw.emplace();
+    return std::nullopt;
+  }
   const UnwindResult<UnwindInfo> info = parse_unwind_info(module, row.unwind_info);
   if (!info) {
     entry.raw = unparsed_record(module.bytes_at(row.unwind_info));
@@ -101,7 +105,8 @@ Module lower(const Draft& draft) {
   std::vector<RuntimeFunction> rows;
   for (const DraftEntry& entry : draft.entries) {
     const Rva info = entry.is_indirect ? row_address(entry.parent.value_or(0)) + 1 : next;
-    rows.push_back({entry.range.begin, entry.range.end, entry.raw && entry.raw->empty() ? kNowhere : info});
+    const Rva no_info = entry.range == Range{} ? 0 : kNowhere;
+    rows.push_back({entry.range.begin, entry.range.end, entry.raw && entry.raw->empty() ? no_info : info});
     next += static_cast<Rva>(align_up(bytes_of(entry, {}).size(), 4));
   }
   std::vector<uint8_t> data;
