@@ -241,7 +241,15 @@ bool stays_in_function(const FunctionIndex& index, const Instruction& jump) {
 }
 
 Diagnosis diagnose(const FunctionIndex& index, CodeMap& code, const Symptom& symptom) {
-  return Doctor(index, code, symptom).diagnose();
+  Diagnosis found = Doctor(index, code, symptom).diagnose();
+  const bool is_leaf = symptom.frame.region == Region::kLeaf;
+  std::optional<LostRow> lost = index.lost_rows().at(symptom.path.rva);
+  // A jump to code whose row is lost looks as if it left the function.
+  const Instruction& here = code.at(symptom.path.rva).instruction;
+  if (!lost && found.rule == Rule::kJumpReadAsTailCall && here.flows(Flow::kJump) && here.form->is_direct) {
+    lost = index.lost_rows().at(here.target());
+  }
+  return lost ? Diagnosis{is_leaf ? Rule::kCodeOutsideEntry : found.rule, lost->cause, lost->advice} : found;
 }
 
 }  // namespace unspool

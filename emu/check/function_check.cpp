@@ -158,7 +158,7 @@ bool has_ambiguous_rows(const FunctionIndex& index, const Function& function, co
            table[row + 1].range() != table[row].range();
   };
   return !index.is_table_sorted() || report.find(Rule::kEntriesOverlap) != nullptr ||
-         std::ranges::any_of(function.rows, overlaps_next);
+         report.find(Rule::kDuplicateEntries) != nullptr || std::ranges::any_of(function.rows, overlaps_next);
 }
 
 /// One for each address: a wrong one if there is any.
@@ -187,15 +187,22 @@ void merge_finding(std::vector<Finding>& findings, Finding finding) {
 
 std::vector<Finding> lint_function(const Module& module, const Function& function) {
   std::vector<Finding> findings;
-  for (const uint32_t row : function.rows) {
-    for (Lint& lint : lint_entry(module, row)) {
+  const auto add = [&](std::vector<Lint> lints, Rva rva) {
+    for (Lint& lint : lints) {
       Finding finding;
       finding.rule = rule_for(lint.kind);
       finding.impact = lint.is_fatal() ? Impact::kExceptions : Impact::kNothingSeen;
       finding.message = std::move(lint.message);
-      finding.rvas = {module.table[row].begin};
+      finding.advice = std::move(lint.advice);
+      finding.rvas = {rva};
       merge_finding(findings, std::move(finding));
     }
+  };
+  for (const uint32_t row : function.rows) {
+    add(lint_entry(module, row), module.table[row].begin);
+  }
+  if (function.rows.empty()) {
+    add(lint_linking(module, function.entry), function.entry);
   }
   return findings;
 }

@@ -23,6 +23,10 @@ CallEffects effects_by_name(std::string_view name) {
 /// Control Flow Guard's check is called through a read-only pointer. The loader may replace the image's own
 /// routine, but only with one of the same convention.
 std::optional<Rva> destination_of(const Module& module, const Instruction& transfer) {
+  // The linker may replace a weak symbol's default.
+  if (module.is_weak_reference(transfer.form->is_direct ? transfer.next() - 4 : transfer.reference())) {
+    return std::nullopt;
+  }
   if (transfer.form->is_direct) {
     return transfer.target();
   }

@@ -64,10 +64,9 @@ void FunctionIndex::group_rows() {
   std::vector<Row> rows;
   rows.reserve(module_.table.size());
   for (const RuntimeFunction& entry : module_.table) {
-    const UnwindResult<Link> primary = primary_link(module_, entry);
-    rows.push_back(
-        {primary ? primary->entry.begin : entry.begin, entry.begin, static_cast<uint32_t>(rows.size())});
+    rows.push_back({function_of(module_, entry), entry.begin, static_cast<uint32_t>(rows.size())});
   }
+  std::erase_if(rows, [this](const Row& row) { return module_.table[row.index].is_padding(); });
   std::ranges::sort(rows, {}, [](const Row& row) { return std::tuple(row.function, row.begin, row.index); });
   for (const Row& row : rows) {
     if (functions_.empty() || functions_.back().entry != row.function) {

@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "decode/tables/chain.h"
+#include "decode/tables/row_search.h"
 
 namespace unspool {
 
@@ -39,6 +40,7 @@ class FunctionIndex {
 
   const Module& module() const { return module_; }
   bool is_table_sorted() const { return is_table_sorted_; }
+  const LostRows& lost_rows() const { return lost_rows_; }
   /// The functions that have table entries, by address.
   const std::vector<Function>& functions() const { return functions_; }
   /// The function whose entries cover `rva`, or null. Unlike Windows's search, it copes with any order.
@@ -67,6 +69,7 @@ class FunctionIndex {
 
   const Module& module_;
   bool is_table_sorted_;
+  LostRows lost_rows_{module_};
   std::vector<Function> functions_;
   std::vector<Function> named_entries_;
   std::vector<Extent> extents_;

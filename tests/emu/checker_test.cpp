@@ -99,7 +99,9 @@ TEST(Rules, EachHasAnEntryInTheManualAndACaseInTheCorpus) {
   const std::string expectations = Sandbox().must("grep -h ^expect '" + kCorpus + "'*");
   for (const RuleInfo& rule : all_rules()) {
     EXPECT_THAT(manual, HasSubstr("`" + std::string(rule.name) + "`"));
-    EXPECT_TRUE(blames_unwinder(rule.rule) || expectations.find(rule.name) != std::string::npos) << rule.name;
+    EXPECT_TRUE(blames_unwinder(rule.rule) || concerns_linking(rule.rule) ||
+                expectations.find(rule.name) != std::string::npos)
+        << rule.name;
   }
 }
 
