@@ -27,6 +27,7 @@ unspool_library(
   check/trial.cpp
   check/unwinders/examiner.cpp
   check/unwinders/isolation.cpp
+  check/unwinders/ntdll_image.cpp
   check/unwinders/ntdll_unwinder.cpp
   check/unwinders/plugin_unwinder.cpp
   check/unwinders/unwinder.cpp

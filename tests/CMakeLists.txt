@@ -66,6 +66,7 @@ add_executable(
   emu/excuses_test.cpp
   emu/explorer_test.cpp
   emu/names_test.cpp
+  emu/ntdll_unwinder_test.cpp
   emu/run_test.cpp
   emu/subprocess_test.cpp
   emu/unwinders_test.cpp

@@ -11,11 +11,16 @@ namespace unspool {
 /// screened first, so it must be real compiler output, such as a system's own ntdll.dll.
 class TrustedCpu {
  public:
-  enum class Outcome : uint8_t { kReturned, kMemoryFault, kException, kOutOfBudget };
+  enum class Outcome : uint8_t { kReturned, kHalted, kMemoryFault, kException, kOutOfBudget };
+
+  static constexpr uint8_t kHalt = 0xf4;
 
   struct Exit {
     Outcome outcome;
+    /// For `kHalted`, the address of the HLT.
     uint64_t rip;
+    /// For `kReturned`.
+    uint64_t rax = 0;
   };
 
   /// Maps a read-only copy of `code` at `address`, a multiple of 4 KiB. All other memory is the bus's.
@@ -30,6 +35,11 @@ class TrustedCpu {
   /// Calls a function with four register arguments, for at most `budget` basic blocks.
   Exit call(uint64_t function, uint64_t rsp, const std::array<uint64_t, 4>& arguments, uint64_t budget,
             Bus& bus);
+
+  /// A HLT at the start of a function hands it to the host. These are its arguments.
+  std::array<uint64_t, 4> arguments() const;
+  /// Returns from that function, and goes on with what is left of the call's budget.
+  Exit return_with(uint64_t rax);
 
  private:
   class Engine;

@@ -1,8 +1,8 @@
-// Calls RtlVirtualUnwind in an ntdll.dll, inside an emulator of its own.
+// Calls RtlLookupFunctionEntry and RtlVirtualUnwind in an ntdll.dll, inside an emulator of its own.
 #include <fmt/format.h>
 
 #include "decode/image/binary.h"
-#include "decode/tables/chain.h"
+#include "emu/check/unwinders/ntdll_image.h"
 #include "emu/check/unwinders/unwinder.h"
 #include "emu/host/files.h"
 #include "emu/machine/records.h"
@@ -11,9 +11,6 @@
 namespace unspool {
 namespace {
 
-/// Microsoft's ntdll.dll has the same preferred base as most DLLs, so it is moved out of their way.
-constexpr uint64_t kNtdllBase = 0x7ffe'0000'0000;
-constexpr uint64_t kLargestNtdll = uint64_t{64} << 20U;
 /// In basic blocks. An unwinder that has hung is likely to do so often, and gets less: still enough for a
 /// chain of 32 records with dozens of codes.
 constexpr uint64_t kBlockBudget = 100'000;
@@ -24,20 +21,23 @@ constexpr uint64_t kWork = 0x7ffd'0000'0000;
 constexpr uint64_t kTebAt = 0;
 constexpr uint64_t kPebAt = 0x4000;
 constexpr uint64_t kContextAt = 0x8000;
-constexpr uint64_t kRowAt = 0x8800;
 constexpr uint64_t kOutputsAt = 0x8810;
 constexpr uint64_t kRspAt = 0x1ff08;
 constexpr uint64_t kWorkSize = 0x20000;
 /// KUSER_SHARED_DATA, which reads as zeros here.
 constexpr uint64_t kSharedData = 0x7ffe0000;
 
-/// The DLL as it lies in memory.
-struct LoadedNtdll {
-  std::vector<uint8_t> bytes;
-  /// From the first executable page to the last.
-  Range code{kNoRva, 0};
-  Rva virtual_unwind = 0;
+/// The rows of the module, which an object or a case keeps in no section.
+constexpr uint64_t kTableAt = 0x7ffc'0000'0000;
+
+/// A row of KiUserInvertedFunctionTable.
+struct InvertedRow {
+  uint64_t table;
+  uint64_t image_base;
+  uint32_t image_size;
+  uint32_t table_size;
 };
+constexpr uint64_t kFirstInvertedRow = 0x10;
 
 class NtdllUnwinder final : public ForeignUnwinder, private Bus {
  public:
@@ -50,7 +50,15 @@ class NtdllUnwinder final : public ForeignUnwinder, private Bus {
     store<uint64_t>(work_, kTebAt + 0x60, kWork + kPebAt);
   }
 
-  void set_module(const Module* module) override { module_ = module; }
+  /// RtlVirtualUnwind looks up the targets of jumps, so the DLL must know the module as its loader would.
+  void set_module(const Module* module) override {
+    module_ = module;
+    if (module != nullptr && ntdll_.inverted_table != 0) {
+      store<uint32_t>(ntdll_.bytes, ntdll_.inverted_table, 1);
+      store(ntdll_.bytes, ntdll_.inverted_table + kFirstInvertedRow,
+            InvertedRow{kTableAt, module->image_base, UINT32_MAX, static_cast<uint32_t>(table().size())});
+    }
+  }
 
   void answer(std::span<const Question> questions, std::span<Answer> answers) override {
     for (size_t index = 0; index < questions.size(); ++index) {
@@ -60,45 +68,107 @@ class NtdllUnwinder final : public ForeignUnwinder, private Bus {
   }
 
  private:
-  /// The lookup is RtlLookupFunctionEntry's job, and the leaf rule is its caller's.
+  using Exit = TrustedCpu::Exit;
+  using Outcome = TrustedCpu::Outcome;
+
   Answer unwind() {
     const Context& context = question_->context;
-    const RuntimeFunction* row = module_->find_entry(static_cast<Rva>(context.rip - module_->image_base));
-    if (row != nullptr) {
-      const UnwindResult<RuntimeFunction> direct = resolve_indirection(*module_, *row);
-      return direct ? call(*direct) : Answer{Answer::kGaveUp};
+    bad_address_.reset();
+    const std::array<uint64_t, 4> search = {context.rip, kWork + kOutputsAt};
+    const Exit lookup = ntdll_.own_lookup != 0 ? call(ntdll_.own_lookup, search)
+                                               : Exit{Outcome::kReturned, 0, look_up_entry(search)};
+    if (lookup.outcome != Outcome::kReturned) {
+      return failure(lookup);
     }
-    Answer answer{Answer::kUnwound, context};
+    if (lookup.rax == 0) {
+      return unwind_leaf();
+    }
+    store(work_, kContextAt, ContextRecord::from(context));
+    const Exit exit = call(ntdll_.virtual_unwind, {0, module_->image_base, context.rip, lookup.rax});
+    return exit.outcome == Outcome::kReturned
+               ? Answer{Answer::kUnwound, field<ContextRecord>(work_, kContextAt).to_context()}
+               : failure(exit);
+  }
+
+  /// The leaf rule is the job of RtlVirtualUnwind's caller.
+  Answer unwind_leaf() const {
+    Answer answer{Answer::kUnwound, question_->context};
     std::array<uint8_t, 8> top{};
-    question_->read(*module_, context.gpr[kRsp], top);
+    question_->read(*module_, answer.caller.gpr[kRsp], top);
     answer.caller.rip = std::bit_cast<uint64_t>(top);
     answer.caller.gpr[kRsp] += 8;
     return answer;
   }
 
-  Answer call(const RuntimeFunction& row) {
-    store(work_, kContextAt, ContextRecord::from(question_->context));
-    store(work_, kRowAt, row);
-    // The return address, the home area, and then the last four arguments.
+  Exit call(Rva function, const std::array<uint64_t, 4>& arguments) {
+    // The return address, the home area, and then RtlVirtualUnwind's last four arguments.
     const std::array<uint64_t, 9> frame = {
         TrustedCpu::return_address(), 0, 0, 0, 0, kWork + kContextAt, kWork + kOutputsAt,
         kWork + kOutputsAt + 8,       0};
     store(work_, kRspAt, frame);
-    bad_address_.reset();
-    const TrustedCpu::Exit exit =
-        cpu_.call(kNtdllBase + ntdll_.virtual_unwind, kWork + kRspAt,
-                  {0, module_->image_base, question_->context.rip, kWork + kRowAt}, budget_, *this);
-    Answer answer{Answer::kUnwound, field<ContextRecord>(work_, kContextAt).to_context()};
-    if (exit.outcome == TrustedCpu::Outcome::kOutOfBudget) {
+    Exit exit = cpu_.call(kNtdllBase + function, kWork + kRspAt, arguments, budget_, *this);
+    for (;;) {
+      const std::optional<HostedExport> hosted = hosted_at(exit);
+      if (hosted == HostedExport::kLookupEntry) {
+        exit = cpu_.return_with(look_up_entry(cpu_.arguments()));
+      } else if (hosted == HostedExport::kLookupTable) {
+        exit = cpu_.return_with(look_up_table(cpu_.arguments()));
+      } else {
+        return exit;
+      }
+    }
+  }
+
+  std::optional<HostedExport> hosted_at(const Exit& exit) const {
+    const auto found = ntdll_.hosted.find(exit.rip - kNtdllBase);
+    return exit.outcome == Outcome::kHalted && found != ntdll_.hosted.end() ? std::optional(found->second)
+                                                                            : std::nullopt;
+  }
+
+  /// RtlLookupFunctionEntry(pc, &base, history).
+  uint64_t look_up_entry(const std::array<uint64_t, 4>& arguments) {
+    const std::optional<Rva> rva = module_->to_rva(arguments[0]);
+    const RuntimeFunction* row = rva ? module_->find_entry(*rva) : nullptr;
+    if (row == nullptr) {
+      return 0;
+    }
+    put(arguments[1], module_->image_base);
+    return row->is_indirect() ? module_->image_base + row->unwind_info - 1
+                              : kTableAt + ((row - module_->table.data()) * sizeof(RuntimeFunction));
+  }
+
+  /// RtlLookupFunctionTable(pc, &base, &size).
+  uint64_t look_up_table(const std::array<uint64_t, 4>& arguments) {
+    if (!module_->to_rva(arguments[0])) {
+      return 0;
+    }
+    put(arguments[1], module_->image_base);
+    put(arguments[2], static_cast<uint32_t>(table().size()));
+    return kTableAt;
+  }
+
+  template <class T>
+  void put(uint64_t address, T value) {
+    write(address, std::bit_cast<std::array<uint8_t, sizeof(T)>>(value));
+  }
+
+  Answer failure(const Exit& exit) {
+    Answer answer{Answer::kGaveUp};
+    if (exit.outcome == Outcome::kOutOfBudget) {
       answer.fail(Answer::kHang, "it does not return");
       budget_ = kBudgetAfterHang;
-    } else if (exit.outcome == TrustedCpu::Outcome::kMemoryFault) {
+    } else if (exit.outcome == Outcome::kMemoryFault) {
       answer.fail(Answer::kWildRead, bad_address_ ? fmt::format("it accesses {:#x}", *bad_address_)
                                                   : "it accesses a kernel address");
-    } else if (exit.outcome == TrustedCpu::Outcome::kException) {
+    } else if (hosted_at(exit) != HostedExport::kRaise) {
       answer.fail(Answer::kFault, fmt::format("it faults at RVA {:#x} of ntdll", exit.rip - kNtdllBase));
     }
     return answer;
+  }
+
+  Bytes table() const {
+    return {reinterpret_cast<const uint8_t*>(module_->table.data()),
+            module_->table.size() * sizeof(RuntimeFunction)};
   }
 
   /// The part of the unwinder's own memory that an access covers; empty if it is elsewhere.
@@ -112,7 +182,8 @@ class NtdllUnwinder final : public ForeignUnwinder, private Bus {
   }
 
   bool read(uint64_t address, std::span<uint8_t> bytes) override {
-    const std::span<uint8_t> source = own(address, bytes.size());
+    const Bytes source =
+        slice(table(), address - kTableAt, bytes.size()).value_or(own(address, bytes.size()));
     std::ranges::copy(source, bytes.begin());
     return note(address, !source.empty() || question_->read(*module_, address, bytes) ||
                              address - kSharedData < 0x1000);
@@ -148,30 +219,6 @@ class NtdllSource final : public UnwinderSource {
  private:
   LoadedNtdll ntdll_;
 };
-
-Result<LoadedNtdll> load_ntdll(const Module& image) {
-  const auto exported = std::ranges::find_if(image.symbols, [](const Symbol& symbol) {
-    return symbol.name == "RtlVirtualUnwind" && symbol.kind == SymbolKind::kExported;
-  });
-  if (exported == image.symbols.end() || !image.is_code(exported->rva)) {
-    return fail("not an ntdll.dll: it does not export RtlVirtualUnwind");
-  }
-  if (image.sections.back().range.end > kLargestNtdll) {
-    return fail("too large: an ntdll.dll may take at most 64 MiB");
-  }
-  LoadedNtdll ntdll{.bytes = std::vector<uint8_t>(align_up(image.sections.back().range.end, 0x1000)),
-                    .virtual_unwind = exported->rva};
-  for (const Section& section : image.sections) {
-    std::ranges::copy(section.data, ntdll.bytes.begin() + section.range.begin);
-    if (section.executable) {
-      ntdll.code = {std::min(ntdll.code.begin, section.range.begin & ~0xfffU), section.range.end};
-    }
-  }
-  for (const Rva pointer : image.relocations) {
-    store(ntdll.bytes, pointer, field<uint64_t>(ntdll.bytes, pointer) + (kNtdllBase - image.image_base));
-  }
-  return ntdll;
-}
 
 }  // namespace
 
