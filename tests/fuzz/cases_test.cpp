@@ -29,6 +29,17 @@ TEST(Replay, NoticesAnotherResult) {
       "expected correct; got wrong missing-table-entry at 0x1001");
 }
 
+TEST(Replay, ACaseOutlivesNewWarningsButNotTheLossOfOne) {
+  const Expectation written{Verdict::kWrong, {{Rule::kPrologMismatch, 0x1000}}};
+  for (const RuleInfo& rule : all_rules()) {
+    Expectation later = written;
+    later.causes.push_back({rule.rule, 0x1000});
+    const bool is_listed = rule.rule == Rule::kPrologMismatch;
+    EXPECT_EQ(written.is_met_by(later), is_listed || rule.level == Level::kWarning) << rule.name;
+    EXPECT_EQ(later.is_met_by(written), is_listed) << rule.name;
+  }
+}
+
 TEST(Extract, EachFunctionOfARealDllGivesTheSameResultAlone) {
   const Case zlib = load_case(ZLIB_DLL);
   Checker checker;
