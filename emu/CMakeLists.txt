@@ -69,6 +69,7 @@ unspool_library(
   run/guest_memory.cpp
   run/heap.cpp
   run/injection.cpp
+  run/jit_diagnosis.cpp
   run/loader.cpp
   run/process.cpp
   run/run.cpp

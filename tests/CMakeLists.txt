@@ -65,6 +65,7 @@ add_executable(
   emu/cpu_test.cpp
   emu/excuses_test.cpp
   emu/explorer_test.cpp
+  emu/jit_diagnosis_test.cpp
   emu/names_test.cpp
   emu/ntdll_unwinder_test.cpp
   emu/run_test.cpp

@@ -49,6 +49,28 @@ class Pass {
     return stop;
   }
 
+  /// Why Windows would go no further than this frame, if it would not.
+  std::optional<std::string> bad_stack(const Stop& stop) const {
+    const uint64_t limit = process_.memory.get<uint64_t>(process_.image.teb + kTebStackLimit).value_or(0);
+    const uint64_t base = process_.memory.get<uint64_t>(process_.image.teb + kTebStackBase).value_or(0);
+    const uint64_t rsp = stop.context.gpr[kRsp];
+    // In an epilog the establisher frame differs between versions of Windows.
+    const uint64_t frame = stop.region == Region::kEpilog ? rsp : stop.dispatcher.establisher_frame;
+    for (const uint64_t address : {rsp, frame}) {
+      if (address < limit || address >= base) {
+        return fmt::format(
+            "the frame of {} is at {:#x}, outside the TEB's stack bounds {:#x}-{:#x}; code that switches "
+            "stacks must set StackBase and StackLimit",
+            process_.place(stop.context.rip), address, limit, base);
+      }
+    }
+    if (frame % 8 != 0) {
+      return fmt::format("the frame of {} is at {:#x}, which is not 8-byte aligned",
+                         process_.place(stop.context.rip), frame);
+    }
+    return std::nullopt;
+  }
+
   /// Returns the disposition.
   std::optional<uint32_t> call_handler(const Stop& stop, uint64_t record, uint64_t context,
                                        const Context& origin) {
@@ -170,6 +192,10 @@ class Search : Pass {
                           fmt::format("exception {} with no stack to dispatch it on", describe(record_)));
     }
     while (std::optional<Stop> stop = next_frame()) {
+      if (const std::optional<std::string> reason = bad_stack(*stop)) {
+        return process_.end(RunReport::kFailed,
+                            fmt::format("{}: the search stops, because {}", unhandled(), *reason));
+      }
       if (stop->dispatcher.handler == 0) {
         continue;
       }
@@ -206,8 +232,11 @@ class Search : Pass {
     if (process_.is_injecting()) {
       return unwind_to_target(process_, {.target_frame = UINT64_MAX, .record = record_at_}, origin_);
     }
-    process_.end(RunReport::kFailed, fmt::format("unhandled exception {} at {}", describe(record_),
-                                                 process_.place(record_.address)));
+    process_.end(RunReport::kFailed, unhandled());
+  }
+
+  std::string unhandled() const {
+    return fmt::format("unhandled exception {} at {}", describe(record_), process_.place(record_.address));
   }
 
   ExceptionRecord record_;
@@ -233,6 +262,10 @@ class Unwind : Pass {
               ExceptionRecord::kUnwinding | (request_.target_frame == 0 ? ExceptionRecord::kExitUnwind : 0),
               0);
     while (std::optional<Stop> stop = next_frame()) {
+      if (const std::optional<std::string> reason = bad_stack(*stop)) {
+        process_.trace("the unwind stops, because {}", *reason);
+        return raise_instead(status::kBadStack, request_.record, origin_);
+      }
       const uint64_t frame = stop->dispatcher.establisher_frame;
       // In an epilog the frame register may be the caller's already, so the frame proves nothing.
       if (request_.target_frame != 0 && frame > request_.target_frame && stop->region != Region::kEpilog) {

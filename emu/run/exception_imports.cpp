@@ -67,13 +67,8 @@ Returned lookup_function_entry(ServiceCall& call) {
     return 0;
   }
   call.put(call.argument(1), found->module->image_base);
-  uint64_t address = found->row_address;
-  RuntimeFunction row = found->entry;
-  for (unsigned hops = 0; row.is_indirect() && hops < kMaxChainLinks; ++hops) {
-    address = found->module->image_base + row.unwind_info - 1;
-    row = call.get<RuntimeFunction>(address);
-  }
-  return address;
+  return found->entry.is_indirect() ? found->module->image_base + found->entry.unwind_info - 1
+                                    : found->row_address;
 }
 
 /// KNONVOLATILE_CONTEXT_POINTERS: the XMM registers, and then the general ones.

@@ -59,8 +59,8 @@ void bind_imports(const Module& module, std::span<const std::span<uint8_t>> mapp
 void make_teb(GuestMemory& memory, LoadedImage& image) {
   image.teb = align_up(image.end, kPageBytes);
   const std::span<uint8_t> teb = memory.map(image.teb, 0x1800, GuestMemory::kRead | GuestMemory::kWrite);
-  store(teb, 0x8, GuestMemory::kStackEnd);
-  store(teb, 0x10, GuestMemory::kStackBegin);
+  store(teb, kTebStackBase, GuestMemory::kStackEnd);
+  store(teb, kTebStackLimit, GuestMemory::kStackBegin);
   store(teb, 0x30, image.teb);
   image.end = image.teb + (2 * kPageBytes);
 }

@@ -8,6 +8,10 @@
 
 namespace unspool {
 
+/// Where a TEB holds the top of the stack, and its bottom.
+inline constexpr uint64_t kTebStackBase = 0x8;
+inline constexpr uint64_t kTebStackLimit = 0x10;
+
 /// A module in guest memory.
 struct LoadedImage {
   /// Its sections are the guest's bytes, so they show what the guest writes.

@@ -3,6 +3,7 @@
 #include "emu/check/comparison.h"
 #include "emu/explore/entry_state.h"
 #include "emu/run/dispatcher.h"
+#include "emu/run/jit_diagnosis.h"
 #include "emu/run/services.h"
 
 namespace unspool {
@@ -82,7 +83,7 @@ std::optional<uint64_t> Process::call(uint64_t function, std::span<const uint64_
     return std::nullopt;
   }
   registers.rip = kSystemReturn;
-  shadow.push(registers);
+  shadow.push_call(registers, function);
   registers.gpr[kRsp] -= 8;
   registers.rip = function;
   thread.eflags = 0x202;
@@ -211,7 +212,7 @@ void Process::note_call() {
   caller.gpr[kRsp] += 8;
   // Frames that were left without a return, as a hand-written longjmp leaves them.
   shadow.resume_at(caller.gpr[kRsp]);
-  shadow.push(caller);
+  shadow.push_call(caller, thread.registers.rip);
   if (shadow.callers().size() > kDeepestCalls) {
     end(RunReport::kFailed, fmt::format("stack overflow: calls are nested {} deep", kDeepestCalls));
   }
@@ -226,10 +227,18 @@ void Process::check_stack() {
     if (!mismatched_.contains(found.context.rip)) {
       const std::string when =
           found.depth == 0 ? "" : fmt::format(", seen from {}", place(thread.registers.rip));
-      mismatch(found.context.rip, describe_mismatch(found) + when);
+      mismatch(found.context.rip, describe_mismatch(found) + when + new_cause(found));
     }
   });
   is_checking_ = false;
+}
+
+/// Each cause is given once, where it first shows.
+std::string Process::new_cause(const ShadowStack::Mismatch& found) {
+  // Finding a cause may take a pass over all rows, and nobody reads this far.
+  constexpr size_t kMostExplained = 100;
+  const std::string cause = mismatched_.size() < kMostExplained ? explain_mismatch(*this, found) : "";
+  return !cause.empty() && causes_.insert(cause).second ? "; " + cause : "";
 }
 
 void Process::raise(const ExceptionRecord& record) {

@@ -103,6 +103,7 @@ class Process {
   void execute();
   void note_call();
   void check_stack();
+  std::string new_cause(const ShadowStack::Mismatch& found);
   void serve_import(const std::string& name);
   void raise(const ExceptionRecord& record);
 
@@ -110,6 +111,7 @@ class Process {
   std::vector<SystemFrame> frames_;
   RunReport report_;
   std::set<uint64_t> mismatched_;
+  std::set<std::string> causes_;
   uint64_t steps_on_the_side_ = 0;
   bool has_ended_ = false;
   bool is_checking_ = false;

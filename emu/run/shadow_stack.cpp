@@ -29,7 +29,7 @@ void ShadowStack::verify(const FunctionTables& tables, GuestMemory& memory, cons
           walk_frame(tables, current, LiveStack(memory, current.gpr[kRsp]));
       const bool is_right = frame && wrong_registers(truth, frame->unwound.caller) == 0;
       if (!is_right) {
-        report({callers_.size() - 1 - index, current, truth, frame});
+        report({callers_.size() - 1 - index, current, truth, frame, callers_[index].callee});
       }
       // One wrong frame must not hide the others, so the walk goes on from the truth.
       current = is_right ? frame->unwound.caller : truth;

@@ -34,6 +34,8 @@ class ShadowStack {
     bool is_interrupted = false;
     /// Unwinding it has been seen to give the caller below it, and its part of the stack is as it was then.
     bool is_verified = false;
+    /// Where its call went; zero if that is not known.
+    uint64_t callee = 0;
   };
 
   /// A frame that does not unwind to its caller.
@@ -43,11 +45,16 @@ class ShadowStack {
     const Context& context;
     const Context& truth;
     const UnwindResult<WalkedFrame>& frame;
+    /// Where the frame's function was entered.
+    uint64_t entered_at;
   };
 
   const std::vector<Caller>& callers() const { return callers_; }
   void push(const Context& caller, bool is_interrupted = false) {
     callers_.push_back({caller, is_interrupted});
+  }
+  void push_call(const Context& caller, uint64_t callee) {
+    callers_.push_back({.context = caller, .callee = callee});
   }
   /// Execution goes on with this RSP: after a return, or in a frame that an unwind has reached.
   void resume_at(uint64_t rsp);
