@@ -31,6 +31,7 @@ unspool_library(
   check/trial.cpp
   check/unwinders/examiner.cpp
   check/unwinders/isolation.cpp
+  check/unwinders/ntdll_image.cpp
   check/unwinders/ntdll_unwinder.cpp
   check/unwinders/plugin_unwinder.cpp
   check/unwinders/unwinder.cpp
@@ -80,6 +81,7 @@ unspool_library(
   run/guest_memory.cpp
   run/heap.cpp
   run/injection.cpp
+  run/jit_diagnosis.cpp
   run/loader.cpp
   run/process.cpp
   run/run.cpp

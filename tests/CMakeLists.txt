@@ -56,6 +56,9 @@ add_executable(
   decode/epilog_test.cpp
   decode/function_tables_test.cpp
   decode/handler_data_test.cpp
+  decode/object_layout_test.cpp
+  decode/object_table_test.cpp
+  decode/row_search_test.cpp
   decode/unwind_info_test.cpp
   decode/unwinder_test.cpp
   emu/case_file_test.cpp
@@ -63,7 +66,9 @@ add_executable(
   emu/cpu_test.cpp
   emu/excuses_test.cpp
   emu/explorer_test.cpp
+  emu/jit_diagnosis_test.cpp
   emu/names_test.cpp
+  emu/ntdll_unwinder_test.cpp
   emu/run_test.cpp
   emu/subprocess_test.cpp
   emu/unwinders_test.cpp

@@ -110,7 +110,8 @@ std::optional<Doubt> doubt_of(const Episode& episode, const FlowGraph& graph,
     return Doubt{"after RSP was set to a value that depends on the inputs", !episode.is_exact};
   }
   // A merged path proves a fault only if it does not matter which of its ways was taken.
-  if (!episode.is_exact && (episode.is_blurred || episode.has_right_rival || episode.has_blurred_turn)) {
+  const bool may_be_dead = episode.has_blurred_turn && !episode.is_structural();
+  if (!episode.is_exact && (episode.is_blurred || episode.has_right_rival || may_be_dead)) {
     return Doubt{std::string(kImpossiblePath), true};
   }
   return doubt_of_lost_save(episode, graph, exploration);

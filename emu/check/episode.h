@@ -33,6 +33,11 @@ struct Episode {
   /// callee may change.
   bool callee_is_unseen = false;
   bool saves_for_system_v = false;
+
+  /// These show in the bytes of the code, whatever the values and the callees are.
+  bool is_structural() const {
+    return finding.rule == Rule::kInstructionInEpilog || finding.rule == Rule::kJumpReadAsTailCall;
+  }
 };
 
 }  // namespace unspool

@@ -320,9 +320,7 @@ class Judge final : public Observer {
         episodes_, [](const Episode& one) { return !one.has_branched && one.guess == Guess::kNothing; });
     for (size_t index = 0; index < episodes_.size(); ++index) {
       Episode& episode = episodes_[index];
-      // These two show in the code itself, whatever the callees do.
-      const bool is_structural = !doubts[index] && (episode.finding.rule == Rule::kInstructionInEpilog ||
-                                                    episode.finding.rule == Rule::kJumpReadAsTailCall);
+      const bool is_structural = !doubts[index] && episode.is_structural();
       trial_.depends_on_callees = trial_.depends_on_callees || (episode.has_called && !is_structural);
       trial_.depends_on_branches = trial_.depends_on_branches || !is_surely_wrong || doubts[index];
       if (!doubts[index]) {

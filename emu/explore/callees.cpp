@@ -176,7 +176,9 @@ CallEffects Callees::learn(const Instruction& transfer, std::optional<Rva> targe
   const Module& module = index_.module();
   const bool is_probe = transfer.flows(Flow::kCall) && is_stack_probe(transfer);
   CallEffects effects;
-  if (target && module.is_code(*target)) {
+  if (module.is_weak_reference(transfer.form->is_direct ? transfer.next() - 4 : transfer.reference())) {
+    // The linker may replace a weak symbol's default.
+  } else if (target && module.is_code(*target)) {
     effects = depth < kDeepest ? summary_of(*target, depth) : effects;
   } else if (const Import* import =
                  module.import_at(transfer.form->memory.rip_relative && !target ? transfer.reference()

@@ -105,6 +105,7 @@ class Explorer {
   bool add_arms(const Path& path, const Value& value, std::vector<Rva>& targets);
 
   // In resumptions.cpp.
+  bool takes_label(const Instruction& instruction) const;
   void raise_exception(const Path& path, const Site& site);
   void note_origin(Paths& origins, const Path& path);
   bool resume();

@@ -91,6 +91,7 @@ void FlowGraph::add_pads(SiteId id) {
   for (const Rva pad : pads) {
     const SiteId target = open_block(pad);
     more_edges_[id].push_back(target);
+    sites_[target].is_only_for_exceptions = handlers_.has_call_sites();
     sites_[id].has_more_edges = sites_[id].has_pads = true;
   }
   if (!pads.empty()) {

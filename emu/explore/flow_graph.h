@@ -24,6 +24,8 @@ struct Site {
   /// It has edges besides those two: to the arms of a switch, or to landing pads.
   bool has_more_edges = false;
   bool has_pads = false;
+  /// A landing pad of GCC's. It expects what the call that threw has left, and may follow any dead end.
+  bool is_only_for_exceptions = false;
 
   bool is_visited = false;
   /// The observer has seen a state here, if only at a return address.

@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "decode/tables/description.h"
+#include "decode/tables/row_search.h"
 
 namespace unspool {
 
@@ -43,6 +44,7 @@ class FunctionIndex {
   bool is_table_sorted() const { return is_table_sorted_; }
   /// Whether every search of the table finds the row that covers an address.
   bool are_rows_disjoint() const { return are_rows_disjoint_; }
+  const LostRows& lost_rows() const { return lost_rows_; }
   /// The functions that have table entries, by address.
   const std::vector<Function>& functions() const { return functions_; }
   /// The function whose entries cover `rva`, or null. Unlike Windows's search, it copes with any order.
@@ -81,6 +83,7 @@ class FunctionIndex {
   const Module& module_;
   bool is_table_sorted_;
   bool are_rows_disjoint_;
+  LostRows lost_rows_{module_};
   std::vector<Function> functions_;
   std::vector<Function> named_entries_;
   std::vector<Extent> extents_;

@@ -56,6 +56,7 @@ void Handlers::add(const FunctionIndex& index, const Function& function, const P
   }
   HandlerData data = read_handler_data(index.module(), *function.primary);
   has_unknown_format_ = has_unknown_format_ || data.format == HandlerData::kUnknown;
+  has_call_sites_ = has_call_sites_ || data.format == HandlerData::kLsda;
   for (const HandlerData::Guard& guard : data.guards) {
     if (guard.landing_pad != 0 && parts.contains(guard.landing_pad)) {
       const bool needs_call = data.format == HandlerData::kLsda && holds_call(parts, guard.range);
@@ -88,7 +89,7 @@ void Handlers::pads_for(const Instruction& instruction, std::vector<Rva>& pads) 
   }
   // GCC's ranges are shifted by the byte that its personality routine takes off a return address.
   const Rva rva =
-      is_call ? instruction.next() : instruction.rva + (own_data_.format == HandlerData::kLsda ? 1 : 0);
+      is_call ? instruction.next() : instruction.rva + (has_call_sites_ ? 1 : 0);
   auto guard = std::ranges::upper_bound(guards_, rva, {}, [](const Guard& one) { return one.range.begin; });
   while (guard != guards_.begin() && (--guard)->reach > rva) {
     if (guard->range.contains(rva) && (is_call || !guard->needs_call)) {

@@ -22,6 +22,8 @@ class Handlers {
   const std::vector<Rva>& funclets() const { return funclets_; }
   /// The data of the first record that was added.
   const HandlerData& own_data() const { return own_data_; }
+  /// Whether the data is GCC's table of call sites.
+  bool has_call_sites() const { return has_call_sites_; }
   bool has_unknown_format() const { return has_unknown_format_; }
 
  private:
@@ -40,6 +42,7 @@ class Handlers {
   std::vector<Rva> funclets_;
   HandlerData own_data_;
   bool has_own_data_ = false;
+  bool has_call_sites_ = false;
   bool has_unknown_format_ = false;
 };
 

@@ -3,6 +3,12 @@
 
 namespace unspool {
 
+/// As __builtin_setjmp does, for other code to resume the function there.
+bool Explorer::takes_label(const Instruction& instruction) const {
+  return instruction.form->effect == Effect::kLoadAddress && instruction.form->memory.rip_relative &&
+         graph_.parts().contains(instruction.reference());
+}
+
 /// The handler resumes the function with its nonvolatile registers and its frame as they are now.
 void Explorer::raise_exception(const Path& path, const Site& site) {
   const bool is_call = site.instruction.flows(Flow::kCall);
@@ -24,7 +30,7 @@ void Explorer::raise_exception(const Path& path, const Site& site) {
   for (const Rva pad : pads) {
     turn(schedule_.copy(*resumed), pad, Turn::kException);
   }
-  if (is_call) {
+  if (is_call || takes_label(site.instruction)) {
     note_origin(thrown_, *resumed);
   }
   schedule_.release(std::move(resumed));

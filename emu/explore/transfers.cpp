@@ -34,6 +34,9 @@ void Explorer::leave_block(PathPtr path, const Site& site) {
 
 void Explorer::fall_through(PathPtr path, const Site& site) {
   const Rva next = site.instruction.next();
+  if (path->after_call && site.next != kNoIndex && graph_.site(site.next).is_only_for_exceptions) {
+    return schedule_.release(std::move(path));
+  }
   if (site.next == kNoIndex && graph_.find_edge(path->from, next) == kNoIndex) {
     // Nothing is meant to run after a call that ends the code. An unchained fragment may follow at once.
     const Function* owner = index_.owner(next);
@@ -71,7 +74,7 @@ void Explorer::branch(PathPtr path, const Site& site) {
     path->has_branched = true;
     const Comparison& comparison = tested.comparison();
     const auto is_blurred = [&](const Value& value) {
-      return symbols.meaning(value).kind == Meaning::kChoice;
+      return symbols.meaning(value).kind == Meaning::kChoice && symbols.is_closed(value);
     };
     path->has_blurred_turn =
         path->has_blurred_turn || (comparison.kind != Comparison::kNone &&
@@ -127,7 +130,7 @@ bool Explorer::is_tail_call(const Path& path, Rva target) const {
 bool Explorer::leads_nowhere(const Path& path, Rva target) {
   const Parts& parts = graph_.parts();
   bool is_nowhere = index_.has_empty_entry_at(target);
-  if (!is_nowhere && parts.contains(target - 1)) {
+  if (!is_nowhere && parts.contains(target - 1) && module_.import_at(target) == nullptr) {
     const Range gap = index_.owner(target) == nullptr ? index_.gap_around(target) : Range{target, target};
     const Rva end = std::min(gap.end, index_.next_named_entry(target - 1));
     const Rva next = skip_padding(module_, decoder_, {target, std::max(end, target)});
@@ -206,7 +209,6 @@ void Explorer::interrupt(PathPtr path, const Site& site) {
   const int64_t vector = instruction.is(ZYDIS_MNEMONIC_INT) ? instruction.immediate & 0xff : 3;
   if (vector != 3 && vector != kFastFail && vector != kAssertion) {
     machine_.step_over_call({.slots_written = 0}, instruction.rva, path->state);
-    path->after_call = true;
     return fall_through(std::move(path), site);
   }
   Rva next = instruction.next();

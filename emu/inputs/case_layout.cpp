@@ -46,7 +46,8 @@ Result<void> CaseLayout::define(const Word& name, Rva rva) {
 }
 
 void CaseLayout::add_symbol(const Word& name, Rva rva, SymbolKind kind) {
-  module_.symbols.push_back({rva, kind, module_.keep(name.text)});
+  // A case does not say which of its names are exported.
+  module_.symbols.push_back({rva, kind, module_.keep(name.text), true});
 }
 
 void CaseLayout::add_import(const Word& name, Rva rva) {
