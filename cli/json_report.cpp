@@ -62,6 +62,9 @@ Json to_json(const CheckedModule& checked, const FunctionReport& function) {
   if (!function.dead.empty()) {
     object["dead"] = to_json(function.dead);
   }
+  if (function.has_unchecked_handler_data) {
+    object["handler_data"] = "not-checked";
+  }
   if (function.convention != Convention::kWindows) {
     object["convention"] = convention_name(function.convention);
   }

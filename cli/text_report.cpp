@@ -31,6 +31,7 @@ class TextWriter final : public ReportWriter {
                                       format_doubts(function)));
       }
       private_functions_ += function.convention == Convention::kFramePointer ? 1 : 0;
+      unchecked_handlers_ += function.has_unchecked_handler_data ? 1 : 0;
     }
   }
 
@@ -122,6 +123,9 @@ class TextWriter final : public ReportWriter {
       console_.line("{} with a private convention, held to RIP, RSP and RBP only",
                     count_of(private_functions_, "function"));
     }
+    if (unchecked_handlers_ != 0) {
+      console_.line("{} with handler data of an unknown shape, which is not checked", count_of(unchecked_handlers_, "function"));
+    }
     if (waived_ != 0) {
       console_.line("{} suppressed or in the baseline", count_of(waived_, "finding"));
     }
@@ -154,6 +158,7 @@ class TextWriter final : public ReportWriter {
   std::vector<std::string> doubts_;
   size_t modules_ = 0;
   size_t private_functions_ = 0;
+  size_t unchecked_handlers_ = 0;
   size_t waived_ = 0;
 };
 

@@ -18,9 +18,11 @@ unspool_library(
   image/pe_image.cpp
   tables/chain.cpp
   tables/cxx_handler_data.cpp
+  tables/cxx_tables.cpp
   tables/description.cpp
   tables/handler_data.cpp
   tables/lint.cpp
+  tables/lsda.cpp
   tables/operation.cpp
   tables/row_search.cpp
   tables/unwind_error.cpp

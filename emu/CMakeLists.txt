@@ -19,6 +19,12 @@ unspool_library(
   check/diagnosis.cpp
   check/doubts.cpp
   check/function_check.cpp
+  check/handlers/frame_layout.cpp
+  check/handlers/handled_code.cpp
+  check/handlers/handler_check.cpp
+  check/handlers/ranges.cpp
+  check/handlers/routines.cpp
+  check/handlers/targets.cpp
   check/leftovers.cpp
   check/listing.cpp
   check/module_check.cpp

@@ -1,81 +1,123 @@
 #include "decode/tables/cxx_handler_data.h"
 
+#include "decode/tables/cxx_tables.h"
+
 namespace unspool {
 namespace {
 
-/// Try blocks may share one list of catches, so the size of the data does not bound the total.
-constexpr size_t kMostCatches = size_t{1} << 16U;
+constexpr uint32_t kFirstCxx3Magic = 0x19930520;
+constexpr uint32_t kLastCxx3Magic = 0x19930522;
+constexpr std::string_view kParentFrameSlot = "the address of the parent's frame";
 
-/// Both formats start with the address of their real header.
-Bytes pointer_to_info(const Module& module, const Link& primary) {
-  return head(module.bytes_at(primary.info.handler_data()), sizeof(Rva));
+uint32_t cxx3_magic(Bytes info) {
+  return field<uint32_t>(info, 0) & 0x1fffffffU;
 }
 
-Bytes function_info(const Module& module, const Link& primary) {
-  return module.bytes_at(field<Rva>(pointer_to_info(module, primary), 0));
-}
-
-void add_code(const Module& module, Rva rva, std::vector<Rva>& addresses) {
-  if (module.is_code(rva)) {
-    addresses.push_back(rva);
-  }
-}
-
-/// Turns rows of "from here on the state is N" into the ranges that have a state.
-class StateRanges {
+class Cxx3Reader {
  public:
-  explicit StateRanges(HandlerData& data) : data_(data) {}
+  Cxx3Reader(const Module& module, const Link& primary)
+      : module_(module), primary_(primary), tables_(module, primary, HandlerData::kCxx3) {}
 
-  void change(Rva at, bool has_state) {
-    if (open_ && at > start_) {
-      data_.guards.push_back({{start_, at}, 0});
+  HandlerData read() && {
+    constexpr size_t kInfoSize = 40;
+    constexpr uint32_t kOnlySynchronous = 1;
+    const Bytes info = head(module_.bytes_at(tables_.info()), kInfoSize);
+    HandlerData& data = tables_.data();
+    data.sources.push_back(info);
+    if (!has_cxx3_magic(module_, primary_) || info.size() < kInfoSize - 8) {
+      tables_.malformed("there is no FuncInfo at {:#x}", tables_.info());
+      return std::move(tables_).finish();
     }
-    start_ = at;
-    open_ = has_state;
+    data.takes_faults = cxx3_magic(info) != kLastCxx3Magic || (field<uint32_t>(info, 36) & kOnlySynchronous) == 0;
+    for_each_row(info, 4, 8, [this](Bytes row) {
+      const auto funclet = field<Rva>(row, 4);
+      tables_.add_state(field<int32_t>(row, 0), funclet != 0 ? std::optional(funclet) : std::nullopt);
+    });
+    for_each_row(info, 12, 20, [this](Bytes row) { read_try(row); });
+    tables_.start_addresses(true);
+    for_each_row(info, 20, 8, [this](Bytes row) { tables_.add_address(field<Rva>(row, 0), field<int32_t>(row, 4)); });
+    if (!data.catch_funclets.empty()) {
+      data.slots.push_back({"the handler's own state", field<int32_t>(info, 28), 8});
+    }
+    // A catch funclet has the same data as its parent.
+    data.is_for_funclet = std::ranges::count(data.catch_funclets, primary_.entry.begin) > 0;
+    return std::move(tables_).finish();
   }
 
  private:
-  HandlerData& data_;
-  Rva start_ = 0;
-  bool open_ = false;
-};
-
-/// The rows of an FH3 array, from the count and the address at `offset` of `owner`.
-std::vector<Bytes> cxx3_rows(const Module& module, Bytes owner, size_t offset, size_t row_size,
-                             HandlerData& data) {
-  const Bytes array = module.bytes_at(field<Rva>(owner, offset + 4));
-  const size_t count = std::min<size_t>(field<uint32_t>(owner, offset), array.size() / row_size);
-  data.sources.push_back(array.first(count * row_size));
-  std::vector<Bytes> rows;
-  rows.reserve(count);
-  for (size_t row = 0; row < count; ++row) {
-    rows.push_back(array.subspan(row * row_size, row_size));
+  /// The count and the address of the array are at `offset` of `owner`.
+  template <class Visit>
+  void for_each_row(Bytes owner, size_t offset, size_t row_size, Visit visit) {
+    const auto count = field<uint32_t>(owner, offset);
+    const auto rva = field<Rva>(owner, offset + 4);
+    const std::optional<Bytes> array = slice(module_.bytes_at(rva), 0, count * row_size);
+    if (!array) {
+      tables_.malformed("there is no room for the rows of the table at {:#x}", rva);
+      return;
+    }
+    tables_.data().sources.push_back(*array);
+    for (size_t row = 0; row < count && tables_.take_row(); ++row) {
+      visit(array->subspan(row * row_size, row_size));
+    }
   }
-  return rows;
-}
+
+  void read_try(Bytes block) {
+    tables_.add_try(field<int32_t>(block, 0), field<int32_t>(block, 4), field<int32_t>(block, 8));
+    for_each_row(block, 12, 20, [this](Bytes row) {
+      const auto funclet = field<Rva>(row, 12);
+      tables_.add_catch({field<Rva>(row, 4), field<int32_t>(row, 8), funclet});
+      tables_.data().slots.push_back({kParentFrameSlot, field<int32_t>(row, 16), 8, false, funclet});
+    });
+  }
+
+  const Module& module_;
+  const Link& primary_;
+  CxxTables tables_;
+};
 
 class Cxx4Reader {
  public:
-  Cxx4Reader(const Module& module, const Link& primary) : module_(module), function_(primary.entry.range()) {
-    data_.format = HandlerData::kCxx4;
-    data_.sources.push_back(pointer_to_info(module, primary));
-  }
+  Cxx4Reader(const Module& module, const Link& primary)
+      : module_(module), begin_(primary.entry.begin), tables_(module, primary, HandlerData::kCxx4) {}
 
-  std::optional<HandlerData> read(Reader header) && {
-    enum : uint8_t { kSeparated = 2, kHasBbt = 4, kHasUnwindMap = 8, kHasTryMap = 0x10, kReserved = 0x80 };
+  HandlerData read() && {
+    enum : uint8_t {
+      kIsCatch = 1,
+      kSeparated = 2,
+      kHasBbt = 4,
+      kHasUnwindMap = 8,
+      kHasTryMap = 0x10,
+      kOnlySynchronous = 0x20,
+      kReserved = 0x80,
+    };
+    Reader header(module_.bytes_at(tables_.info()));
     const auto flags = header.read<uint8_t>();
+    if (!header.ok() || (flags & kReserved) != 0) {
+      tables_.malformed("there is no FuncInfo at {:#x}", tables_.info());
+      return std::move(tables_).finish();
+    }
+    HandlerData& data = tables_.data();
+    data.takes_faults = (flags & kOnlySynchronous) == 0;
+    data.is_for_funclet = (flags & kIsCatch) != 0;
     if ((flags & kHasBbt) != 0) {
       number(header);
     }
-    bool valid = (flags & kReserved) == 0;
-    valid = valid && ((flags & kHasUnwindMap) == 0 || read_unwind_map(follow(header)));
-    valid = valid && ((flags & kHasTryMap) == 0 || read_try_map(follow(header)));
-    if (valid && (flags & kSeparated) != 0) {
-      valid = read_separated_maps(follow(header));
-    } else if (valid) {
-      valid = read_ip_map(follow(header), function_.begin);
+    if ((flags & kHasUnwindMap) != 0) {
+      for_each_row(header, [this](Reader& row) { read_state(row); });
     }
-    return valid && finish(header) ? std::optional(std::move(data_)) : std::nullopt;
+    if ((flags & kHasTryMap) != 0) {
+      for_each_row(header, [this](Reader& row) { read_try(row); });
+    }
+    if ((flags & kSeparated) != 0) {
+      for_each_row(header, [this](Reader& row) { read_addresses(row, row.read<Rva>()); });
+    } else {
+      read_addresses(header, begin_);
+    }
+    if (data.is_for_funclet) {
+      data.slots.push_back({kParentFrameSlot, number(header), 8, false, begin_});
+    }
+    finish(header, tables_.info());
+    return std::move(tables_).finish();
   }
 
  private:
@@ -93,134 +135,103 @@ class Cxx4Reader {
     return bits >> (extra + 1);
   }
 
-  Reader follow(Reader& reader) const { return Reader(module_.bytes_at(reader.read<Rva>())); }
-
-  bool finish(const Reader& reader) {
-    data_.sources.push_back(reader.consumed());
-    return reader.ok();
-  }
-
-  bool read_funclet(Reader& reader, std::vector<Rva>& funclets) const {
-    const auto rva = reader.read<Rva>();
-    add_code(module_, rva, funclets);
-    return module_.is_code(rva) || module_.import_at(rva) != nullptr;
-  }
-
-  bool read_unwind_map(Reader map) {
-    enum : uint8_t { kNothing = 0, kFunclet = 3 };
-    for (uint32_t rows = number(map); rows > 0 && map.ok(); --rows) {
-      const uint32_t kind = number(map) & 3U;
-      if (kind != kNothing && !read_funclet(map, data_.funclets)) {
-        return false;
-      }
-      if (kind != kNothing && kind != kFunclet) {
-        number(map);  // The frame offset of the object to destroy.
-      }
+  void finish(const Reader& reader, Rva rva) {
+    tables_.data().sources.push_back(reader.consumed());
+    if (!reader.ok()) {
+      tables_.malformed("there is no room for the table at {:#x}", rva);
     }
-    return finish(map);
   }
 
-  bool read_try_map(Reader map) {
-    for (uint32_t rows = number(map); rows > 0 && map.ok(); --rows) {
-      for (int state = 0; state < 3; ++state) {
-        number(map);
-      }
-      Reader catches = follow(map);
-      for (uint32_t count = number(catches); count > 0; --count) {
-        if (!read_catch(catches) || ++catch_count_ > kMostCatches) {
-          return false;
-        }
-      }
-      finish(catches);
+  /// `owner` gives the address of the table, which starts with a count.
+  template <class Visit>
+  void for_each_row(Reader& owner, Visit visit) {
+    const auto rva = owner.read<Rva>();
+    Reader table(module_.bytes_at(rva));
+    for (uint32_t rows = number(table); rows > 0 && table.ok() && tables_.take_row(); --rows) {
+      visit(table);
     }
-    return finish(map);
+    finish(table, rva);
   }
 
-  bool read_catch(Reader& row) {
+  void read_state(Reader& row) {
+    enum : uint8_t { kNothing, kObject, kPointer, kFunclet };
+    const auto start = static_cast<int64_t>(row.consumed().size());
+    state_starts_.push_back(start);
+    const uint32_t word = number(row);
+    const uint32_t kind = word & 3U;
+    tables_.add_state(state_at(start - (word >> 2U)),
+                      kind != kNothing ? std::optional(row.read<Rva>()) : std::nullopt);
+    if (kind == kObject || kind == kPointer) {
+      const uint8_t size = kind == kPointer ? 8 : 1;
+      tables_.data().slots.push_back({"an object to destroy", number(row), size, true});
+    }
+  }
+
+  /// A state is named by where its row starts. In the middle of a row, the result is none that exists.
+  int64_t state_at(int64_t offset) const {
+    if (offset < state_starts_.front()) {
+      return CxxTables::kNoState;
+    }
+    const auto found = std::ranges::lower_bound(state_starts_, offset);
+    return *found == offset ? found - state_starts_.begin() : std::ssize(state_starts_);
+  }
+
+  void read_try(Reader& row) {
+    const uint32_t low = number(row);
+    const uint32_t high = number(row);
+    tables_.add_try(low, high, number(row));
+    for_each_row(row, [this](Reader& block) { read_catch(block); });
+  }
+
+  void read_catch(Reader& row) {
     enum : uint8_t { kHasQualifiers = 1, kHasType = 2, kHasObject = 4, kContinuationsAreRvas = 8 };
     const auto flags = row.read<uint8_t>();
     if ((flags & kHasQualifiers) != 0) {
       number(row);
     }
-    row.skip((flags & kHasType) != 0 ? sizeof(Rva) : 0);
-    if ((flags & kHasObject) != 0) {
-      number(row);
-    }
-    const bool has_funclet = read_funclet(row, data_.catch_funclets);
+    CxxTables::Catch block;
+    block.type = (flags & kHasType) != 0 ? row.read<Rva>() : 0;
+    block.object = (flags & kHasObject) != 0 ? number(row) : 0;
+    block.funclet = row.read<Rva>();
+    tables_.add_catch(block);
     for (unsigned count = (flags >> 4U) & 3U; count > 0; --count) {
-      const bool absolute = (flags & kContinuationsAreRvas) != 0;
-      add_code(module_, absolute ? row.read<Rva>() : function_.begin + number(row), data_.continuations);
+      const Rva rva = (flags & kContinuationsAreRvas) != 0 ? row.read<Rva>() : begin_ + number(row);
+      if (module_.is_code(rva)) {
+        tables_.data().continuations.push_back(rva);
+      } else {
+        tables_.data().add_flaw(HandlerData::Flaw::kTarget, "a catch continues at {:#x}, which is not code", rva);
+      }
     }
-    return has_funclet && row.ok();
   }
 
-  bool read_separated_maps(Reader list) {
-    for (uint32_t rows = number(list); rows > 0 && list.ok(); --rows) {
-      const auto start = list.read<Rva>();
-      const Reader map = follow(list);
-      if (!module_.is_code(start)) {
-        return false;
-      }
-      if (start == function_.begin) {
-        return finish(list) && read_ip_map(map, start);
-      }
-    }
-    return finish(list);
-  }
-
-  bool read_ip_map(Reader map, Rva at) {
-    StateRanges ranges(data_);
-    for (uint32_t rows = number(map); rows > 0 && map.ok(); --rows) {
-      at += number(map);
-      if (!module_.is_code(at) && at != function_.end) {
-        return false;
-      }
-      ranges.change(at, number(map) != 0);
-    }
-    ranges.change(function_.end, false);
-    return finish(map);
+  void read_addresses(Reader& owner, Rva rva) {
+    tables_.start_addresses(rva == begin_);
+    for_each_row(owner, [&](Reader& row) {
+      rva += number(row);
+      tables_.add_address(rva, int64_t{number(row)} - 1);
+    });
   }
 
   const Module& module_;
-  Range function_;
-  HandlerData data_;
-  size_t catch_count_ = 0;
+  Rva begin_;
+  CxxTables tables_;
+  std::vector<int64_t> state_starts_;
 };
 
 }  // namespace
 
-std::optional<HandlerData> read_cxx3_data(const Module& module, const Link& primary) {
-  const Bytes info = function_info(module, primary);
-  const uint32_t magic = field<uint32_t>(info, 0) & 0x1fffffffU;
-  if (magic < 0x19930520 || magic > 0x19930522) {
-    return std::nullopt;
-  }
-  HandlerData data;
-  data.format = HandlerData::kCxx3;
-  constexpr size_t kInfoSize = 40;
-  data.sources = {pointer_to_info(module, primary), head(info, kInfoSize)};
-  for (const Bytes state : cxx3_rows(module, info, 4, 8, data)) {
-    add_code(module, field<Rva>(state, 4), data.funclets);
-  }
-  size_t catch_count = 0;
-  for (const Bytes try_block : cxx3_rows(module, info, 12, 20, data)) {
-    for (const Bytes catch_block : cxx3_rows(module, try_block, 12, 20, data)) {
-      add_code(module, field<Rva>(catch_block, 12), data.catch_funclets);
-      if (++catch_count > kMostCatches) {
-        return std::nullopt;
-      }
-    }
-  }
-  StateRanges ranges(data);
-  for (const Bytes row : cxx3_rows(module, info, 20, 8, data)) {
-    ranges.change(field<Rva>(row, 0), field<int32_t>(row, 4) >= 0);
-  }
-  ranges.change(primary.entry.end, false);
-  return data;
+bool has_cxx3_magic(const Module& module, const Link& primary) {
+  const auto info = field<Rva>(module.bytes_at(primary.info.handler_data()), 0);
+  const uint32_t magic = cxx3_magic(module.bytes_at(info));
+  return magic >= kFirstCxx3Magic && magic <= kLastCxx3Magic;
 }
 
-std::optional<HandlerData> read_cxx4_data(const Module& module, const Link& primary) {
-  return Cxx4Reader(module, primary).read(Reader(function_info(module, primary)));
+HandlerData read_cxx3_data(const Module& module, const Link& primary) {
+  return Cxx3Reader(module, primary).read();
+}
+
+HandlerData read_cxx4_data(const Module& module, const Link& primary) {
+  return Cxx4Reader(module, primary).read();
 }
 
 }  // namespace unspool

@@ -1,13 +1,12 @@
-// Microsoft's two formats of C++ exception data. Each reader returns nothing if the data is not its own.
+// Microsoft's two formats of C++ exception data.
 #pragma once
-
-#include <optional>
 
 #include "decode/tables/handler_data.h"
 
 namespace unspool {
 
-std::optional<HandlerData> read_cxx3_data(const Module& module, const Link& primary);
-std::optional<HandlerData> read_cxx4_data(const Module& module, const Link& primary);
+bool has_cxx3_magic(const Module& module, const Link& primary);
+HandlerData read_cxx3_data(const Module& module, const Link& primary);
+HandlerData read_cxx4_data(const Module& module, const Link& primary);
 
 }  // namespace unspool

@@ -1,6 +1,7 @@
 #include "decode/tables/handler_data.h"
 
 #include "decode/tables/cxx_handler_data.h"
+#include "decode/tables/lsda.h"
 
 namespace unspool {
 namespace {
@@ -18,34 +19,43 @@ bool in_function(const Module& module, const Link& primary, Rva rva) {
   return other && other->entry.begin == primary.entry.begin;
 }
 
-std::optional<HandlerData> read_scope_table(const Module& module, const Link& primary) {
+void add_scope(const Module& module, Reader& reader, HandlerData& data) {
+  using Flaw = HandlerData::Flaw;
   constexpr uint32_t kAlwaysHandle = 1;
+  const auto range = reader.read<Range>();
+  const auto funclet = reader.read<Rva>();
+  const auto target = reader.read<Rva>();
+  if (!module.is_code(range.begin)) {
+    data.add_flaw(Flaw::kOutside, "a range begins at {:#x}, which is not code", range.begin);
+  } else if (range.end < range.begin) {
+    data.add_flaw(Flaw::kOrder, "the range that begins at {:#x} ends before that", range.begin);
+  }
+  if (target != 0 && !module.is_code(target)) {
+    data.add_flaw(Flaw::kTarget, "the __except block at {:#x} is not code", target);
+  }
+  // A __finally block is called whatever its address is.
+  if (funclet != kAlwaysHandle || target == 0) {
+    data.add_funclet(module, funclet, data.funclets);
+  }
+  data.guards.push_back({range, target});
+  data.rows.push_back({range, (uint64_t{funclet} << 32U) | target, target,
+                       target != 0 ? kFlagExceptionHandler : kFlagTerminationHandler});
+}
+
+HandlerData read_scope_table(const Module& module, const Link& primary) {
   constexpr size_t kRowSize = 16;
+  HandlerData data{.format = HandlerData::kScopeTable, .takes_faults = true};
   Reader reader(module.bytes_at(primary.info.handler_data()));
   const auto count = reader.read<uint32_t>();
-  if (count == 0 || count > reader.rest().size() / kRowSize) {
-    return std::nullopt;
+  if (!reader.ok() || count > std::min(reader.rest().size() / kRowSize, kMostHandlerRows)) {
+    data.add_flaw(HandlerData::Flaw::kMalformed, "there is no room for a scope table of {} rows", count);
   }
-  HandlerData data;
-  data.format = HandlerData::kScopeTable;
-  bool covers_function = false;
-  for (uint32_t row = 0; row < count; ++row) {
-    const auto range = reader.read<Range>();
-    const auto funclet = reader.read<Rva>();
-    const auto target = reader.read<Rva>();
-    const bool callable = module.is_code(funclet) || module.import_at(funclet) != nullptr;
-    if (!module.is_code(range.begin) || range.end < range.begin || (target != 0 && !module.is_code(target)) ||
-        (funclet != kAlwaysHandle && !callable)) {
-      return std::nullopt;
-    }
-    covers_function = covers_function || in_function(module, primary, range.begin);
-    data.guards.push_back({range, target});
-    if (module.is_code(funclet)) {
-      data.funclets.push_back(funclet);
-    }
+  // What follows a bad row is likely to be no row at all.
+  for (uint32_t row = 0; row < count && data.flaws.empty(); ++row) {
+    add_scope(module, reader, data);
   }
   data.sources.push_back(reader.consumed());
-  return covers_function ? std::optional(data) : std::nullopt;
+  return data;
 }
 
 /// The `on` clauses of a Pascal `except`: a count, and then pairs of a class and a block.
@@ -68,7 +78,6 @@ bool read_pascal_clauses(const Module& module, Rva list, Range range, HandlerDat
 std::optional<HandlerData> read_pascal_scopes(const Module& module, const Link& primary) {
   enum : uint32_t { kFinally, kCatchAll, kImplicit };
   constexpr size_t kRowSize = 16;
-  constexpr size_t kMostGuards = size_t{1} << 16U;
   Reader reader(module.bytes_at(primary.info.handler_data()));
   const auto count = reader.read<uint32_t>();
   if (count == 0 || count > reader.rest().size() / kRowSize) {
@@ -81,7 +90,7 @@ std::optional<HandlerData> read_pascal_scopes(const Module& module, const Link& 
     const auto range = reader.read<Range>();
     const auto handler = reader.read<Rva>();
     if (!in_function(module, primary, range.begin) || range.end < range.begin || !module.is_code(handler) ||
-        data.guards.size() > kMostGuards ||
+        data.guards.size() > kMostHandlerRows ||
         (kind > kImplicit && !read_pascal_clauses(module, kind, range, data))) {
       return std::nullopt;
     }
@@ -97,65 +106,108 @@ std::optional<HandlerData> read_pascal_scopes(const Module& module, const Link& 
   return data;
 }
 
-uint64_t read_uleb128(Reader& reader) {
-  uint64_t value = 0;
-  for (unsigned shift = 0; shift < 64; shift += 7) {
-    const auto byte = reader.read<uint8_t>();
-    value |= uint64_t{byte & 0x7fU} << shift;
-    if ((byte & 0x80U) == 0) {
-      break;
-    }
+/// It follows the data that the record holds itself, which is the first source.
+void read_cookie(const Module& module, const Link& primary, HandlerData& data) {
+  constexpr int32_t kIsAligned = 4;
+  constexpr int32_t kFlagBits = 7;
+  data.sources.resize(std::max<size_t>(data.sources.size(), 1));
+  Reader reader(module.bytes_at(primary.info.handler_data()));
+  reader.skip(data.sources.front().size());
+  const auto word = reader.read<int32_t>();
+  HandlerData::Cookie cookie{word & ~kFlagBits, static_cast<uint8_t>(word & kFlagAnyHandler)};
+  const bool is_aligned = (word & kIsAligned) != 0;
+  if (is_aligned) {
+    cookie.base = reader.read<int32_t>();
+    cookie.alignment = reader.read<uint32_t>();
   }
-  return value;
+  data.sources.front() = reader.consumed();
+  if (!reader.ok()) {
+    data.add_flaw(HandlerData::Flaw::kMalformed, "the data at {:#x} ends before the cookie's place is given",
+                  primary.info.handler_data());
+  } else if (is_aligned && !std::has_single_bit(cookie.alignment)) {
+    data.add_flaw(HandlerData::Flaw::kMalformed, "the cookie's alignment, {:#x}, is no power of two",
+                  cookie.alignment);
+  } else {
+    data.cookie = cookie;
+  }
 }
 
-/// In an object, clang's table size runs to the end of the last table in the section, so only a `strict`
-/// reading demands that every row lie in the function.
-std::optional<HandlerData> read_lsda(const Module& module, const Link& primary, bool strict) {
-  constexpr uint8_t kOmitted = 0xff;
-  constexpr uint8_t kUleb128 = 1;
-  constexpr uint8_t kUdata4 = 3;
-  Reader header(module.bytes_at(primary.info.handler_data()));
-  if (header.read<uint8_t>() != kOmitted) {
-    return std::nullopt;
+/// Whether all its addresses are such that the format may be believed.
+bool is_plausible(const HandlerData& data) {
+  using Flaw = HandlerData::Flaw;
+  const bool is_cut_short = data.format == HandlerData::kScopeTable && !data.flaws.empty();
+  return !is_cut_short && !data.has_flaw(Flaw::kMalformed) && !data.has_flaw(Flaw::kOutside) &&
+         !data.has_flaw(Flaw::kTarget);
+}
+
+/// From the strictest signature to the loosest.
+HandlerData recognise(const Module& module, const Link& primary) {
+  if (has_cxx3_magic(module, primary)) {
+    return read_cxx3_data(module, primary);
   }
-  if (header.read<uint8_t>() != kOmitted) {
-    read_uleb128(header);  // The offset of the type table.
+  const auto is_own = [&](const HandlerData::Row& row) { return in_function(module, primary, row.range.begin); };
+  if (HandlerData scopes = read_scope_table(module, primary);
+      is_plausible(scopes) && std::ranges::any_of(scopes.rows, is_own)) {
+    return scopes;
   }
-  const auto encoding = header.read<uint8_t>();
-  const uint64_t size = read_uleb128(header);
-  if (!header.ok() || (encoding != kUleb128 && encoding != kUdata4) || size > header.rest().size()) {
-    return std::nullopt;
+  if (std::optional<HandlerData> pascal = read_pascal_scopes(module, primary)) {
+    return std::move(*pascal);
   }
-  HandlerData data;
-  data.format = HandlerData::kLsda;
-  Reader rows(header.rest().first(size));
-  const auto read_offset = [&] { return encoding == kUleb128 ? read_uleb128(rows) : rows.read<uint32_t>(); };
-  const Range function = primary.entry.range();
-  while (!rows.rest().empty()) {
-    const uint64_t start = read_offset();
-    const uint64_t length = read_offset();
-    const uint64_t pad = read_offset();
-    read_uleb128(rows);  // The action.
-    if (!rows.ok() || start > function.size() || length > UINT32_MAX) {
-      if (strict) {
-        return std::nullopt;
-      }
-      break;
-    }
-    if (pad != 0 && pad < function.size()) {
-      // The personality routine looks up the return address less one.
-      const Rva begin = function.begin + static_cast<Rva>(start) + 1;
-      data.guards.push_back(
-          {{begin, begin + static_cast<Rva>(length)}, function.begin + static_cast<Rva>(pad)});
-    }
+  HandlerData lsda = read_lsda(module, primary);
+  if (is_plausible(lsda)) {
+    return lsda;
   }
-  header.skip(size);
-  data.sources.push_back(header.consumed());
-  return data;
+  if (HandlerData cxx4 = read_cxx4_data(module, primary); is_plausible(cxx4)) {
+    return cxx4;
+  }
+  return lsda;
+}
+
+std::optional<HandlerLayout> layout_of_name(std::string_view name) {
+  using enum HandlerData::Format;
+  constexpr auto kKnown = std::to_array<std::pair<std::string_view, HandlerLayout>>({
+      {"__C_specific_handler", {kScopeTable}},
+      {"__C_specific_handler_noexcept", {kScopeTable}},
+      {"__CxxFrameHandler3", {kCxx3}},
+      {"__CxxFrameHandler4", {kCxx4}},
+      {"__GSHandlerCheck", {kUnknown, true}},
+      {"__GSHandlerCheck_SEH", {kScopeTable, true}},
+      {"__GSHandlerCheck_EH", {kCxx3, true}},
+      {"__GSHandlerCheck_EH4", {kCxx4, true}},
+      {"__gcc_personality_seh0", {kLsda}},
+      {"__gxx_personality_seh0", {kLsda}},
+      {"__gnat_personality_seh0", {kLsda}},
+      {"__gnu_objc_personality_seh0", {kLsda}},
+      {"__FPC_specific_handler", {kPascal}},
+  });
+  const auto* known = std::ranges::find(kKnown, name, [](const auto& pair) { return pair.first; });
+  return known != kKnown.end() ? std::optional(known->second) : std::nullopt;
+}
+
+/// The target of `jmp rel32`, or the slot of `jmp [rip+x]`.
+std::optional<Rva> thunk_target(const Module& module, Rva rva) {
+  const Bytes code = module.is_code(rva) ? module.bytes_at(rva) : Bytes();
+  if (field<uint8_t>(code, 0) == 0xe9) {
+    return rva + 5 + field<Rva>(code, 1);
+  }
+  return field<uint16_t>(code, 0) == 0x25ff ? std::optional(rva + 6 + field<Rva>(code, 2)) : std::nullopt;
 }
 
 }  // namespace
+
+void HandlerData::add_flaw(Flaw::Kind kind, std::string_view text, int64_t value) {
+  if (!has_flaw(kind)) {
+    flaws.push_back({kind, text, value});
+  }
+}
+
+void HandlerData::add_funclet(const Module& module, Rva rva, std::vector<Rva>& list) {
+  if (module.is_code(rva)) {
+    list.push_back(rva);
+  } else if (!is_callable(module, rva)) {
+    add_flaw(Flaw::kTarget, "the funclet at {:#x} is not code", rva);
+  }
+}
 
 std::string_view format_name(HandlerData::Format format) {
   constexpr std::array<std::string_view, 6> kNames = {"unknown", "C scope table", "C++ FH3",
@@ -163,18 +215,68 @@ std::string_view format_name(HandlerData::Format format) {
   return kNames[format];
 }
 
+bool is_callable(const Module& module, Rva rva) {
+  if (module.is_code(rva)) {
+    return true;
+  }
+  const Import* import = module.import_at(rva);
+  return import != nullptr && module.bytes_at(rva).empty() && !import->name.starts_with("__imp_");
+}
+
+std::optional<HandlerLayout> layout_by_name(const Module& module, Rva routine) {
+  // An incremental link puts its own thunk ahead of the import's.
+  constexpr int kMostNames = 3;
+  std::optional<Rva> rva = routine;
+  for (int count = 0; rva && count < kMostNames; ++count) {
+    const Import* import = module.import_at(*rva);
+    if (const auto layout = layout_of_name(import != nullptr ? import->name : module.name_at(*rva))) {
+      return layout;
+    }
+    rva = thunk_target(module, *rva);
+  }
+  return std::nullopt;
+}
+
+HandlerData read_handler_data(const Module& module, const Link& primary, HandlerLayout layout) {
+  HandlerData data;
+  switch (layout.format) {
+    case HandlerData::kScopeTable:
+      data = read_scope_table(module, primary);
+      break;
+    case HandlerData::kCxx3:
+      data = read_cxx3_data(module, primary);
+      break;
+    case HandlerData::kCxx4:
+      data = read_cxx4_data(module, primary);
+      break;
+    case HandlerData::kLsda:
+      data = read_lsda(module, primary);
+      break;
+    case HandlerData::kPascal:
+      data = read_pascal_scopes(module, primary).value_or(HandlerData{});
+      break;
+    case HandlerData::kUnknown:
+      break;
+  }
+  if (layout.has_cookie && is_plausible(data)) {
+    read_cookie(module, primary, data);
+  }
+  return data;
+}
+
 HandlerData read_handler_data(const Module& module, const Link& primary) {
   if (!primary.info.has_handler()) {
     return {};
   }
-  // From the strictest signature to the loosest.
-  std::optional<HandlerData> data = read_cxx3_data(module, primary);
-  data = data ? std::move(data) : read_scope_table(module, primary);
-  data = data ? std::move(data) : read_pascal_scopes(module, primary);
-  data = data ? std::move(data) : read_lsda(module, primary, true);
-  data = data ? std::move(data) : read_cxx4_data(module, primary);
-  data = data ? std::move(data) : read_lsda(module, primary, false);
-  return std::move(data).value_or(HandlerData{});
+  const std::optional<HandlerLayout> layout = layout_by_name(module, primary.info.handler);
+  HandlerData data = layout ? read_handler_data(module, primary, *layout) : recognise(module, primary);
+  const bool is_readable = data.format == HandlerData::kScopeTable
+                               ? data.flaws.empty()
+                               : !data.has_flaw(HandlerData::Flaw::kMalformed);
+  if (is_readable) {
+    return data;
+  }
+  return layout ? HandlerData{.sources = std::move(data.sources)} : HandlerData{};
 }
 
 }  // namespace unspool

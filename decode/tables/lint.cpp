@@ -2,6 +2,7 @@
 
 #include <fmt/format.h>
 
+#include "decode/tables/handler_data.h"
 #include "decode/tables/row_search.h"
 
 namespace unspool {
@@ -105,7 +106,7 @@ class Linter {
     if (info.is_chained() && (info.flags & kFlagAnyHandler) != 0) {
       report(Lint::kBadFlags, "a chained record has a handler flag");
     }
-    if (info.has_handler() && !module_.is_code(info.handler) && module_.import_at(info.handler) == nullptr) {
+    if (info.has_handler() && !is_callable(module_, info.handler)) {
       report(Lint::kHandlerOutOfRange, "the handler at {:#x} is not code", info.handler);
     }
   }

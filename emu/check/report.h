@@ -128,6 +128,8 @@ struct FunctionReport {
   std::vector<Range> tables;
   /// Code in its parts that cannot run.
   std::vector<Range> dead;
+  /// It has a handler whose data has an unknown shape. That does not change the verdict.
+  bool has_unchecked_handler_data = false;
 
   const Finding* find(Rule rule) const;
 };

@@ -63,6 +63,17 @@ enum class Rule : uint8_t {
   kPdataFlags,
   kPdataNotAssociative,
   kWrongRelocation,
+  // Handlers and their data.
+  kHandlerNotExecutable,
+  kHandlerDataMalformed,
+  kHandlerRangeOrder,
+  kHandlerRangeOutside,
+  kHandlerRangeSplitsInstruction,
+  kHandlerRangeEndsAtCall,
+  kHandlerRowDisabled,
+  kHandlerBadState,
+  kHandlerBadTarget,
+  kHandlerBadFrameOffset,
 };
 
 /// An error makes its function wrong. A warning is a broken rule with no wrong register seen.

@@ -94,6 +94,9 @@ class Judge final : public Observer {
     }
     list_code();
     list_calls();
+    if (options_.handler_routines != nullptr) {
+      trial_.handlers = check_handlers(index_, *options_.handler_routines, bench_.decoder, function_, explorer_.graph());
+    }
     return std::move(trial_);
   }
 

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "emu/check/handlers/handler_check.h"
 #include "emu/check/report.h"
 #include "emu/check/unwinders/unwinder.h"
 #include "emu/explore/callees.h"
@@ -16,6 +17,8 @@ struct TrialOptions {
   bool observe = false;
   /// Is asked at every state too, if there is one.
   ForeignUnwinder* unwinder = nullptr;
+  /// Without them, handlers are not checked.
+  const HandlerRoutines* handler_routines = nullptr;
 };
 
 /// All the calls or tail calls from one function to another.
@@ -76,6 +79,9 @@ struct Trial {
   bool depends_on_branches = false;
   /// Something is in doubt because paths were merged.
   bool depends_on_merges = false;
+
+  /// Apart from the findings, since they are no symptoms of a wrong frame.
+  HandlerReport handlers;
 };
 
 /// Explores a function, and compares the unwinder with ground truth at every state that is reached.

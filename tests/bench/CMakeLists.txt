@@ -7,7 +7,7 @@ add_custom_command(
 
 add_executable(unspool_bench speed_bench.cpp planted_bugs_bench.cpp ../wine_baseline.exe)
 target_link_libraries(unspool_bench PRIVATE benchmark::benchmark_main)
-add_executable(unspool_survey survey.cpp planted_changes.cpp)
+add_executable(unspool_survey survey.cpp dispatch_model.cpp planted_changes.cpp planted_handler_changes.cpp)
 
 foreach(target unspool_bench unspool_survey)
   unspool_configure(${target})

@@ -6,6 +6,7 @@
 
 #include "emu/inputs/inputs.h"
 #include "tests/bench/planted_changes.h"
+#include "tests/bench/planted_handler_changes.h"
 #include "tests/support/programs.h"
 
 namespace unspool::test {
@@ -98,6 +99,8 @@ int survey_all() {
   is_sound = survey(fmt::format("MinGW's {} runtime DLLs", mingw.size()), mingw, checker) && is_sound;
   const std::vector<fs::path> wine = files_in(fs::path(WINE_NTDLL).parent_path(), ".dll");
   is_sound = survey(fmt::format("Wine's {} DLLs", wine.size()), wine, checker) && is_sound;
+
+  survey_handler_data(singles, checker);
 
   fmt::print("\n| Binary | Reach |\n|---|---|\n");
   measure_reach(LIBSTDCXX_DLL, checker);

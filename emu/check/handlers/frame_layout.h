@@ -1,0 +1,21 @@
+// What a function's frame holds, as offsets from its establisher frame.
+#pragma once
+
+#include "decode/tables/handler_data.h"
+#include "emu/machine/decoder.h"
+
+namespace unspool {
+
+/// Whether the slot lies among the locals or the arguments, clear of the pushes and the return address.
+bool frame_holds(const UnwindInfo& primary, const HandlerData::Slot& slot);
+
+struct CookieStore {
+  Rva rva = 0;
+  /// Nothing if it is not a fixed distance away, as in a frame that is realigned.
+  std::optional<int64_t> offset;
+};
+
+/// Where the function's first instructions store a stack cookie, if they do.
+std::optional<CookieStore> find_cookie_store(const Module& module, Decoder& decoder, const Link& primary);
+
+}  // namespace unspool
