@@ -21,6 +21,7 @@ ByteMap::ByteMap(const FunctionIndex& index, Decoder& decoder)
     : index_(index),
       module_(index.module()),
       decoder_(decoder),
+      lacks_table_(lacks_table(module_)),
       executed_(module_),
       data_(module_),
       dead_(module_) {
@@ -95,6 +96,14 @@ Range ByteMap::skip_to_next_start(Range gap) const {
   constexpr uint8_t kBreakpoint = 0xcc;
   constexpr uint8_t kNop = 0x90;
   constexpr uint8_t kReturn = 0xc3;
+  // Code that is built for size has no padding between its functions.
+  for (Rva rva = gap.begin; lacks_table_ && gap.contains(rva);) {
+    const Instruction instruction = decoder_.decode(module_, rva);
+    rva = instruction.next();
+    if (instruction.flows(Flow::kReturn) || instruction.flows(Flow::kJump) || executed_.contains(rva)) {
+      return {rva, gap.end};
+    }
+  }
   const Bytes bytes = head(module_.bytes_at(gap.begin), executed_.find(gap, true) - gap.begin);
   for (Rva offset = 2; offset < bytes.size(); ++offset) {
     const uint8_t last = bytes[offset - 1];

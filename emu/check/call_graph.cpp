@@ -14,6 +14,7 @@ constexpr int kLongestChain = 8;
 struct Departure {
   bool changes_state = false;
   SlotSet slots_written = 0;
+  std::array<uint16_t, 4> reach{};
 
   bool operator==(const Departure&) const = default;
 };
@@ -25,7 +26,7 @@ std::unordered_map<Rva, Departure> find_departures(const std::vector<FunctionOut
     const Behaviour& behaviour = outcome.behaviour;
     const Departure departure{
         behaviour.not_preserved != 0 || behaviour.is_unbalanced || behaviour.pops_arguments,
-        behaviour.slots_written & ~CallEffects::kHomeArea};
+        behaviour.slots_written & ~CallEffects::kHomeArea, behaviour.reach};
     if (departure != Departure() && outcome.report.convention == Convention::kWindows &&
         !behaviour.switches_stack) {
       departures[outcome.report.rva] = departure;
@@ -43,7 +44,7 @@ std::unordered_map<Rva, Departure> find_departures(const std::vector<FunctionOut
         const Departure theirs = found->second;
         Departure& ours = departures[caller];
         const Departure both{ours.changes_state || theirs.changes_state,
-                             ours.slots_written | theirs.slots_written};
+                             ours.slots_written | theirs.slots_written, ours.reach};
         has_changed = std::exchange(ours, both) != both || has_changed;
       }
     }
@@ -70,7 +71,8 @@ std::vector<size_t> find_misled_callers(const std::vector<FunctionOutcome>& outc
   const auto misleads = [&](const Call& call) {
     const auto found = departures.find(call.callee);
     return found != departures.end() &&
-           (found->second.changes_state || (found->second.slots_written & call.saves) != 0);
+           (found->second.changes_state || (found->second.slots_written & call.saves) != 0 ||
+            !std::ranges::equal(found->second.reach, call.room, std::less_equal()));
   };
   std::vector<size_t> callers;
   for (size_t index = 0; index < outcomes.size() && !departures.empty(); ++index) {

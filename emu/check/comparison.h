@@ -10,6 +10,9 @@ namespace unspool {
 
 inline constexpr RegisterSet kRspBit = gpr_bit(kRsp);
 
+/// What a Windows function must keep, and a System V function need not.
+inline constexpr RegisterSet kChangedBySystemV = gpr_bit(kRsi) | gpr_bit(kRdi) | (kRipBit - xmm_bit(kFirstNonvolatileXmm));
+
 /// What a function of this convention owes its caller.
 constexpr RegisterSet owed_registers(Convention convention) {
   return convention == Convention::kWindows ? UINT32_MAX : kRipBit | kRspBit | gpr_bit(kRbp);

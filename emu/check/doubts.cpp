@@ -86,16 +86,16 @@ std::optional<Doubt> doubt_of_lost_save(const Episode& episode, const FlowGraph&
       return Doubt{"if the callee has a home area, and the saves suggest System V, which has none"};
     }
     // A trampoline pushes as many arguments as its inputs say, and a path may leave that loop too soon.
-    const bool may_push_more = exploration.has_open_loop_that_pushes && episode.has_branched;
+    const bool may_push_more = exploration.has_open_loop_that_pushes && episode.branches != 0;
     return may_push_more ? std::optional(Doubt{std::string(kImpossiblePath)}) : std::nullopt;
   }
-  if (episode.finding.rule != Rule::kSaveOverwritten || !episode.has_branched) {
+  if (episode.finding.rule != Rule::kSaveOverwritten || episode.branches == 0) {
     return std::nullopt;
   }
   const Instruction store = graph.parts().decode(episode.culprit);
-  const MemoryOperand& memory = store.form->memory;
-  const bool may_walk = memory.base != kRsp || memory.index != MemoryOperand::kNoRegister;
-  if ((episode.has_extra_round && may_walk) || StoreSeries(graph, store).is_unrolled_loop()) {
+  const auto walk = exploration.accesses.walking_stores.find(episode.culprit);
+  const bool walks = walk != exploration.accesses.walking_stores.end() && (walk->second || episode.has_extra_round);
+  if (walks || StoreSeries(graph, store).is_unrolled_loop()) {
     return Doubt{"in a round of a loop that the inputs may rule out"};
   }
   return std::nullopt;
@@ -105,6 +105,9 @@ std::optional<Doubt> doubt_of(const Episode& episode, const FlowGraph& graph,
                               const Exploration& exploration) {
   if (episode.guess != Guess::kNothing) {
     return doubt_of_guess(episode.guess);
+  }
+  if (episode.falls_from_call && episode.has_right_rival) {
+    return Doubt{"if a call returns that only padding and another block follow"};
   }
   if (episode.counts_from_other_stack) {
     return Doubt{"after RSP was set to a value that depends on the inputs", !episode.is_exact};

@@ -19,7 +19,9 @@ struct Episode {
   Guess guess = Guess::kNothing;
   bool is_exact = false;
   bool has_called = false;
-  bool has_branched = false;
+  int branches = 0;
+  /// It has fallen from a call, through padding, into code that other paths jump to.
+  bool falls_from_call = false;
   bool has_blurred_turn = false;
   bool has_extra_round = false;
   /// What is wrong may be so on only some of the ways that were merged.

@@ -20,7 +20,7 @@ class Trials {
       : index_(index), bench_(bench), callees_(callees), function_(function), options_(std::move(options)) {}
 
   Trial run() && {
-    constexpr unsigned kManyPaths = 12;
+    constexpr std::array<unsigned, 2> kMorePaths = {8, 100};
     find_entry();
     if (trial_.exploration.ledger.has(Assumption::kTooManySteps)) {
       return std::move(trial_);
@@ -31,8 +31,13 @@ class Trials {
     if (studies || trial_.depends_on_branches) {
       refine(trial_.depends_on_branches ? 1 : 0);
     }
-    if (trial_.depends_on_merges) {
-      refine(kManyPaths);
+    for (const unsigned paths : kMorePaths) {
+      if (trial_.depends_on_merges && trial_.compared.size() * paths <= kBaseSteps / 4) {
+        refine(paths);
+      }
+    }
+    if (trial_.depends_on_locals && has_errors(trial_.findings)) {
+      ask_for_witness();
     }
     return std::move(trial_);
   }
@@ -55,7 +60,9 @@ class Trials {
   void find_entry() {
     const auto claim =
         function_.primary ? describe_record(function_.primary->info).machine_frame : std::nullopt;
-    if (claim) {
+    // Code that runs ahead of the machine frame's place in the prolog builds the frame itself.
+    const bool is_built_here = claim && function_.entry + claim->offset > function_.start;
+    if (claim && !is_built_here) {
       options_.entry.machine_frame = claim->has_error_code ? 8 : 0;
     }
     trial_ = explore();
@@ -65,11 +72,11 @@ class Trials {
     if ((shown.machine_frame || returns_plainly) && shown != options_.entry) {
       options_.entry = shown;
       trial_ = explore();
-    } else if (claim && claim->has_more && !shown.machine_frame) {
+    } else if (claim && !shown.machine_frame && !returns_plainly && (is_built_here ? has_errors(trial_.findings) : claim->has_more)) {
       trial_ = {.parts = std::move(trial_.parts)};
       trial_.leftovers.code = trial_.parts;
       trial_.doubts.emplace_back(
-          "it is entered with a frame that the system has built, for which there is no ground truth");
+          "it never returns, and only its record says what is in its machine frame");
     }
   }
 
@@ -81,6 +88,22 @@ class Trials {
       trial_ = std::move(refined);
     } else {
       trial_.depends_on_merges = false;
+    }
+  }
+
+  /// A callee or a wild store may change any local whose address is out. It seldom does, so a fault is only
+  /// believed if it also shows where none does.
+  void ask_for_witness() {
+    options_.exploring.trusts_locals = true;
+    options_.exploring.precision.exact_paths = std::max(options_.exploring.precision.exact_paths, 8U);
+    options_.unwinder = nullptr;
+    const Trial witness = explore();
+    if (!has_errors(witness.findings) && !witness.exploration.ledger.has(Assumption::kTooManySteps)) {
+      const auto is_error = [](const Finding& finding) { return finding.level() == Level::kError && !blames_unwinder(finding.rule); };
+      if (const auto first = std::ranges::find_if(trial_.findings, is_error); first != trial_.findings.end()) {
+        trial_.doubts = {fmt::format("unwinding differs at {:#x}, but only if a callee or a wild store changes a local", first->location())};
+        std::erase_if(trial_.findings, is_error);
+      }
     }
   }
 
@@ -98,15 +121,17 @@ bool reads_as_code(const Trial& trial) {
 }
 
 /// Where nothing certain says that a function starts, the code must show it.
-bool behaves_as_function(const Function& function, const Trial& trial) {
+bool behaves_as_function(const Module& module, const Function& function, const Trial& trial) {
   if (function.evidence == Function::kCertain) {
     return true;
   }
   const Behaviour& behaviour = trial.behaviour;
   const Ledger& ledger = trial.exploration.ledger;
+  // An image with no table at all was often built for another system, as EFI programs are.
+  const RegisterSet excused = lacks_table(module) ? kChangedBySystemV : 0;
   const bool returns_cleanly = !ledger.has(Assumption::kInvalidInstruction) &&
                                !ledger.has(Assumption::kUnknownTargets) && behaviour.exits > 0 &&
-                               !behaviour.is_unbalanced && behaviour.not_preserved == 0;
+                               !behaviour.is_unbalanced && (behaviour.not_preserved & ~excused) == 0;
   if (function.evidence == Function::kNamed) {
     return reads_as_code(trial) || returns_cleanly;
   }
@@ -276,7 +301,7 @@ FunctionOutcome check_function(const FunctionIndex& index, Workbench& bench, Cal
     }
   }
   Trial trial = Trials(index, bench, callees, function, options).run();
-  if (behaves_as_function(function, trial)) {
+  if (behaves_as_function(module, function, trial)) {
     take_trial(index, function, std::move(trial), outcome);
   } else if (function.rows.empty()) {
     outcome.kind = reads_as_code(trial) && has_errors(trial.findings) ? FunctionOutcome::kStrayCode

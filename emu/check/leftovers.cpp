@@ -37,14 +37,20 @@ class Scanner {
       }
       next = std::prev(std::ranges::upper_bound(data, start, {}, &Range::begin));
       gap.begin = next->size() == 0 ? gap.end : std::min(next->end, gap.end);
+      // Tables that touch may overlap.
+      for (; next != data.end() && next->begin < gap.begin; ++next) {
+        gap.begin = std::clamp(next->end, gap.begin, gap.end);
+      }
       leftovers_.data.push_back({start, gap.begin});
     }
   }
 
   void scan_code(Range range) {
-    for (Rva rva = skip_padding(index_.module(), decoder_, range); rva < range.end;) {
-      const bool is_referenced = !index_.references_in({rva, rva + 1}).empty();
-      if (is_referenced && !graph_.parts().looks_like_code(rva)) {
+    const Rva first = skip_padding(index_.module(), decoder_, range);
+    for (Rva rva = first; rva < range.end;) {
+      // Beside a table may lie entries of it that its index cannot reach.
+      const bool is_by_table = !exploration_.jump_tables.empty() && rva == first;
+      if ((is_by_table || !index_.references_in({rva, rva + 1}).empty()) && !graph_.parts().looks_like_code(rva)) {
         leftovers_.data.push_back({rva, range.end});
         return;
       }

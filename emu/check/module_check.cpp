@@ -32,32 +32,23 @@ bool is_anonymous(const Module& module) {
          module.imports.empty();
 }
 
-/// An object's functions may each lack an entry by themselves, and only an image is linked without a table.
-bool has_loader_data(const Module& module) {
-  return !module.entry_points.empty() || !module.relocations.empty() ||
-         std::ranges::count(module.symbols, SymbolKind::kExported, &Symbol::kind) > 0;
-}
-
 /// Where there is no table at all, that is one fault and not one for each function.
 void fold_missing_table(ModuleReport& report) {
   constexpr ptrdiff_t kFewFunctions = 10;
-  const auto lacks_entry = [](const FunctionReport& function) {
+  const ptrdiff_t count = std::ranges::count_if(report.functions, has_error);
+  const auto first = std::ranges::find_if(report.functions, [](const FunctionReport& function) {
     return function.find(Rule::kMissingTableEntry) != nullptr;
-  };
-  const ptrdiff_t count = std::ranges::count_if(report.functions, lacks_entry);
-  if (count <= kFewFunctions) {
+  });
+  if (count <= kFewFunctions || first == report.functions.end()) {
     return;
   }
-  const auto first = std::ranges::find_if(report.functions, lacks_entry);
+  Finding finding = *first->find(Rule::kMissingTableEntry);
   for (FunctionReport& function : report.functions) {
-    std::erase_if(function.findings, [&](const Finding& finding) {
-      return finding.rule == Rule::kMissingTableEntry && &function != &*first;
-    });
+    std::erase_if(function.findings, [](const Finding& own) { return !blames_unwinder(own.rule); });
   }
-  Finding& finding = *std::ranges::find(first->findings, Rule::kMissingTableEntry, &Finding::rule);
-  finding.message =
-      fmt::format("the image has no function table (.pdata) at all, and {} functions need an entry", count);
+  finding.message = fmt::format("the image has no function table (.pdata) at all, and {} functions need an entry", count);
   finding.advice = "build it with unwind tables, and keep .pdata and .xdata when it is linked or converted";
+  first->findings.push_back(std::move(finding));
 }
 
 }  // namespace
@@ -124,7 +115,7 @@ ModuleReport ModuleCheck::run() && {
            .doubts = {"nothing was checked: no table entry, name or call shows where code starts"},
            .unreached = report.unknown});
     }
-    if (module_.table.empty() && has_loader_data(module_)) {
+    if (lacks_table(module_)) {
       fold_missing_table(report);
     }
   }
@@ -253,9 +244,9 @@ void ModuleCheck::check_everything() {
     return f.evidence == Function::kFragment && !adopted_.contains(&f) && !entries_.contains(f.entry);
   }));
   check_discoveries();
+  check_from_prefixes();
   recheck(find_misled_callers(outcomes_));
   accept_private_helpers(index_, outcomes_);
-  drop_continuations();
 }
 
 /// Callees go first: a pointer to code that one of them runs is no further function.
@@ -317,36 +308,41 @@ void ModuleCheck::check_gaps() {
   }
 }
 
-/// An entry that other code runs into with its frame live, and that nothing calls, is part of that code.
-void ModuleCheck::drop_continuations() {
-  std::unordered_set<Rva> continued;
-  for (const FunctionOutcome& outcome : outcomes_) {
-    for (const Function* function : outcome.continued) {
-      if (function->entry != outcome.report.rva && !has_unseen_callers(index_, function->start)) {
-        continued.insert(function->entry);
-      }
-    }
-  }
-  for (size_t position = 0; position < outcomes_.size() && !continued.empty(); ++position) {
-    for (const Call& call : outcomes_[position].calls) {
-      continued.erase(call.callee);
-    }
-    if (!outcomes_[position].continued.empty() && has_error(outcomes_[position].report)) {
-      // It may not have run all of that code.
-      for (const Function* function : outcomes_[position].continued) {
-        continued.erase(function->entry);
-      }
-    }
-  }
-  size_t kept = 0;
+/// Some entries start after the first few instructions of their functions, which need none. Such a function
+/// is checked again from where it really starts.
+void ModuleCheck::check_from_prefixes() {
+  std::unordered_map<Rva, const Function*> prefixes;
   for (size_t position = 0; position < outcomes_.size(); ++position) {
-    if (!continued.contains(outcomes_[position].report.rva) || !has_error(outcomes_[position].report)) {
-      std::swap(outcomes_[kept], outcomes_[position]);
-      functions_[kept++] = functions_[position];
+    for (const Function* function : outcomes_[position].continued) {
+      prefixes.try_emplace(function->entry, functions_[position]);
     }
   }
-  outcomes_.resize(kept);
-  functions_.resize(kept);
+  std::unordered_set<Rva> called;
+  for (const FunctionOutcome& outcome : prefixes.empty() ? std::span<FunctionOutcome>() : outcomes_) {
+    for (const Call& call : outcome.calls) {
+      if (prefixes.contains(call.callee)) {
+        called.insert(call.callee);
+      }
+    }
+  }
+  for (size_t position = 0; position < outcomes_.size() && !prefixes.empty(); ++position) {
+    const Function& function = *functions_[position];
+    const auto prefix = prefixes.find(function.entry);
+    if (prefix == prefixes.end() || !function.primary) {
+      continue;
+    }
+    Function& longer = discovered_.emplace_back(function);
+    longer.start = prefix->second->start;
+    FunctionOutcome outcome = check_one(longer, round_, 0);
+    // Bytes that nothing refers to may clear a function, but not accuse it. If both starts are real, both count.
+    const bool is_accused = has_error(outcome.report) && prefix->second->evidence != Function::kUnreferenced;
+    const bool has_own_callers = called.contains(function.entry) || has_unseen_callers(index_, function.start);
+    const bool was_wrong = has_error(outcomes_[position].report);
+    if (was_wrong ? !has_error(outcome.report) && !has_own_callers : is_accused) {
+      functions_[position] = &longer;
+      outcomes_[position] = std::move(outcome);
+    }
+  }
 }
 
 /// Whether the rest of the module may change the verdict of a function that was checked alone.
@@ -376,7 +372,6 @@ void ModuleCheck::keep_only(const std::vector<Function>& selected) {
     const FunctionOutcome& outcome = whole.outcomes_[position];
     std::vector<Rva> entries = {outcome.report.rva};
     std::ranges::transform(outcome.fragments, std::back_inserter(entries), &Function::entry);
-    std::ranges::transform(outcome.continued, std::back_inserter(entries), &Function::entry);
     std::erase_if(entries, std::not_fn(is_selected));
     if (!entries.empty()) {
       positions.push_back(position);

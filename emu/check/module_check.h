@@ -43,7 +43,7 @@ class ModuleCheck {
   void check_everything();
   void check_discoveries();
   void check_gaps();
-  void drop_continuations();
+  void check_from_prefixes();
   bool needs_context(size_t position) const;
   void keep_only(const std::vector<Function>& selected);
   FunctionReport settle(FunctionOutcome& outcome);

@@ -47,6 +47,16 @@ SlotSet saves_above_rsp(const State& state) {
   return saves;
 }
 
+uint16_t room_above(const Value& pointer, const State& state) {
+  int64_t room = UINT16_MAX;
+  for (const Stack::Slot& slot : pointer.is_known_stack_address() ? state.stack.slots() : std::span<const Stack::Slot>()) {
+    if (slot.area == 0 && slot.offset + 8 > pointer.offset && state.stack.save_in(slot) != 0) {
+      room = std::clamp<int64_t>(slot.offset - pointer.offset, 0, room);
+    }
+  }
+  return static_cast<uint16_t>(room);
+}
+
 /// Sorts ranges, and joins those that touch.
 void coalesce(std::vector<Range>& ranges) {
   std::ranges::sort(ranges, {}, &Range::begin);
@@ -103,7 +113,10 @@ class Judge final : public Observer {
     if (path.steady.contains(path.rva) && (state.written & path.watched) == 0 &&
         !may_be_in_epilog(instruction) && !state.stack.take_loss()) {
       note_return(path);
-      return true;
+      if (path.episode != 0) {
+        extend(episodes_[path.episode - 1].finding, path, instruction);
+      }
+      return path.episode == 0;
     }
     state.written = 0;
     state.stack.take_loss();
@@ -147,14 +160,15 @@ class Judge final : public Observer {
     }
   }
 
-  CallEffects effects_of(const Path& /*path*/, const Instruction& call, std::optional<Rva> target) override {
+  CallEffects effects_of(const Path& path, const Instruction& call, std::optional<Rva> target) override {
     has_called_ = true;
     callee_ = target;
+    std::ranges::transform(kArgumentGprs, room_.begin(), [&](Gpr reg) { return room_above(path.state.gprs[reg], path.state); });
     CallEffects effects;
     if (options_.study_callees || callees_.is_stack_probe(call)) {
       effects = callees_.effects_of(call, target);
     } else if (options_.convention == Convention::kFramePointer) {
-      effects = {.slots_written = 0, .keeps_red_zone = true};
+      effects = {.writes = {}, .keeps_red_zone = true};
     }
     callee_is_seen_ = effects.is_seen;
     return effects;
@@ -167,7 +181,7 @@ class Judge final : public Observer {
 
   void note_return(const Path& path) {
     if (path.at_return_address && callee_) {
-      trial_.calls.push_back({*callee_, path.restored, saves_above_rsp(path.state)});
+      trial_.calls.push_back({*callee_, path.restored, saves_above_rsp(path.state), room_});
     }
   }
 
@@ -192,19 +206,18 @@ class Judge final : public Observer {
       note_return(path);
     }
     if (wrong != 0) {
-      note_difference(path, instruction,
-                      {function_, truth_, path, state, *frame, wrong, is_on_other_stack(path)});
-      return false;
+      note_difference(path, instruction, {function_, truth_, path, state, *frame, wrong, is_on_other_stack(path)});
+    } else {
+      path.episode = 0;
     }
-    path.episode = 0;
-    if (frame->region == Region::kEpilog) {
-      if (path.at_return_address) {
-        warn_if_handler_is_missed(path);
-      }
-    } else if (frame->region != Region::kProlog && !options_.observe && !examiner_) {
+    if (wrong == 0 && frame->region == Region::kEpilog && path.at_return_address) {
+      warn_if_handler_is_missed(path);
+    }
+    const bool wants_notes = wrong != 0 && episodes_[path.episode - 1].finding.rvas.size() < kMostNotes;
+    if ((frame->region == Region::kBody || frame->region == Region::kLeaf) && !options_.observe && !examiner_ && !wants_notes) {
       watch(path, row);
     }
-    return true;
+    return wrong == 0;
   }
 
   const RuntimeFunction* row_at(Rva rva) {
@@ -231,6 +244,11 @@ class Judge final : public Observer {
     }
   }
 
+  static void extend(Finding& finding, const Path& path, const Instruction& instruction) {
+    finding.rvas.push_back(path.rva);
+    finding.impact = std::max(finding.impact, impact_at(path, instruction));
+  }
+
   void note_difference(Path& path, const Instruction& instruction, const Symptom& symptom) {
     const bool has_wrong_rsp = (symptom.wrong & kRspBit) != 0;
     const Episode* current = path.episode != 0 ? &episodes_[path.episode - 1] : nullptr;
@@ -238,9 +256,8 @@ class Judge final : public Observer {
       path.episode = episode_for(symptom);
     }
     Finding& finding = episodes_[path.episode - 1].finding;
-    finding.rvas.push_back(path.rva);
+    extend(finding, path, instruction);
     finding.registers |= symptom.wrong;
-    finding.impact = std::max(finding.impact, impact_at(path, instruction));
     const bool continues_notes =
         finding.notes.empty() || finding.notes.back().rva == path.history.previous[0];
     if (continues_notes && finding.notes.size() < kMostNotes) {
@@ -258,8 +275,6 @@ class Judge final : public Observer {
       return !value.is_fixed() && explorer_.symbols().meaning(value).kind != Meaning::kPadding;
     };
     const bool has_merged_base = is_merged(path.state.rsp()) || (base && is_merged(path.state.gprs[*base]));
-    constexpr RegisterSet kChangedBySystemV =
-        gpr_bit(kRsi) | gpr_bit(kRdi) | (kRipBit - xmm_bit(kFirstNonvolatileXmm));
     return {.rva = path.rva,
             .culprit = path.history.previous[0],
             .has_wrong_rsp = has_wrong_rsp,
@@ -267,13 +282,14 @@ class Judge final : public Observer {
             .guess = path.guess,
             .is_exact = path.is_exact,
             .has_called = path.has_called,
-            .has_branched = path.has_branched,
+            .branches = path.branches,
+.falls_from_call = path.after_call && !path.at_return_address && path.site != kNoIndex && explorer_.graph().site(path.site).starts_block,
             .has_blurred_turn = path.has_blurred_turn,
             .has_extra_round = path.has_extra_round,
             .is_blurred = has_wrong_rsp ? has_merged_base : (values_of(symptom.wrong) & path.blurred) != 0,
             .counts_from_other_stack = base && symptom.frame.region == Region::kEpilog &&
                                        symptom.is_on_other_stack &&
-                                       !stays_in_function(index_, explorer_.graph().parts().decode(path.rva)),
+                                       !explorer_.graph().parts().decode(path.rva).flows(Flow::kJump),
             .callee_is_unseen = !callee_is_seen_,
             .saves_for_system_v = (restored_by(symptom.frame) & kChangedBySystemV) == kChangedBySystemV};
   }
@@ -317,12 +333,13 @@ class Judge final : public Observer {
     }
     sort_unique(proven);
     const bool is_surely_wrong = std::ranges::any_of(
-        episodes_, [](const Episode& one) { return !one.has_branched && one.guess == Guess::kNothing; });
+        episodes_, [](const Episode& one) { const int most_branches = one.finding.rule == Rule::kSaveOverwritten ? 0 : kManyBranches - 1;
+      return one.branches <= most_branches && one.is_exact && one.guess == Guess::kNothing; });
     for (size_t index = 0; index < episodes_.size(); ++index) {
       Episode& episode = episodes_[index];
       const bool is_structural = !doubts[index] && episode.is_structural();
       trial_.depends_on_callees = trial_.depends_on_callees || (episode.has_called && !is_structural);
-      trial_.depends_on_branches = trial_.depends_on_branches || !is_surely_wrong || doubts[index];
+      trial_.depends_on_branches = trial_.depends_on_branches || !is_surely_wrong || (doubts[index] && options_.convention == Convention::kWindows);
       if (!doubts[index]) {
         add_finding(std::move(episode.finding));
       } else if (!std::ranges::binary_search(proven, episode.rva)) {
@@ -333,10 +350,12 @@ class Judge final : public Observer {
     for (Finding& finding : trial_.findings) {
       sort_unique(finding.rvas);
     }
+    trial_.depends_on_locals = !is_surely_wrong && trial_.exploration.accesses.has_forgotten_locals &&
+                               std::ranges::none_of(episodes_, &Episode::is_structural);
     const Ledger& ledger = trial_.exploration.ledger;
     trial_.depends_on_callees = trial_.depends_on_callees || (has_called_ && !ledger.is_empty());
-    trial_.depends_on_branches = trial_.depends_on_branches || !ledger.is_empty();
-    trial_.depends_on_merges = trial_.depends_on_merges || !ledger.is_empty();
+    trial_.depends_on_branches = trial_.depends_on_branches || (!ledger.is_empty() && !is_surely_wrong);
+    trial_.depends_on_merges = (trial_.depends_on_merges || !ledger.is_empty()) && proven.empty();
   }
 
   /// As `merge_finding`, but the addresses are sorted once at the end.
@@ -367,7 +386,11 @@ class Judge final : public Observer {
     trial_.parts = graph.parts().ranges();
     trial_.fragments = graph.fragments();
     trial_.leftovers = find_leftovers(index_, bench_.decoder, graph, trial_.exploration, trial_.executed);
-    trial_.behaviour.slots_written = trial_.exploration.slots_written;
+    const Writes& writes = trial_.exploration.accesses.writes;
+    trial_.behaviour.slots_written = writes.slots;
+    std::ranges::transform(writes.through_arguments, trial_.behaviour.reach.begin(), [](Interval offsets) {
+      return static_cast<uint16_t>(std::clamp<int64_t>(offsets.high, -1, UINT16_MAX - 1) + 1);
+    });
   }
 
   void list_calls() {
@@ -375,13 +398,18 @@ class Judge final : public Observer {
     for (const Rva funclet : explorer_.graph().handlers().funclets()) {
       calls.push_back({.callee = funclet});
     }
+    if (function_.primary && function_.primary->info.has_handler()) {
+      calls.push_back({.callee = function_.primary->info.handler});
+    }
     std::ranges::sort(calls, {}, &Call::callee);
     size_t count = 0;
     for (const Call call : calls) {
       if (count != 0 && calls[count - 1].callee == call.callee) {
         Call& first = calls[count - 1];
-        first = {call.callee, first.restored & call.restored, first.saves | call.saves,
-                 first.is_tail_call || call.is_tail_call};
+        first.restored &= call.restored;
+        first.saves |= call.saves;
+        first.is_tail_call = first.is_tail_call || call.is_tail_call;
+        std::ranges::transform(first.room, call.room, first.room.begin(), std::ranges::min);
       } else {
         calls[count++] = call;
       }
@@ -437,6 +465,7 @@ class Judge final : public Observer {
   bool has_called_ = false;
   /// Of the last call.
   std::optional<Rva> callee_;
+  std::array<uint16_t, 4> room_{};
   bool callee_is_seen_ = false;
 };
 

@@ -25,6 +25,8 @@ struct Call {
   RegisterSet restored = 0;
   /// The slots above any of them that hold saves.
   SlotSet saves = 0;
+  /// For each argument that points into the stack, how far above that the nearest save is.
+  std::array<uint16_t, 4> room = {UINT16_MAX, UINT16_MAX, UINT16_MAX, UINT16_MAX};
   bool is_tail_call = false;
 };
 
@@ -42,6 +44,8 @@ struct Behaviour {
   /// The nonvolatile registers that some path leaves changed.
   RegisterSet not_preserved = 0;
   SlotSet slots_written = 0;
+  /// How many bytes it writes through each argument.
+  std::array<uint16_t, 4> reach{};
   /// How far above the first RSP an IRETQ finds a frame that the function did not make.
   std::optional<int64_t> machine_frame;
 };
@@ -74,6 +78,8 @@ struct Trial {
   bool depends_on_callees = false;
   /// Something was wrong that the branches on the way may rule out.
   bool depends_on_branches = false;
+  /// Something was wrong that locals may rule out, had they not been forgotten.
+  bool depends_on_locals = false;
   /// Something is in doubt because paths were merged.
   bool depends_on_merges = false;
 };

@@ -64,6 +64,22 @@ StackResult stack_result(const Form& form, const Value& left, const Value& right
   }
 }
 
+/// The bit of its first operand that an instruction copies to the carry flag.
+std::optional<unsigned> bit_in_carry(const Form& form, const Value& right) {
+  const unsigned width = 8U * form.first.size;
+  if (!right.is_known_number() || right.offset < 0 || right.offset >= width || form.second.kind != Operand::kImmediate) {
+    return std::nullopt;
+  }
+  const auto count = static_cast<unsigned>(right.offset);
+  if (form.mnemonic == ZYDIS_MNEMONIC_BT) {
+    return count;
+  }
+  if (count != 0 && (form.mnemonic == ZYDIS_MNEMONIC_SHR || form.mnemonic == ZYDIS_MNEMONIC_SAR)) {
+    return count - 1;
+  }
+  return count != 0 && form.mnemonic == ZYDIS_MNEMONIC_SHL ? std::optional(width - count) : std::nullopt;
+}
+
 bool only_compares(const Form& form) {
   return form.gprs_out == 0 && !form.memory.writes;
 }
@@ -203,6 +219,34 @@ Value Machine::unknown_result(const Form& form, const Operands& operands, const 
   return is_closed ? Algebra(symbols_, state.facts).derive(sum, operands.right) : symbols_.unknown();
 }
 
+/// The same operation on the same values gives the same result, which a thorough state remembers.
+Value Machine::result_in(const Instruction& instruction, const Operands& operands, State& state) {
+  const Form& form = *instruction.form;
+  const auto& [left, right] = operands;
+  const bool is_remembered = state.facts.is_thorough() && form.flags_in == 0 && !form.has_high_byte &&
+                             std::popcount(form.gprs_in | form.gprs_out) <= 2 && form.second.kind != Operand::kAbsent &&
+                             form.mnemonic != ZYDIS_MNEMONIC_CMPXCHG && (left.tags | right.tags) == 0;
+  Source source;
+  if (is_remembered) {
+    const uint64_t operation = (form.mnemonic * 16U) + form.first.size + scramble(instruction.immediate);
+    source = {left.hash() + scramble(right.hash() + operation), {left.symbol, right.symbol}};
+    if (const std::optional<Value> earlier = state.facts.recall(source)) {
+      return *earlier;
+    }
+  }
+  const std::optional<Value> exact = form.has_high_byte ? std::nullopt : result_of(instruction, operands, state);
+  Value result = exact ? *exact : unknown_result(form, operands, state);
+  if (!result.is_on_stack()) {
+    state.leak(form.gprs_in);
+    state.has_leaked = state.has_leaked || left.is_on_stack() || right.is_on_stack();
+  }
+  if (is_remembered) {
+    result = Algebra(symbols_, state.facts).cut(result, View(form.first.size, false));
+    state.facts.remember(source, result);
+  }
+  return result;
+}
+
 void Machine::set_flags(const Form& form, const Operands& operands, const Value& result, State& state) {
   const FlagSet flags = unknown_flags(form, state);
   const bool subtracts = form.mnemonic == ZYDIS_MNEMONIC_CMP || form.mnemonic == ZYDIS_MNEMONIC_SUB;
@@ -220,13 +264,11 @@ void Machine::set_flags(const Form& form, const Operands& operands, const Value&
   }
   if (masks && is_twice_the_same_register(form)) {
     comparison.right = {};
-  } else if (masks && right.is_known_number() && right.offset >= 0) {
-    // The width of a test makes no difference but to the sign.
-    const unsigned size = right.offset < INT8_MAX ? 1 : (right.offset < INT32_MAX ? 4 : form.first.size);
-    comparison = {state.facts.narrow(left, View(size, false), symbols_).value_or(left), right,
-                  Comparison::kMask, static_cast<uint8_t>(std::min<unsigned>(size, form.first.size))};
   } else if (masks) {
     comparison.kind = Comparison::kMask;
+  } else if (const std::optional<unsigned> bit = bit_in_carry(form, right)) {
+    comparison.kind = Comparison::kCarryBit;
+    comparison.right = Value::number(static_cast<int64_t>(uint64_t{1} << *bit));
   } else if (!subtracts) {
     const bool is_exact = (form.flags_out & ~form.flags_undefined & kZero) != 0 && !only_compares(form) &&
                           form.mnemonic != ZYDIS_MNEMONIC_BSF && form.mnemonic != ZYDIS_MNEMONIC_BSR &&
@@ -246,7 +288,9 @@ void Machine::compute(const Instruction& instruction, State& state) {
       return memory_.load(instruction, state, only_compares(form));
     }
     if (operand.kind != Operand::kGpr) {
-      return operand.kind == Operand::kImmediate ? Value::number(instruction.immediate) : Value();
+      // Only a shift by one has an immediate that takes no bytes.
+      const int64_t immediate = form.immediate_size != 0 ? instruction.immediate : 1;
+      return operand.kind == Operand::kImmediate ? Value::number(immediate) : Value();
     }
     const Value& whole = state.gprs[operand.reg];
     if (operand.size == 8 || form.has_high_byte) {
@@ -260,14 +304,11 @@ void Machine::compute(const Instruction& instruction, State& state) {
   }
   Value result = operands.left;
   if (!only_compares(form) && !leaves_unchanged(form, operands.right)) {
-    const std::optional<Value> exact =
-        form.has_high_byte ? std::nullopt : result_of(instruction, operands, state);
-    const Value other = exact ? *exact : unknown_result(form, operands, state);
+    const Value other = result_in(instruction, operands, state);
     const bool writes_first =
         form.first.kind == Operand::kMemory
             ? form.memory.writes
             : form.first.kind == Operand::kGpr && form.gprs_out == gpr_bit(form.first.reg);
-    state.has_leaked = state.has_leaked || (!exact && (form.gprs_in & gpr_bit(kRsp)) != 0);
     if (writes_first) {
       result = Algebra(symbols_, state.facts).cut(other, View(form.first.size, false));
       write(form.first, result, instruction, state);

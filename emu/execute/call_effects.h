@@ -12,7 +12,9 @@ struct CallEffects {
 
   uint32_t gprs_kept = kNonvolatileGprMask;
   uint16_t xmms_kept = kNonvolatileXmmMask;
-  SlotSet slots_written = kHomeArea;
+  Writes writes{.slots = kHomeArea};
+  /// It makes its stores through arguments on every call.
+  bool always_writes = false;
   /// What it adds to RSP. The symbol, if there is one, is a register at the call or else unknown.
   Value stack_move;
   /// Under a private convention, a caller may keep values below RSP.

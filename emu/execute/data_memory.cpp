@@ -1,6 +1,7 @@
 #include "emu/execute/data_memory.h"
 
 #include "emu/execute/algebra.h"
+#include "emu/state/join.h"
 
 namespace unspool {
 namespace {
@@ -9,12 +10,13 @@ constexpr uint8_t kNoRegister = MemoryOperand::kNoRegister;
 constexpr uint64_t kNoArea = UINT64_MAX;
 
 /// Identifies the memory that an operand names, even where its address has no value of its own.
-uint64_t place_of(const Instruction& instruction, const State& state) {
+Source place_of(const Instruction& instruction, const State& state) {
   const MemoryOperand& operand = instruction.form->memory;
   const int64_t displacement = operand.rip_relative ? instruction.reference() : instruction.displacement;
   const Value base = operand.base != kNoRegister ? state.gprs[operand.base] : Value();
-  const uint64_t index = operand.index != kNoRegister ? state.gprs[operand.index].hash() * operand.scale : 0;
-  return base.plus(displacement).hash() + index + (uint64_t{operand.size} * 4) + operand.segment;
+  const Value index = operand.index != kNoRegister ? state.gprs[operand.index] : Value();
+  const uint64_t hash = base.plus(displacement).hash() + (index.hash() * operand.scale);
+  return {hash + (uint64_t{operand.size} * 4) + operand.segment, {base.symbol, index.symbol}, true};
 }
 
 }  // namespace
@@ -45,8 +47,9 @@ bool DataMemory::is_constant(uint64_t address) const {
 
 void DataMemory::note_data(uint64_t address) {
   const uint64_t rva = address - module_.image_base;
-  if (rva <= UINT32_MAX && module_.is_code(rva) && (data_in_code_.empty() || data_in_code_.back() != rva)) {
-    data_in_code_.push_back(static_cast<Rva>(rva));
+  std::vector<Rva>& data = accesses_.data_in_code;
+  if (rva <= UINT32_MAX && module_.is_code(rva) && (data.empty() || data.back() != rva)) {
+    data.push_back(static_cast<Rva>(rva));
   }
 }
 
@@ -57,32 +60,41 @@ void DataMemory::note_read(const Instruction& instruction, const State& state) {
   }
 }
 
-Value DataMemory::table_entry(const Value& address, unsigned size, const State& state) {
-  const Value index = address.tagged(0);
+Value DataMemory::table_entry(const Value& address, const Instruction& instruction, const State& state) {
+  const MemoryOperand& operand = instruction.form->memory;
+  Value index = Value::of(address.symbol, address.view);
+  int16_t stride = address.scale;
+  // Where the operand names the index, the rest of it is where the array starts.
+  for (const auto& [reg, scale] : {std::pair(operand.index, operand.scale), {operand.base, 1}}) {
+    if (reg != kNoRegister && state.gprs[reg].symbol == address.symbol && scale == operand.size &&
+        state.gprs[reg].scale * scale == address.scale && !module_.to_rva(state.gprs[reg].offset)) {
+      index = state.gprs[reg].tagged(0);
+      stride = scale;
+    }
+  }
   const Meaning& source = symbols_.meaning(index);
+  const View view(operand.size, false);
   Meaning entry{.kind = Meaning::kTableEntry,
                 .is_closed = symbols_.is_closed(address),
                 .has_known = symbols_.is_closed(address),
-                .size = static_cast<uint8_t>(size),
+                .size = static_cast<uint8_t>(operand.size),
                 .loops = source.loops,
-                .range = View(size, false).range(),
-                .indexes = state.facts.range_of_term(index, symbols_),
-                .first = index};
-  entry.is_checked =
-      source.kind == Meaning::kChoice || entry.indexes != Facts().range_of_term(index, symbols_);
-  if (size == 8) {
-    entry.has_target = module_.is_code(
-        field<uint64_t>(module_.bytes_at(address.offset - module_.image_base), 0) - module_.image_base);
+                .range = view.range(),
+                .indexes = state.facts.range_of(index, symbols_),
+                .stride = stride,
+                .first = Value::number(wrapping_subtract(address.offset, wrapping_multiply(index.offset, stride))),
+                .second = index};
+  entry.is_checked = source.kind == Meaning::kChoice || entry.indexes != Facts().range_of(index, symbols_);
+  if (operand.size == 8) {
+    const auto first = field<uint64_t>(module_.bytes_at(entry.first.offset - module_.image_base), 0);
+    entry.has_target = module_.is_code(first - module_.image_base);
   }
-  return Value::of(symbols_.add(entry).symbol, View(size, false));
+  return Value::of(symbols_.add(entry).symbol, view);
 }
 
-std::optional<Value> DataMemory::load_constant(const Value& address, unsigned size, const State& state) {
-  if (!is_constant(address.offset)) {
+std::optional<Value> DataMemory::load_constant(const Value& address, unsigned size) {
+  if (!address.is_fixed() || !is_constant(address.offset)) {
     return std::nullopt;
-  }
-  if (!address.is_fixed()) {
-    return std::has_single_bit(size) ? std::optional(table_entry(address, size, state)) : std::nullopt;
   }
   note_data(address.offset);
   const std::optional<Bytes> bytes = slice(module_.bytes_at(address.offset - module_.image_base), 0, size);
@@ -115,7 +127,7 @@ std::optional<Value> DataMemory::load_slot(const Value& address, unsigned size, 
 
 Value DataMemory::load_at(const Value& address, unsigned size, const State& state) {
   const std::optional<Value> value =
-      address.is_on_stack() ? load_slot(address, size, state) : load_constant(address, size, state);
+      address.is_on_stack() ? load_slot(address, size, state) : load_constant(address, size);
   return value ? *value : symbols_.unknown(View(size, false));
 }
 
@@ -124,9 +136,13 @@ Value DataMemory::load(const Instruction& instruction, State& state, bool is_com
   const unsigned size = std::min<unsigned>(operand.size, 8);
   const Value address = address_of(instruction, state);
   const std::optional<Value> known =
-      address.is_on_stack() ? load_slot(address, size, state) : load_constant(address, size, state);
+      address.is_on_stack() ? load_slot(address, size, state) : load_constant(address, size);
   if (known) {
     return *known;
+  }
+  if (!address.is_on_stack() && !address.is_fixed() && size == operand.size && std::has_single_bit(size) &&
+      is_constant(address.offset)) {
+    return table_entry(address, instruction, state);
   }
   const Value fresh = symbols_.unknown(View(size, false));
   const bool is_kept = (is_compared || state.facts.is_thorough()) && !operand.irregular;
@@ -136,10 +152,10 @@ Value DataMemory::load(const Instruction& instruction, State& state, bool is_com
     }
     return fresh;
   }
-  if (!is_kept && !state.facts.remembers_memory()) {
+  if (!is_kept && !state.facts.remembers_anything()) {
     return fresh;
   }
-  const uint64_t place = place_of(instruction, state);
+  const Source place = place_of(instruction, state);
   const std::optional<Value> earlier = operand.irregular ? std::nullopt : state.facts.recall(place);
   if (!earlier && is_kept) {
     state.facts.remember(place, fresh);
@@ -161,7 +177,7 @@ void DataMemory::note_write(Interval offsets) {
   constexpr int64_t kLastSlot = 63;
   for (int64_t slot = std::clamp<int64_t>(offsets.low / 8, 0, kLastSlot);
        offsets.high >= 0 && slot <= std::min(offsets.high / 8, kLastSlot); ++slot) {
-    slots_written_ |= SlotSet{1} << slot;
+    accesses_.writes.slots |= SlotSet{1} << slot;
   }
 }
 
@@ -170,16 +186,46 @@ void DataMemory::may_store_at(const Value& address, uint64_t size, Rva rva, cons
   if (!symbols_.has_stack(address)) {
     return;
   }
-  for (const Value& one : symbols_.alternatives(address)) {
-    if (!symbols_.has_stack(one)) {
-      continue;
+  const auto reach_of = [&](const Value& one) {
+    const Interval offsets = symbols_.known_offsets(one);
+    if (offsets.is_empty()) {
+      return offsets;
     }
-    Interval offsets = one.is_on_stack() ? offsets_of(one, size, state) : Interval{};
-    offsets = address.is_on_stack() ? offsets & offsets_of(address, size, state) : offsets;
-    if (!offsets.is_empty() && state.stack.holds_save(0, offsets)) {
-      uncertain_stores_.push_back({rva, loops | symbols_.meaning(one).loops});
-    } else if (!offsets.is_empty()) {
-      note_write(offsets);
+    const Interval reach = offsets.plus({0, static_cast<int64_t>(size) - 1});
+    return address.is_on_stack() ? reach & offsets_of(address, size, state) : reach;
+  };
+  const Interval all = reach_of(address);
+  if (all.is_empty() || !state.stack.holds_save(0, all)) {
+    return all.is_empty() ? void() : note_write(all);
+  }
+  const LoopSet wanted = loops | symbols_.meaning(address).loops;
+  if (accesses_.uncertain_store && (wanted & ~accesses_.loops_to_run) == 0) {
+    return;
+  }
+  // The saves may lie between the places that it can be.
+  for (const Value& one : symbols_.alternatives(address)) {
+    const Interval reach = reach_of(one);
+    if (!reach.is_empty() && state.stack.holds_save(0, reach)) {
+      accesses_.uncertain_store = accesses_.uncertain_store.value_or(rva);
+      accesses_.loops_to_run |= wanted;
+    } else if (!reach.is_empty()) {
+      note_write(reach);
+    }
+  }
+}
+
+void DataMemory::note_address(const Value& address, uint64_t size, Rva rva, const State& state) {
+  if (address.is_on_stack() && state.facts.is_thorough()) {
+    const auto [first, is_new] = first_addresses_.try_emplace(rva, address);
+    if (!is_new && first->second != address) {
+      bool& depends_on_inputs = accesses_.walking_stores[rva];
+      depends_on_inputs = depends_on_inputs || !symbols_.has_known(address);
+    }
+  } else if (address.symbol <= entry_gpr(kR9) && address.plus(-address.offset) == Value::of(address.symbol)) {
+    const auto* argument = std::ranges::find(kArgumentGprs, address.symbol - entry_gpr(0));
+    if (argument != kArgumentGprs.end()) {
+      Interval& written = accesses_.writes.through_arguments[argument - kArgumentGprs.begin()];
+      written = written | Interval{address.offset, address.offset}.plus({0, static_cast<int64_t>(size) - 1});
     }
   }
 }
@@ -187,9 +233,9 @@ void DataMemory::may_store_at(const Value& address, uint64_t size, Rva rva, cons
 void DataMemory::store(const Instruction& instruction, State& state, std::span<const Value> values) {
   const MemoryOperand& operand = instruction.form->memory;
   const Value address = address_of(instruction, state);
-  if (operand.may_keep_bytes) {
-    // Whether it writes depends on the inputs.
-    state.has_leaked = state.has_leaked || address.is_on_stack();
+  if (operand.may_keep_bytes || operand.irregular) {
+    // Where it writes depends on the inputs.
+    state.leak(operand.base != kNoRegister ? gpr_bit(operand.base) : 0);
     return disturb(state);
   }
   store_at(address, operand.size, values, instruction.rva, state);
@@ -198,13 +244,15 @@ void DataMemory::store(const Instruction& instruction, State& state, std::span<c
 void DataMemory::store_at(const Value& address, uint64_t size, std::span<const Value> values, Rva rva,
                           State& state) {
   state.has_leaked = state.has_leaked || std::ranges::any_of(values, &Value::is_on_stack);
-  if (address.is_known_number()) {
-    return state.facts.forget_memory();
-  }
+  note_address(address, size, rva, state);
   if (address.tags != Value::kOnStack || !is_in_area(address, state)) {
     may_store_at(address, size, rva, state);
-    state.facts.forget_memory();
-    return state.has_leaked || address.is_on_stack() ? forget_locals(state, kNoArea) : void();
+    // A pointer that the caller has passed is older than the frame.
+    const bool may_be_local = address.is_on_stack() || (state.has_leaked && address.symbol >= kEntrySymbols);
+    if (!trusts_locals_) {
+      state.facts.forget_memory();
+    }
+    return may_be_local && !trusts_locals_ ? forget_locals(state, kNoArea) : void();
   }
   if (address.is_fixed()) {
     note_write(offsets_of(address.tagged(0), size, state));
@@ -214,9 +262,12 @@ void DataMemory::store_at(const Value& address, uint64_t size, std::span<const V
     note_write(offsets_of(address, size, state));
   } else {
     may_store_at(address, size, rva, state);
-    forget_locals(state, address.term());
+    // What lies at RSP after an alloca is below the locals.
+    if (address.term() != state.rsp().term() && !trusts_locals_) {
+      forget_locals(state, address.term());
+    }
   }
-  if (state.has_leaked || !address.is_fixed()) {
+  if (state.has_leaked && !trusts_locals_) {
     state.facts.forget_memory();
   }
   uint64_t done = 0;
@@ -233,23 +284,29 @@ void DataMemory::store_at(const Value& address, uint64_t size, std::span<const V
   }
 }
 
-void DataMemory::forget_locals(State& state, uint64_t spared_area) const {
+void DataMemory::forget_locals(State& state, uint64_t spared_area, int64_t lowest) {
   state.stack.filter([&](Stack::Slot& slot) {
-    if (slot.area == spared_area || state.stack.save_in(slot) != 0) {
+    if (slot.area == spared_area || slot.offset < lowest || state.stack.save_in(slot) != 0) {
       return true;
     }
+    accesses_.has_forgotten_locals = true;
     Value& value = slot.value;
-    const bool is_address = value.is_on_stack() || symbols_.meaning(value).has_target ||
-                            (slot.size == 8 && value.is_fixed() && is_constant(value.offset));
     value.tags |= Value::kStale;
-    return is_address;
+    return value.is_on_stack() || (slot.size == 8 && (value.is_fixed() ? is_constant(value.offset)
+                                                                       : may_be_target(module_, symbols_, value)));
   });
 }
 
-void DataMemory::disturb(State& state) const {
+void DataMemory::disturb(State& state) {
   state.facts.forget_memory();
-  if (state.has_leaked) {
+  if (state.has_leaked && !trusts_locals_) {
     forget_locals(state, kNoArea);
+  }
+}
+
+void DataMemory::hand_over(const Value& address, State& state) {
+  if (address.is_on_stack() && trusts_locals_) {
+    forget_locals(state, kNoArea, address.offset);
   }
 }
 

@@ -1,5 +1,8 @@
 #pragma once
 
+#include <map>
+#include <unordered_map>
+
 #include "decode/image/module.h"
 #include "emu/machine/instruction.h"
 #include "emu/state/state.h"
@@ -10,18 +13,37 @@ namespace unspool {
 /// all from there on.
 using SlotSet = uint64_t;
 
-/// A store that overwrites a save for some of the addresses that it may have.
-struct UncertainStore {
-  Rva rva = 0;
-  /// Running these would tell.
-  LoopSet loops = 0;
+inline constexpr std::array<Gpr, 4> kArgumentGprs = {kRcx, kRdx, kR8, kR9};
+
+/// What a function writes outside its own frame.
+struct Writes {
+  SlotSet slots = 0;
+  /// The offsets from each argument, where it is used as a pointer.
+  std::array<Interval, 4> through_arguments = {Interval::none(), Interval::none(), Interval::none(), Interval::none()};
+};
+
+/// What the loads and stores of an exploration have shown.
+struct Accesses {
+  /// The first store that overwrites a save for only some of the addresses that it may have.
+  std::optional<Rva> uncertain_store;
+  /// Running these loops would tell more of such stores.
+  LoopSet loops_to_run = 0;
+  /// The stores that went to more than one stack address, and whether the inputs had a part in any.
+  /// Only thorough states note them.
+  std::map<Rva, bool> walking_stores;
+  Writes writes;
+  /// The addresses in code sections that were read as data.
+  std::vector<Rva> data_in_code;
+  bool has_forgotten_locals = false;
 };
 
 /// Loads and stores. The stack is tracked, constant parts of the image are read, and everything else holds
 /// unknown values and swallows stores.
 class DataMemory {
  public:
-  DataMemory(const Module& module, Symbols& symbols) : module_(module), symbols_(symbols) {}
+  /// With `trusts_locals`, what cannot be followed is taken to leave the locals alone. That is not sound.
+  DataMemory(const Module& module, Symbols& symbols, bool trusts_locals)
+      : module_(module), symbols_(symbols), trusts_locals_(trusts_locals) {}
 
   Value address_of(const Instruction& instruction, const State& state);
 
@@ -38,30 +60,30 @@ class DataMemory {
   void may_store_at(const Value& address, uint64_t size, Rva rva, const State& state, LoopSet loops = 0);
 
   /// Something that is not followed may have written anywhere that it can reach, except over the saves.
-  void disturb(State& state) const;
+  void disturb(State& state);
 
-  const std::vector<UncertainStore>& uncertain_stores() const { return uncertain_stores_; }
-  /// What the code has written of its caller's frame.
-  SlotSet slots_written() const { return slots_written_; }
-  /// The addresses in code sections that were read as data.
-  const std::vector<Rva>& data_in_code() const { return data_in_code_; }
+  /// A callee is given this address, and may write anything from there up.
+  void hand_over(const Value& address, State& state);
+
+  const Accesses& accesses() const { return accesses_; }
 
  private:
   std::optional<Value> load_slot(const Value& address, unsigned size, const State& state);
-  std::optional<Value> load_constant(const Value& address, unsigned size, const State& state);
-  Value table_entry(const Value& address, unsigned size, const State& state);
+  std::optional<Value> load_constant(const Value& address, unsigned size);
+  Value table_entry(const Value& address, const Instruction& instruction, const State& state);
   bool is_constant(uint64_t address) const;
   void note_data(uint64_t address);
   bool is_in_area(const Value& address, const State& state) const;
   Interval offsets_of(const Value& address, uint64_t size, const State& state) const;
   void note_write(Interval offsets);
-  void forget_locals(State& state, uint64_t spared_area) const;
+  void note_address(const Value& address, uint64_t size, Rva rva, const State& state);
+  void forget_locals(State& state, uint64_t spared_area, int64_t lowest = INT64_MIN);
 
   const Module& module_;
   Symbols& symbols_;
-  std::vector<UncertainStore> uncertain_stores_;
-  SlotSet slots_written_ = 0;
-  std::vector<Rva> data_in_code_;
+  bool trusts_locals_;
+  Accesses accesses_;
+  std::unordered_map<Rva, Value> first_addresses_;
 };
 
 }  // namespace unspool

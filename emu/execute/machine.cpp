@@ -106,7 +106,7 @@ void Machine::write(const Operand& operand, const Value& value, const Instructio
   } else if (operand.kind == Operand::kGpr) {
     write_low_bytes(operand, instruction.form->has_high_byte ? symbols_.unknown() : cut, state);
   }
-  state.has_leaked = state.has_leaked || (value.is_on_stack() && !operand.is_gpr(kRsp));
+  state.has_leaked = state.has_leaked || (value.is_on_stack() && operand.size < 8);
 }
 
 void Machine::write_low_bytes(const Operand& operand, const Value& value, State& state) {
@@ -126,6 +126,7 @@ void Machine::copy(const Instruction& instruction, State& state) {
   Value value = read(form.second, instruction, state);
   if (form.second.size < form.first.size && form.second.kind != Operand::kImmediate) {
     const bool extends_sign = form.mnemonic != ZYDIS_MNEMONIC_MOVZX;
+    state.has_leaked = state.has_leaked || value.is_on_stack();
     value = Algebra(symbols_, state.facts).cut(value, View(form.second.size, extends_sign));
   }
   write(form.first, value, instruction, state);
@@ -152,6 +153,7 @@ void Machine::copy_on_condition(const Instruction& instruction, State& state) {
   Value value = value_on_condition(may_hold, instruction, state);
   if (may_hold && state.facts.side(code ^ 1U, symbols_).is_possible()) {
     const Value other = value_on_condition(false, instruction, state);
+    state.has_leaked = state.has_leaked || value.is_on_stack() != other.is_on_stack();
     value = value == other ? value : Joiner(module_, symbols_).choose(value, state.facts, other, state.facts);
   }
   write(instruction.form->first, value, instruction, state);
@@ -202,6 +204,7 @@ void Machine::store_string(const Instruction& instruction, State& state) {
                              symbols_.meaning(one).loops);
       }
     }
+    state.leak(gpr_bit(kRdi));
     memory_.disturb(state);
   }
   Algebra algebra(symbols_, state.facts);
@@ -234,7 +237,7 @@ void Machine::make_outputs_unknown(const Instruction& instruction, State& state)
   if (form.memory.writes) {
     memory_.store(instruction, state, {});
   }
-  state.has_leaked = state.has_leaked || (form.gprs_in & gpr_bit(kRsp)) != 0;
+  state.leak(form.gprs_in);
   if (form.writes_hidden_memory) {
     memory_.disturb(state);
   }
@@ -263,6 +266,28 @@ Facts Machine::test_counter(const Instruction& instruction, State& state) {
   return facts;
 }
 
+void Machine::apply_writes(const CallEffects& effects, Rva rva, State& state) {
+  constexpr SlotSet kFarSlots = SlotSet{1} << 63U;
+  const Value rsp = state.rsp();
+  if (effects.writes.slots == CallEffects::kHomeArea) {
+    memory_.store_at(rsp, kHomeAreaSize, {}, rva, state);
+  } else {
+    for_each_bit(effects.writes.slots & ~kFarSlots,
+                 [&](unsigned slot) { memory_.store_at(rsp.plus(8 * int64_t{slot}), 8, {}, rva, state); });
+  }
+  state.leak(UINT16_MAX & ~CallEffects::kNonvolatileGprMask);
+  for (size_t argument = 0; argument < kArgumentGprs.size() && state.has_leaked; ++argument) {
+    const Value pointer = state.gprs[kArgumentGprs[argument]];
+    const Interval offsets = effects.writes.through_arguments[argument];
+    memory_.hand_over(pointer, state);
+    if (!offsets.is_empty() && offsets.width() < UINT32_MAX && effects.always_writes) {
+      memory_.store_at(pointer.plus(offsets.low), offsets.width() + 1, {}, rva, state);
+    } else if (!offsets.is_empty() && offsets.width() < UINT32_MAX) {
+      memory_.may_store_at(pointer.plus(offsets.low), offsets.width() + 1, rva, state);
+    }
+  }
+}
+
 void Machine::step_over_call(const CallEffects& effects, Rva rva, State& state) {
   const Value old_rsp = state.rsp();
   Value move = effects.stack_move;
@@ -272,14 +297,8 @@ void Machine::step_over_call(const CallEffects& effects, Rva rva, State& state) 
     const Value source = reg < kRegisterCount ? algebra.cut(state.gprs[reg], move.view) : symbols_.unknown();
     move = algebra.multiply(source, move.scale).plus(move.offset);
   }
+  apply_writes(effects, rva, state);
   make_registers_unknown(~effects.gprs_kept & UINT16_MAX & ~gpr_bit(kRsp), ~effects.xmms_kept, state);
-  if (effects.slots_written == CallEffects::kHomeArea) {
-    memory_.store_at(old_rsp, kHomeAreaSize, {}, rva, state);
-  } else {
-    for_each_bit(effects.slots_written, [&](unsigned slot) {
-      memory_.store_at(old_rsp.plus(8 * int64_t{slot}), 8, {}, rva, state);
-    });
-  }
   if (!effects.keeps_red_zone) {
     state.stack.erase(old_rsp.term(), {INT64_MIN, wrapping_add(old_rsp.offset, -1)});
   }

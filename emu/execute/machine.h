@@ -11,8 +11,8 @@ namespace unspool {
 /// and any other result of unknown inputs is a new symbol. Control flow is the explorer's.
 class Machine {
  public:
-  Machine(const Module& module, Calculator& calculator)
-      : module_(module), calculator_(calculator), memory_(module, symbols_) {}
+  Machine(const Module& module, Calculator& calculator, bool trusts_locals)
+      : module_(module), calculator_(calculator), memory_(module, symbols_, trusts_locals) {}
 
   /// Applies an instruction's effect on registers, flags and memory, but not on RIP.
   void execute(const Instruction& instruction, State& state);
@@ -43,6 +43,7 @@ class Machine {
   void copy(const Instruction& instruction, State& state);
   void copy_on_condition(const Instruction& instruction, State& state);
   Value value_on_condition(bool holds, const Instruction& instruction, State& state);
+  void apply_writes(const CallEffects& effects, Rva rva, State& state);
   void pop(const Instruction& instruction, State& state);
   void enter(const Instruction& instruction, State& state);
   void store_string(const Instruction& instruction, State& state);
@@ -58,6 +59,7 @@ class Machine {
   std::optional<Value> result_of(const Instruction& instruction, const Operands& operands,
                                  const State& state);
   Value unknown_result(const Form& form, const Operands& operands, const State& state);
+  Value result_in(const Instruction& instruction, const Operands& operands, State& state);
   void set_flags(const Form& form, const Operands& operands, const Value& result, State& state);
 
   // In vectors.cpp.

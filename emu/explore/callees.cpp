@@ -9,7 +9,7 @@ constexpr unsigned kDeepest = 4;
 
 /// What a stack probe does, whose code may be in another object.
 CallEffects probe_effects() {
-  return {.gprs_kept = ~(gpr_bit(kR10) | gpr_bit(kR11)), .xmms_kept = UINT16_MAX, .slots_written = 0};
+  return {.gprs_kept = ~(gpr_bit(kR10) | gpr_bit(kR11)), .xmms_kept = UINT16_MAX, .writes = {}};
 }
 
 bool never_returns(std::string_view name) {
@@ -76,7 +76,9 @@ class Callees::Study final : public Observer {
     if (is_irregular_ || std::ranges::any_of(found.ledger.entries(), hides_paths)) {
       return {};
     }
-    effects_.slots_written |= found.slots_written;
+    effects_.writes.slots |= found.accesses.writes.slots;
+    effects_.writes.through_arguments = found.accesses.writes.through_arguments;
+    effects_.always_writes = !has_branched_;
     if (has_overwritten_save_) {
       // That is the callee's own finding, if it can happen at all.
       effects_.gprs_kept |= CallEffects::kNonvolatileGprMask;
@@ -86,6 +88,7 @@ class Callees::Study final : public Observer {
   }
 
   bool visit(Path& path, const Instruction& /*instruction*/) override {
+    has_branched_ = has_branched_ || path.branches != 0;
     const bool has_moved_rsp = (std::exchange(path.state.written, 0) & gpr_bit(kRsp)) != 0;
     has_overwritten_save_ = (path.state.stack.take_loss() && !has_moved_rsp) || has_overwritten_save_;
     return true;
@@ -93,10 +96,10 @@ class Callees::Study final : public Observer {
 
   /// A callee with a table entry answers for itself if it breaks the convention.
   CallEffects effects_of(const Path& path, const Instruction& call, std::optional<Rva> target) override {
-    for (const Gpr reg : {kRcx, kRdx, kR8, kR9}) {
+    for (const Gpr reg : kArgumentGprs) {
       const Value& argument = path.state.gprs[reg];
       if (argument.is_known_stack_address() && argument.offset >= 0 && argument.offset < kHomeAreaSize) {
-        effects_.slots_written |= SlotSet{1} << (argument.offset / 8);
+        effects_.writes.slots |= SlotSet{1} << (argument.offset / 8);
       }
     }
     const bool is_ordinary =
@@ -110,7 +113,7 @@ class Callees::Study final : public Observer {
     Value move = state.rsp().plus(-kEntryOffset).tagged(0);
     if (exit == Exit::kTailCall) {
       const CallEffects tail = callees_.learn(instruction, target, depth_ + 1);
-      effects_.slots_written |= tail.slots_written;
+      effects_.writes.slots |= tail.writes.slots;
       is_irregular_ = is_irregular_ || move != Value() || tail.stack_move != Value();
       if (!tail.returns) {
         return;
@@ -152,12 +155,13 @@ class Callees::Study final : public Observer {
   unsigned depth_;
   CallEffects effects_{.gprs_kept = UINT32_MAX,
                        .xmms_kept = UINT16_MAX,
-                       .slots_written = 0,
+                       .writes = {},
                        .returns = false,
                        .is_seen = true};
   /// It does not come back as a function does: it switches stacks, say.
   bool is_irregular_ = false;
   bool has_overwritten_save_ = false;
+  bool has_branched_ = false;
 };
 
 CallEffects Callees::summary_of(Rva target, unsigned depth) {
@@ -187,7 +191,7 @@ CallEffects Callees::learn(const Instruction& transfer, std::optional<Rva> targe
   }
   // A probe that cannot be seen through, such as an import's thunk, is a probe all the same.
   const bool is_opaque =
-      effects.slots_written == CallEffects::kHomeArea && (effects.gprs_kept & gpr_bit(kRax)) == 0;
+      effects.writes.slots == CallEffects::kHomeArea && (effects.gprs_kept & gpr_bit(kRax)) == 0;
   return is_probe && is_opaque ? probe_effects() : effects;
 }
 

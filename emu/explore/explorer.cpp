@@ -10,7 +10,7 @@ Explorer::Explorer(const FunctionIndex& index, Workbench& bench, const Function&
       function_(function),
       options_(std::move(options)),
       decoder_(bench.decoder),
-      machine_(module_, bench.calculator),
+      machine_(module_, bench.calculator, options_.trusts_locals),
       graph_(index, bench.decoder, function, options_.precision.exact_paths != 0),
       schedule_(graph_, Joiner(module_, machine_.symbols()), options_.precision) {}
 
@@ -18,7 +18,7 @@ Exploration Explorer::run(const State& start, Observer& observer) {
   observer_ = &observer;
   entry_rsp_ = start.rsp();
   is_interrupt_ = start.stack.slots().size() > 1;
-  PathPtr& first = parked_.emplace_back(std::make_unique<Path>(Path{.state = start, .rva = function_.start}));
+  PathPtr& first = parked_.emplace_back(Schedule::copy({.state = start, .rva = function_.start}));
   first->state.facts.set_thorough(options_.precision.exact_paths != 0);
   do {
     // Each change of the graph costs as much as a pass over it, so the later ones are made in batches.
@@ -142,19 +142,18 @@ void Explorer::turn(PathPtr path, Rva to, Turn::Kind kind, SiteId known_site) {
 
 void Explorer::conclude() {
   ExploreOptions better = options_;
-  LoopSet wanted = schedule_.loops_that_push();
-  for (const UncertainStore& store : machine_.memory().uncertain_stores()) {
-    result_.ledger.add(Assumption::kUncertainStore, store.rva);
-    wanted |= store.loops;
+  const Accesses& accesses = result_.accesses = machine_.memory().accesses();
+  if (accesses.uncertain_store) {
+    result_.ledger.add(Assumption::kUncertainStore, *accesses.uncertain_store);
   }
-  better.precision.loops_to_run |= wanted;
+  better.precision.loops_to_run |= schedule_.loops_that_push() | accesses.loops_to_run;
   // A call that never returns may be followed by data, which shows only once it is read.
   for (const Range table : result_.data) {
     if (table.size() != 0 && graph_.is_visited(table.begin)) {
       better.data.push_back(table.begin);
     }
   }
-  for (const Rva rva : machine_.memory().data_in_code()) {
+  for (const Rva rva : accesses.data_in_code) {
     result_.data.push_back({rva, rva});
     if (graph_.is_visited(rva) && graph_.site(graph_.find(rva)).follows_call) {
       better.data.push_back(rva);
@@ -174,7 +173,6 @@ void Explorer::conclude() {
       result_.pointers.push_back(instruction.reference());
     }
   }
-  result_.slots_written = machine_.memory().slots_written();
   result_.has_open_loop_that_pushes = schedule_.has_open_loop_that_pushes();
 }
 

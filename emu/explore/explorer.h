@@ -34,20 +34,21 @@ struct ExploreOptions {
   Precision precision;
   /// Where an earlier exploration has found data that follows code. Control never runs into it.
   std::vector<Rva> data;
+  /// See `DataMemory`. Such an exploration proves nothing to be right.
+  bool trusts_locals = false;
 };
 
 /// What exploring a function came across.
 struct Exploration {
   Ledger ledger;
-  /// Functions that it enters at their start with its frame live.
+  /// Functions whose entries it runs into from code that has none.
   std::vector<const Function*> continued;
   /// Addresses in code without an entry that it computes.
   std::vector<Rva> pointers;
   std::vector<Range> jump_tables;
   /// Data in code sections. An empty range runs on to the next instruction that is executed.
   std::vector<Range> data;
-  /// What it writes of its caller's frame.
-  SlotSet slots_written = 0;
+  Accesses accesses;
   /// Some jump or handler may lead to more places than were found.
   bool may_have_other_ways_in = false;
   bool met_exotic_instruction = false;

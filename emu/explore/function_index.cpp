@@ -40,6 +40,11 @@ bool has_entry_at(const std::vector<Function>& functions, Rva rva) {
 
 }  // namespace
 
+bool lacks_table(const Module& module) {
+  return module.table.empty() && (!module.entry_points.empty() || !module.relocations.empty() ||
+                                  std::ranges::count(module.symbols, SymbolKind::kExported, &Symbol::kind) > 0);
+}
+
 FunctionIndex::FunctionIndex(const Module& module)
     : module_(module),
       is_table_sorted_(std::ranges::is_sorted(module.table, {}, &RuntimeFunction::begin)),
@@ -47,6 +52,7 @@ FunctionIndex::FunctionIndex(const Module& module)
   group_rows();
   find_named_entries();
   find_references();
+  find_narrow_arrays();
 }
 
 void FunctionIndex::group_rows() {
@@ -142,6 +148,26 @@ void FunctionIndex::find_references() {
   }
   references_.insert(references_.end(), module_.pointer_targets.begin(), module_.pointer_targets.end());
   sort_unique(references_);
+}
+
+/// Intel's compilers put the one- and two-byte jump tables of all functions side by side, and check no index.
+void FunctionIndex::find_narrow_arrays() {
+  for (const Section& section : module_.sections) {
+    const std::string_view code = section.executable ? as_text(section.data) : "";
+    for (const char opcode : {char(0xb6), char(0xb7)}) {
+      for (size_t at = code.find(opcode, 1); at != std::string_view::npos; at = code.find(opcode, at + 1)) {
+        const bool is_indexed = (field<uint8_t>(section.data, at + 1) & 0xc7U) == 0x84;
+        if (is_indexed && section.data[at - 1] == 0x0f) {
+          narrow_arrays_.push_back(field<Rva>(section.data, at + 3));
+        }
+      }
+    }
+  }
+  sort_unique(narrow_arrays_);
+}
+
+Rva FunctionIndex::next_narrow_array(Rva rva) const {
+  return first_after(narrow_arrays_, rva);
 }
 
 std::vector<FunctionIndex::Extent>::const_iterator FunctionIndex::extent_after(Rva rva) const {

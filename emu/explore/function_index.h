@@ -67,6 +67,8 @@ class FunctionIndex {
   std::span<const Rva> references_in(Range range) const;
   /// The first of those after `rva`. A jump table ends before it.
   Rva next_reference(Rva rva) const;
+  /// Likewise for arrays of bytes or words that some `movzx` indexes from the image base.
+  Rva next_narrow_array(Rva rva) const;
 
  private:
   struct Extent {
@@ -78,6 +80,7 @@ class FunctionIndex {
   void set_primary(Function& function, const Link& primary) const;
   void find_named_entries();
   void find_references();
+  void find_narrow_arrays();
   std::vector<Extent>::const_iterator extent_after(Rva rva) const;
 
   const Module& module_;
@@ -88,8 +91,12 @@ class FunctionIndex {
   std::vector<Function> named_entries_;
   std::vector<Extent> extents_;
   std::vector<Rva> references_;
+  std::vector<Rva> narrow_arrays_;
   std::vector<Rva> empty_entries_;
 };
+
+/// Whether it is a linked image with no function table. An object's functions each lack their own entries.
+bool lacks_table(const Module& module);
 
 /// The first of some sorted addresses that is above `rva`, or the highest address there is.
 inline Rva first_after(std::span<const Rva> addresses, Rva rva) {

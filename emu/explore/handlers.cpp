@@ -58,7 +58,7 @@ void Handlers::add(const FunctionIndex& index, const Function& function, const P
   has_unknown_format_ = has_unknown_format_ || data.format == HandlerData::kUnknown;
   has_call_sites_ = has_call_sites_ || data.format == HandlerData::kLsda;
   for (const HandlerData::Guard& guard : data.guards) {
-    if (guard.landing_pad != 0 && parts.contains(guard.landing_pad)) {
+    if (guard.landing_pad != 0 && index.module().is_code(guard.landing_pad)) {
       const bool needs_call = data.format == HandlerData::kLsda && holds_call(parts, guard.range);
       guards_.push_back({guard.range, guard.landing_pad, needs_call, 0});
     }

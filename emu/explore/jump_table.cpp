@@ -14,7 +14,7 @@ class Array {
   const Meaning& entry() const { return entry_; }
 
   Rva address(int64_t index) const {
-    return static_cast<Rva>(wrapping_add(entry_.first.offset, wrapping_multiply(index, entry_.first.scale)) -
+    return static_cast<Rva>(wrapping_add(entry_.first.offset, wrapping_multiply(index, entry_.stride)) -
                             module_.image_base);
   }
 
@@ -73,7 +73,7 @@ class TableReader {
   /// The values that the index can have, if the code shows them.
   std::optional<std::vector<int64_t>> checked_indexes() {
     const Meaning& entry = array_.entry();
-    const Value index = Value::of(entry.first.symbol, entry.first.view);
+    const Value& index = entry.second;
     std::vector<int64_t> numbers;
     if (symbols_.meaning(index).kind == Meaning::kTableEntry && read_first_level(index, numbers)) {
       return numbers;
@@ -86,7 +86,8 @@ class TableReader {
     numbers.clear();
     for (uint64_t step = 0; step <= entry.indexes.width(); ++step) {
       const Value number = Value::number(wrapping_add(entry.indexes.low, static_cast<int64_t>(step)));
-      if (!are_known || std::ranges::count(choices, number) > 0) {
+      const bool is_on_step = wrapping_subtract(number.offset, index.offset) % index.scale == 0;
+      if (are_known ? std::ranges::count(choices, number) > 0 : is_on_step) {
         numbers.push_back(number.offset);
       }
     }
@@ -155,7 +156,7 @@ class TableReader {
     const int64_t first = first_index();
     const Rva start = array_.address(first);
     const Rva next_array = parts_.next_array(start);
-    const Rva limit = std::min(index_.next_reference(start), next_array);
+    const Rva limit = std::min({index_.next_reference(start), index_.next_narrow_array(start), next_array});
     int64_t index = first;
     int64_t last_arm = first - 1;
     for (; allowed.contains(index) && array_.address(index) < limit &&
@@ -172,6 +173,7 @@ class TableReader {
         table_.targets.push_back(target_at(index));
       }
     }
+    table_.is_checked = first == allowed.low && last_arm == allowed.high && !table_.last;
     table_.extent = last_arm >= first ? array_.extent({first, last_arm}) : Range{};
     const bool may_count_from_minus_one =
         first == 0 && allowed.low < 0 && parts_.contains(array_.address(-1));

@@ -72,7 +72,8 @@ class Orderer {
 
   uint32_t begin_loop(uint32_t head, uint32_t parent) {
     const auto loop = static_cast<uint32_t>(ordering_.loops.size());
-    ordering_.loops.push_back({static_cast<uint32_t>(ordering_.positions.size()), 0, parent});
+    const uint32_t depth = parent != kNoIndex ? ordering_.loops[parent].depth + 1 : 0;
+    ordering_.loops.push_back({static_cast<uint32_t>(ordering_.positions.size()), 0, parent, depth});
     ordering_.positions.push_back({head, loop});
     return loop;
   }

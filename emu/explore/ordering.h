@@ -22,6 +22,7 @@ struct Ordering {
     uint32_t head;
     uint32_t end;
     uint32_t parent;
+    uint32_t depth;
 
     bool contains(uint32_t position) const { return position >= head && position <= end; }
   };

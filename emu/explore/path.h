@@ -42,6 +42,9 @@ enum class Guess : uint8_t {
   kFrames,
 };
 
+/// As many as it takes for one to rule another out.
+inline constexpr int kManyBranches = 2;
+
 /// Where a path has come from.
 struct History {
   /// The instructions before this one, the latest first.
@@ -64,7 +67,8 @@ struct Path {
   /// Only padding has run since a call, which may be one that never returns.
   bool after_call = false;
   bool has_called = false;
-  bool has_branched = false;
+  /// How many branches went either way, up to `kManyBranches`.
+  int branches = 0;
   Guess guess = Guess::kNothing;
   /// No merge has made it know less than a single way would.
   bool is_exact = true;
@@ -74,6 +78,12 @@ struct Path {
   bool has_extra_round = false;
   /// The caller's values of which only some of its ways have some copy.
   ValueSet blurred = 0;
+
+  // For the schedule's own use, by the depth of a loop.
+  /// Paths that enter a loop apart stay apart in it, each in its own lane. Lane zero is shared.
+  std::array<uint8_t, 4> lanes{};
+  /// In this round, known numbers have kept it in the loop.
+  uint8_t counted_depths = 0;
 
   // For the observer's own use. A merge empties `steady`.
   uint32_t episode = 0;

@@ -18,7 +18,7 @@ void Explorer::raise_exception(const Path& path, const Site& site) {
   PathPtr resumed = schedule_.copy(path);
   // Filters and funclets reach the frame through the establisher frame.
   resumed->state.has_leaked = true;
-  machine_.step_over_call({.slots_written = 0}, site.instruction.rva, resumed->state);
+  machine_.step_over_call({.writes = {}}, site.instruction.rva, resumed->state);
   resumed->rva = site.instruction.rva;
   resumed->history.previous[0] = is_call ? path.history.previous[1] : path.history.previous[0];
   resumed->at_return_address = resumed->after_call = false;
@@ -37,7 +37,7 @@ void Explorer::raise_exception(const Path& path, const Site& site) {
 }
 
 void Explorer::note_origin(Paths& origins, const Path& path) {
-  has_new_origins_ = schedule_.absorb(origins, path, 0) != nullptr || has_new_origins_;
+  has_new_origins_ = schedule_.absorb(origins, path) != nullptr || has_new_origins_;
 }
 
 /// The addresses in the function that something holds, but for its start.
@@ -54,7 +54,7 @@ std::vector<Rva> Explorer::labels() const {
 bool Explorer::is_data(Rva rva) const {
   const auto holds = [rva](Range data) { return data.begin == rva || data.contains(rva); };
   return std::ranges::any_of(result_.data, holds) ||
-         std::ranges::count(machine_.memory().data_in_code(), rva) > 0 ||
+         std::ranges::count(machine_.memory().accesses().data_in_code, rva) > 0 ||
          !graph_.parts().looks_like_code(rva);
 }
 

@@ -4,25 +4,52 @@ namespace unspool {
 namespace {
 
 /// A loop that moves RSP brings a new frame in each round.
-constexpr size_t kMostFramesAtHead = 4;
+constexpr ptrdiff_t kMostFramesAtHead = 4;
+
+Paths& spare_paths() {
+  thread_local Paths spare;
+  return spare;
+}
+
+uint8_t depth_bit(const Ordering::Loop& loop) {
+  return static_cast<uint8_t>(1U << std::min(loop.depth, 7U));
+}
 
 }  // namespace
 
+Schedule::~Schedule() {
+  for (auto& [head, state] : loops_) {
+    std::ranges::for_each(state.kept, [](PathPtr& path) { release(std::move(path)); });
+  }
+}
+
 PathPtr Schedule::copy(const Path& path) {
-  if (spare_.empty()) {
+  Paths& spare = spare_paths();
+  if (spare.empty()) {
     return std::make_unique<Path>(path);
   }
-  PathPtr fresh = std::move(spare_.back());
-  spare_.pop_back();
+  PathPtr fresh = std::move(spare.back());
+  spare.pop_back();
   *fresh = path;
   return fresh;
+}
+
+void Schedule::release(PathPtr path) {
+  constexpr size_t kMostSparePaths = 512;
+  if (Paths& spare = spare_paths(); spare.size() < kMostSparePaths) {
+    spare.push_back(std::move(path));
+  }
 }
 
 void Schedule::merge(Path& path, const Path& other, ValueSet blurred) {
   path.blurred |= blurred | other.blurred;
   path.is_exact = false;
   path.has_called = path.has_called || other.has_called;
-  path.has_branched = true;
+  path.branches = kManyBranches;
+  path.counted_depths &= other.counted_depths;
+  for (size_t depth = 0; depth < path.lanes.size(); ++depth) {
+    path.lanes[depth] = path.lanes[depth] == other.lanes[depth] ? path.lanes[depth] : 0;
+  }
   path.after_call = path.after_call && other.after_call;
   path.at_return_address = path.at_return_address && other.at_return_address;
   path.has_blurred_turn = path.has_blurred_turn && other.has_blurred_turn;
@@ -32,52 +59,58 @@ void Schedule::merge(Path& path, const Path& other, ValueSet blurred) {
 }
 
 void Schedule::join(Paths& paths, PathPtr path) {
+  const size_t quota = precision_.exact_paths;
   Path* merged = nullptr;
-  size_t exact = 0;
-  size_t others = 0;
-  steps_ += paths.size();
+  size_t peers = 0;
+  size_t other_frames = 0;
+  steps_ += 1 + (paths.size() / 4);
   for (const PathPtr& other : paths) {
     if (other->guess != path->guess ||
         (path->guess != Guess::kFrames && !have_same_frame(other->state, path->state))) {
-      ++others;
-    } else if (!other->is_exact || precision_.exact_paths == 0 || path->guess == Guess::kFrames) {
-      merged = other.get();
-    } else if (are_equal(other->state, path->state)) {
-      const bool is_as_sure =
-          other->has_extra_round == path->has_extra_round && other->after_call == path->after_call;
-      if (is_as_sure) {
-        return release(std::move(path));
-      }
-    } else {
-      ++exact;
+      ++other_frames;
+      continue;
     }
+    const bool is_as_sure = (other->is_exact || !path->is_exact) && other->after_call == path->after_call &&
+                            other->has_extra_round == path->has_extra_round;
+    if (quota != 0 && is_as_sure && are_equal(other->state, path->state)) {
+      return release(std::move(path));
+    }
+    peers += other->is_exact == path->is_exact ? 1U : 0U;
+    merged = quota == 0 || !other->is_exact || path->guess == Guess::kFrames ? other.get() : merged;
   }
-  const size_t most = kMostFrames * (precision_.exact_paths == 0 ? 1 : 3);
-  const bool stays_apart = path->is_exact && exact < precision_.exact_paths && paths.size() < 2 * most / 3;
-  if (merged != nullptr && (!stays_apart || path->guess == Guess::kFrames)) {
+  const size_t room = (2 * quota) + kMostFrames;
+  const bool stays_apart = peers < quota && paths.size() < room && path->guess == Guess::kNothing;
+  if (merged != nullptr && !stays_apart) {
     merge(*merged, *path, joiner_.merge(merged->state, path->state));
     return release(std::move(path));
   }
-  if (others >= most && path->guess != Guess::kFrames) {
+  if (other_frames >= (quota == 0 ? 0 : room) + kMostFrames && path->guess != Guess::kFrames) {
     path->guess = Guess::kFrames;
     return join(paths, std::move(path));
   }
-  path->is_exact = path->is_exact && (stays_apart || exact == 0);
+  // It is the one that later paths of its frame merge with.
+  path->is_exact = path->is_exact && (stays_apart || peers == 0) && (quota == 0 || path->guess == Guess::kNothing);
   paths.push_back(std::move(path));
 }
 
-Path* Schedule::absorb(Paths& kept, const Path& path, LoopSet counted) {
-  steps_ += kept.size();
+Path* Schedule::absorb(Paths& kept, const Path& path, LoopSet counted, uint32_t depth) {
+  steps_ += 1 + (kept.size() / 4);
+  const auto shares_lane = [&](const PathPtr& other) {
+    return depth >= path.lanes.size() || other->lanes[depth] == path.lanes[depth];
+  };
   auto same = std::ranges::find_if(kept, [&](const PathPtr& other) {
-    return other->guess == path.guess && have_same_frame(other->state, path.state);
+    return other->guess == path.guess && shares_lane(other) && have_same_frame(other->state, path.state);
   });
-  const auto has_other_rsp = [&](const PathPtr& other) { return other->state.rsp() != path.state.rsp(); };
-  const bool is_full = kept.size() >= 2 * kMostFrames || path.guess == Guess::kFrames ||
-                       static_cast<size_t>(std::ranges::count_if(kept, has_other_rsp)) >= kMostFramesAtHead;
-  if (same == kept.end() && is_full) {
+  const auto has_other_rsp = [&](const PathPtr& other) {
+    return shares_lane(other) && other->state.rsp() != path.state.rsp();
+  };
+  const bool is_full = same == kept.end() &&
+                       (path.guess == Guess::kFrames || std::ranges::count_if(kept, shares_lane) >= static_cast<ptrdiff_t>(2 * kMostFrames) ||
+                        std::ranges::count_if(kept, has_other_rsp) >= kMostFramesAtHead);
+  if (is_full) {
     same = std::ranges::find(kept, Guess::kFrames, &Path::guess);
     loops_that_push_ |= counted;
-    has_open_loop_that_pushes_ = has_open_loop_that_pushes_ || counted == 0;
+    has_open_loop_that_pushes_ = has_open_loop_that_pushes_ || (counted == 0 && depth != kNoIndex);
   }
   if (same == kept.end()) {
     kept.push_back(copy(path));
@@ -101,6 +134,10 @@ void Schedule::add(PathPtr path) {
   }
   if (waiting_[position].empty()) {
     queue_.push(position);
+    if (waiting_[position].capacity() == 0 && !spare_lists_.empty()) {
+      waiting_[position] = std::move(spare_lists_.back());
+      spare_lists_.pop_back();
+    }
     waiting_[position].push_back(std::move(path));
   } else {
     join(waiting_[position], std::move(path));
@@ -125,6 +162,7 @@ PathPtr Schedule::next() {
       std::ranges::move(arrivals, std::back_inserter(ready_));
     }
     arrivals.clear();
+    spare_lists_.push_back(std::exchange(arrivals, {}));
     std::ranges::reverse(ready_);
   }
   PathPtr path = std::move(ready_.back());
@@ -156,7 +194,7 @@ LoopSet Schedule::bit_of(uint32_t loop) const {
   return LoopSet{1} << (scramble(head) % 64);
 }
 
-void Schedule::note_branch(const Site& branch, const Facts& facts, bool is_decided) {
+void Schedule::note_branch(Path& path, const Site& branch, const Facts& facts, bool is_decided) {
   constexpr int kDeepest = 8;
   const Ordering& ordering = graph_.ordering();
   const auto stays_in = [&](SiteId site, uint32_t loop) {
@@ -169,13 +207,15 @@ void Schedule::note_branch(const Site& branch, const Facts& facts, bool is_decid
     LoopState& state = state_of(loop);
     state.has_open_exit = state.has_open_exit || !is_decided;
     state.signature += is_decided ? facts.signature() : 0;
+    path.counted_depths |= is_decided && facts.signature() != 0 ? depth_bit(ordering.loops[loop]) : 0;
   }
 }
 
-void Schedule::widen_at_head(LoopState& state, Paths& arrivals, LoopSet counted) {
+void Schedule::widen_at_head(uint32_t loop, LoopState& state, Paths& arrivals) {
+  const LoopSet counted = state.is_counted ? bit_of(loop) : 0;
   std::vector<const Path*> changed;
   for (PathPtr& path : arrivals) {
-    const Path* kept = absorb(state.kept, *path, counted);
+    const Path* kept = absorb(state.kept, *path, counted, graph_.ordering().loops[loop].depth);
     if (kept != nullptr && std::ranges::count(changed, kept) == 0) {
       changed.push_back(kept);
     }
@@ -192,12 +232,15 @@ void Schedule::enter_loop(uint32_t loop, Paths& arrivals) {
     state = {};
   }
   state.signature = 0;
-  if (precision_.exact_paths != 0) {
-    const auto exact = std::ranges::stable_partition(arrivals, std::logical_not(), &Path::is_exact);
-    std::ranges::move(exact, std::back_inserter(ready_));
-    arrivals.erase(exact.begin(), exact.end());
+  const Ordering::Loop& extent = graph_.ordering().loops[loop];
+  for (const PathPtr& path : arrivals) {
+    path->counted_depths &= ~depth_bit(extent);
+    if (extent.depth < path->lanes.size()) {
+      const bool has_room = state.lanes < std::min(2 * precision_.exact_paths, 255U);
+      path->lanes[extent.depth] = has_room ? ++state.lanes : 0;
+    }
   }
-  widen_at_head(state, arrivals, state.is_counted ? bit_of(loop) : 0);
+  widen_at_head(loop, state, arrivals);
 }
 
 /// Whether the bounds allow a counted loop another round.
@@ -215,7 +258,11 @@ void Schedule::finish_round(uint32_t loop, Paths& arrivals) {
   LoopState& state = state_of(loop);
   const bool counts = state.signature != 0 && state.signature != state.last_signature;
   state.last_signature = std::exchange(state.signature, 0);
+  const uint8_t own_bit = depth_bit(graph_.ordering().loops[loop]);
   for (const PathPtr& path : arrivals) {
+    // The count bounds nothing if there is a way round that does not test it.
+    state.has_open_exit = state.has_open_exit || (path->counted_depths & own_bit) == 0;
+    path->counted_depths &= ~own_bit;
     path->has_extra_round = path->has_extra_round || state.has_open_exit;
   }
   const bool is_wanted = precision_.exact_paths != 0 || (precision_.loops_to_run & bit_of(loop)) != 0;
@@ -226,7 +273,9 @@ void Schedule::finish_round(uint32_t loop, Paths& arrivals) {
     // What the earlier rounds knew must not blur this one.
     const std::vector<Ordering::Loop>& loops = graph_.ordering().loops;
     for (uint32_t inner = loop; inner < loops.size() && loops[loop].contains(loops[inner].head); ++inner) {
-      std::ranges::move(std::exchange(state_of(inner).kept, {}), std::back_inserter(spare_));
+      for (PathPtr& path : std::exchange(state_of(inner).kept, {})) {
+        release(std::move(path));
+      }
     }
     std::ranges::move(arrivals, std::back_inserter(ready_));
     return;
@@ -235,7 +284,7 @@ void Schedule::finish_round(uint32_t loop, Paths& arrivals) {
     const bool has_run = (precision_.loops_to_run & bit_of(loop)) != 0;
     state.is_counted = counts && !(has_run && state.has_open_exit);
   }
-  widen_at_head(state, arrivals, state.is_counted ? bit_of(loop) : 0);
+  widen_at_head(loop, state, arrivals);
 }
 
 }  // namespace unspool

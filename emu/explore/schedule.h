@@ -29,9 +29,13 @@ class Schedule {
  public:
   Schedule(FlowGraph& graph, Joiner joiner, Precision precision)
       : graph_(graph), joiner_(joiner), precision_(precision) {}
+  ~Schedule();
+  Schedule(const Schedule&) = delete;
+  Schedule& operator=(const Schedule&) = delete;
 
-  PathPtr copy(const Path& path);
-  void release(PathPtr path) { spare_.push_back(std::move(path)); }
+  /// Paths are used again, with the room that their lists have.
+  static PathPtr copy(const Path& path);
+  static void release(PathPtr path);
 
   /// The path's site must start a block.
   void add(PathPtr path);
@@ -45,12 +49,12 @@ class Schedule {
   void restart();
 
   /// Tells the loops that a conditional branch leaves whether known numbers decided it.
-  void note_branch(const Site& branch, const Facts& facts, bool is_decided);
+  void note_branch(Path& path, const Site& branch, const Facts& facts, bool is_decided);
 
   /// The join rule, for paths at one place.
   void join(Paths& paths, PathPtr path);
   /// The same for a place that may be reached without end. Returns the one that has changed, or null.
-  Path* absorb(Paths& kept, const Path& path, LoopSet counted);
+  Path* absorb(Paths& kept, const Path& path, LoopSet counted = 0, uint32_t depth = kNoIndex);
 
   void count_steps(uint64_t count) { steps_ += count; }
   uint64_t steps() const { return steps_; }
@@ -63,6 +67,7 @@ class Schedule {
   struct LoopState {
     Paths kept;
     uint32_t rounds = 0;
+    uint8_t lanes = 0;
     /// The known numbers that kept paths in the loop, in this round and the last.
     uint64_t signature = 0;
     uint64_t last_signature = 0;
@@ -76,7 +81,7 @@ class Schedule {
   void enter_loop(uint32_t loop, Paths& arrivals);
   void finish_round(uint32_t loop, Paths& arrivals);
   bool may_run(uint32_t loop, const LoopState& state) const;
-  void widen_at_head(LoopState& state, Paths& arrivals, LoopSet counted);
+  void widen_at_head(uint32_t loop, LoopState& state, Paths& arrivals);
   void merge(Path& path, const Path& other, ValueSet blurred);
 
   FlowGraph& graph_;
@@ -88,7 +93,7 @@ class Schedule {
   std::priority_queue<uint32_t, std::vector<uint32_t>, std::greater<>> queue_;
   /// The paths of the block that is running.
   Paths ready_;
-  Paths spare_;
+  std::vector<Paths> spare_lists_;
   /// By the site of the head, which outlasts a change of the order.
   std::unordered_map<SiteId, LoopState> loops_;
   uint64_t steps_ = 0;

@@ -45,13 +45,15 @@ void Explorer::fall_through(PathPtr path, const Site& site) {
     if (path->after_call ? !goes_on : leads_nowhere(*path, next)) {
       return schedule_.release(std::move(path));
     }
-    // Hand-written code runs into the next routine on purpose.
-    if (index_.starts_function(next) && path->state.stack.slots().size() == 1 && is_tail_call(*path, next)) {
-      observer_->leave(*path, site.instruction, Exit::kTailCall, next);
-      return schedule_.release(std::move(path));
-    }
-    if (owner != nullptr && owner->start == next) {
+    // Hand-written code runs into the next routine on purpose. A leaf may also lead up to its own entry.
+    const bool leads_up = owner != nullptr && owner->start == next &&
+                          owner->evidence == Function::kCertain && index_.owner(path->rva) == nullptr;
+    if (leads_up) {
       result_.continued.push_back(owner);
+    }
+    if (leads_up || (index_.starts_function(next) && is_tail_call(*path, next))) {
+      observer_->leave(*path, site.instruction, Exit::kTailCall, leads_up ? std::nullopt : std::optional(next));
+      return schedule_.release(std::move(path));
     }
   }
   step_on(*path, next);
@@ -69,9 +71,9 @@ void Explorer::branch(PathPtr path, const Site& site) {
   const Facts::Side taken = tested.side(code, symbols);
   const Facts::Side not_taken = tested.side(code ^ 1U, symbols);
   const bool is_open = taken.is_possible() && not_taken.is_possible();
-  schedule_.note_branch(site, tested, !is_open);
+  schedule_.note_branch(*path, site, tested, !is_open);
   if (is_open) {
-    path->has_branched = true;
+    path->branches = std::min(path->branches + 1, kManyBranches);
     const Comparison& comparison = tested.comparison();
     const auto is_blurred = [&](const Value& value) {
       return symbols.meaning(value).kind == Meaning::kChoice && symbols.is_closed(value);
@@ -101,6 +103,7 @@ void Explorer::split_on_condition(PathPtr path, const Site& site) {
     const Facts::Side side = path->state.facts.side(holds ? code : code ^ 1U, machine_.symbols());
     if (side.is_possible()) {
       PathPtr next = schedule_.copy(*path);
+      next->branches = kManyBranches;
       next->state.facts.take(side);
       machine_.execute_as_if(holds, site.instruction, next->state);
       fall_through(std::move(next), site);
@@ -166,10 +169,6 @@ void Explorer::jump(PathPtr path, const Site& site, Rva target, Turn::Kind kind)
     observer_->leave(*path, site.instruction, Exit::kTailCall, target);
     return schedule_.release(std::move(path));
   }
-  if (const Function* owner = is_near ? nullptr : index_.owner(target);
-      owner != nullptr && owner->start == target) {
-    result_.continued.push_back(owner);
-  }
   turn(std::move(path), target, kind);
 }
 
@@ -208,7 +207,7 @@ void Explorer::interrupt(PathPtr path, const Site& site) {
   const Instruction& instruction = site.instruction;
   const int64_t vector = instruction.is(ZYDIS_MNEMONIC_INT) ? instruction.immediate & 0xff : 3;
   if (vector != 3 && vector != kFastFail && vector != kAssertion) {
-    machine_.step_over_call({.slots_written = 0}, instruction.rva, path->state);
+    machine_.step_over_call({.writes = {}}, instruction.rva, path->state);
     return fall_through(std::move(path), site);
   }
   Rva next = instruction.next();

@@ -60,7 +60,10 @@ void Facts::append(std::vector<Fact>& facts, const Fact& fact, size_t usual_coun
 
 void Facts::compare(const Comparison& comparison, FlagSet flags) {
   const auto earlier = std::ranges::find(outcomes_, comparison, &Outcome::comparison);
-  flags_ = earlier != outcomes_.end() ? earlier->flags : flags;
+  // Instructions that make the same comparison may differ in the flags that it says nothing of.
+  const FlagBits others = comparison.kind == Comparison::kSubtract ? 0 : kCarry | kParity | kOverflow;
+  const bool is_known = earlier != outcomes_.end() && comparison.kind != Comparison::kCarryBit;
+  flags_ = is_known && (flags & forget(earlier->flags, others)) != 0 ? flags & forget(earlier->flags, others) : flags;
   signature_ = 0;
   comparison_ = comparison;
 }
@@ -77,10 +80,13 @@ Facts::Side Facts::side(unsigned code, const Symbols& symbols) const {
 bool Facts::restrict(Side& side, unsigned code, const Symbols& symbols) const {
   const unsigned relation = code >> 1U;
   const Value& right = comparison_.right;
+  if (comparison_.kind == Comparison::kMask || comparison_.kind == Comparison::kCarryBit) {
+    return restrict_bits(side, code, symbols);
+  }
   const bool orders = relation == kBelow || relation == kBelowOrEqual || relation >= kLess;
   const bool applies = relation == kEqual || (relation == kNegative && right.offset == 0) ||
                        (orders && comparison_.kind == Comparison::kSubtract);
-  if (!applies || comparison_.kind == Comparison::kMask || !right.is_known_number()) {
+  if (!applies || !right.is_known_number()) {
     return true;
   }
   const View view(comparison_.size, relation >= kNegative);
@@ -99,6 +105,26 @@ bool Facts::restrict(Side& side, unsigned code, const Symbols& symbols) const {
   return true;
 }
 
+bool Facts::restrict_bits(Side& side, unsigned code, const Symbols& symbols) const {
+  const Value& left = comparison_.left;
+  const bool tests_carry = comparison_.kind == Comparison::kCarryBit;
+  const uint64_t mask = truncate(comparison_.right.offset, comparison_.size);
+  if (!is_thorough_ || code >> 1U != (tests_carry ? kBelow : kEqual) || !comparison_.right.is_known_number() ||
+      !left.is_bare() || truncate(mask, left.view.bytes()) != mask) {
+    return true;
+  }
+  const auto earlier = std::ranges::find(bits_, left.symbol, &Bits::symbol);
+  Bits known = earlier != bits_.end() ? *earlier : Bits{left.symbol};
+  const bool are_all_zero = ((code & 1U) == 0) != tests_carry;
+  const Interval range = range_of(left, symbols);
+  const uint64_t ones = known.ones | (range.width() == 0 ? range.low : 0);
+  const uint64_t zeros = known.zeros | (range.width() == 0 ? ~range.low : 0);
+  known.zeros |= are_all_zero ? mask : 0;
+  known.ones |= !are_all_zero && std::has_single_bit(mask & ~zeros) ? mask & ~zeros : 0;
+  side.bits = known;
+  return are_all_zero ? (mask & ones) == 0 : (mask & ~zeros) != 0;
+}
+
 void Facts::take(const Side& side) {
   constexpr size_t kUsualBounds = 4;
   flags_ = side.flags;
@@ -111,6 +137,10 @@ void Facts::take(const Side& side) {
       return is_replaced;
     });
     append(bounds_, bound, kUsualBounds);
+  }
+  if (side.bits.symbol != kNoSymbol) {
+    std::erase_if(bits_, [&](const Bits& old) { return old.symbol == side.bits.symbol; });
+    append(bits_, side.bits, 0);
   }
   if (is_thorough_ && comparison_.kind != Comparison::kNone) {
     std::erase_if(outcomes_, [this](const Outcome& old) { return old.comparison == comparison_; });
@@ -161,13 +191,13 @@ std::optional<Value> Facts::narrow(const Value& value, View view, const Symbols&
   return view.range().contains(range_of(value, symbols)) ? std::optional(value) : std::nullopt;
 }
 
-std::optional<Value> Facts::recall(uint64_t place) const {
-  const auto load = std::ranges::find(loads_, place, &Load::place);
-  return load != loads_.end() ? std::optional(load->value) : std::nullopt;
+std::optional<Value> Facts::recall(const Source& source) const {
+  const auto result = std::ranges::find(results_, source, &Result::source);
+  return result != results_.end() ? std::optional(result->value) : std::nullopt;
 }
 
-void Facts::remember(uint64_t place, const Value& value) {
-  append(loads_, {place, value}, 1);
+void Facts::remember(const Source& source, const Value& value) {
+  append(results_, {source, value}, 1);
 }
 
 bool Facts::mentions(SymbolId symbol) const {
@@ -175,7 +205,11 @@ bool Facts::mentions(SymbolId symbol) const {
     return comparison.kind != Comparison::kNone &&
            (comparison.left.symbol == symbol || comparison.right.symbol == symbol);
   };
-  return compares(comparison_) || std::ranges::count(bounds_, symbol, &Bound::symbol) > 0 ||
+  const auto involves = [symbol](const Result& result) {
+    return result.value.symbol == symbol || std::ranges::count(result.source.symbols, symbol) > 0;
+  };
+  return std::ranges::any_of(results_, involves) || std::ranges::count(bits_, symbol, &Bits::symbol) > 0 ||
+         compares(comparison_) || std::ranges::count(bounds_, symbol, &Bound::symbol) > 0 ||
          std::ranges::any_of(outcomes_, compares, &Outcome::comparison);
 }
 
@@ -192,7 +226,8 @@ bool Facts::merge_rest(const Facts& other) {
     has_lost = std::erase_if(ours, is_only_ours) > 0 || has_lost;
   };
   keep_shared(outcomes_, other.outcomes_);
-  keep_shared(loads_, other.loads_);
+  keep_shared(bits_, other.bits_);
+  keep_shared(results_, other.results_);
   return has_lost;
 }
 
@@ -229,7 +264,7 @@ bool Facts::operator==(const Facts& other) const {
   const bool both_plain =
       comparison_.kind == Comparison::kNone && other.comparison_.kind == Comparison::kNone;
   return flags_ == other.flags_ && (both_plain || comparison_ == other.comparison_) &&
-         bounds_ == other.bounds_ && outcomes_ == other.outcomes_ && loads_ == other.loads_;
+         bounds_ == other.bounds_ && outcomes_ == other.outcomes_ && bits_ == other.bits_ && results_ == other.results_;
 }
 
 }  // namespace unspool

@@ -17,6 +17,8 @@ struct Comparison {
     kSubtract,
     /// TEST or AND.
     kMask,
+    /// BT or a shift: the carry flag is the bit of `left` that `right` masks.
+    kCarryBit,
     /// Anything else: only the zero and sign flags say something, about `left`.
     kResult,
   };
@@ -38,12 +40,31 @@ struct Bound {
   bool operator==(const Bound&) const = default;
 };
 
+/// Some bits of a symbol.
+struct Bits {
+  SymbolId symbol = kNoSymbol;
+  uint64_t zeros = 0;
+  uint64_t ones = 0;
+
+  bool operator==(const Bits&) const = default;
+};
+
+/// A load from memory that is not tracked, or an operation, by what its result depends on.
+struct Source {
+  uint64_t hash = 0;
+  std::array<SymbolId, 2> symbols{};
+  bool is_memory = false;
+
+  bool operator==(const Source&) const = default;
+};
+
 class Facts {
  public:
   /// One way for a branch to go, and what that would show.
   struct Side {
     FlagSet flags = 0;
     Bound bound;
+    Bits bits;
 
     bool is_possible() const { return flags != 0; }
   };
@@ -74,11 +95,13 @@ class Facts {
   /// The low bytes of a value, unless their relation to its symbol is lost.
   std::optional<Value> narrow(const Value& value, View view, const Symbols& symbols) const;
 
-  /// Memory that is not tracked gives the same value twice, until something may have written it.
-  std::optional<Value> recall(uint64_t place) const;
-  void remember(uint64_t place, const Value& value);
-  void forget_memory() { loads_.clear(); }
-  bool remembers_memory() const { return !loads_.empty(); }
+  /// A source gives the same value twice; memory does until something may have written it.
+  std::optional<Value> recall(const Source& source) const;
+  void remember(const Source& source, const Value& value);
+  bool remembers_anything() const { return !results_.empty(); }
+  void forget_memory() {
+    std::erase_if(results_, [](const Result& result) { return result.source.is_memory; });
+  }
 
   /// Whether any fact is about this symbol.
   bool mentions(SymbolId symbol) const;
@@ -96,16 +119,17 @@ class Facts {
 
     bool operator==(const Outcome&) const = default;
   };
-  struct Load {
-    uint64_t place;
+  struct Result {
+    Source source;
     Value value;
 
-    bool operator==(const Load&) const = default;
+    bool operator==(const Result&) const = default;
   };
 
   template <class Fact>
   void append(std::vector<Fact>& facts, const Fact& fact, size_t usual_count) const;
   bool restrict(Side& side, unsigned code, const Symbols& symbols) const;
+  bool restrict_bits(Side& side, unsigned code, const Symbols& symbols) const;
   bool merge_rest(const Facts& other);
 
   FlagSet flags_ = kAnyFlags;
@@ -114,7 +138,8 @@ class Facts {
   Comparison comparison_;
   std::vector<Bound> bounds_;
   std::vector<Outcome> outcomes_;
-  std::vector<Load> loads_;
+  std::vector<Bits> bits_;
+  std::vector<Result> results_;
 };
 
 }  // namespace unspool

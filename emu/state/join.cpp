@@ -59,16 +59,16 @@ bool are_equal(const State& left, const State& right) {
          left.may_run_backwards == right.may_run_backwards;
 }
 
-bool Joiner::may_be_target(const Value& value) const {
+bool may_be_target(const Module& module, const Symbols& symbols, const Value& value) {
   if (value.is_on_stack()) {
     return false;
   }
-  const Meaning& meaning = symbols_.meaning(value);
-  const bool counts_from_image = value.offset != 0 && module_.to_rva(value.offset).has_value();
+  const Meaning& meaning = symbols.meaning(value);
+  const bool counts_from_image = value.offset != 0 && module.to_rva(value.offset).has_value();
   if (meaning.kind == Meaning::kTableEntry) {
     return meaning.has_target || counts_from_image;
   }
-  return value.is_fixed() ? module_.is_code(value.offset - module_.image_base) : meaning.has_target;
+  return value.is_fixed() ? counts_from_image && module.is_code(value.offset - module.image_base) : meaning.has_target;
 }
 
 Value Joiner::choose(const Value& left, const Facts& left_facts, const Value& right,
@@ -83,14 +83,16 @@ Value Joiner::choose(const Value& left, const Facts& left_facts, const Value& ri
                  .second = right.tagged(right.tags & ~base)};
   choice.range = left_facts.range_of(choice.first, symbols_) | right_facts.range_of(choice.second, symbols_);
   choice.has_known = symbols_.has_known(left) || symbols_.has_known(right);
-  choice.has_target = may_be_target(left) || may_be_target(right);
+  choice.has_target = may_be_target(module_, symbols_, left) || may_be_target(module_, symbols_, right);
   const View view(choice.range.low >= 0 && choice.range.high <= UINT32_MAX ? 4 : 8, false);
   constexpr uint64_t kWidestUsefulRange = 1U << 16U;
   if (!choice.has_known && !choice.has_target && choice.range.width() > kWidestUsefulRange) {
     return symbols_.unknown(view).tagged(base);
   }
   choice.is_closed = symbols_.is_closed(left) && symbols_.is_closed(right);
-  choice.has_stack = symbols_.has_stack(choice.first) || symbols_.has_stack(choice.second);
+  choice.known_numbers = symbols_.known_numbers(choice.first) | symbols_.known_numbers(choice.second);
+  choice.known_offsets = symbols_.known_offsets(choice.first) | symbols_.known_offsets(choice.second);
+  choice.has_stack = !choice.known_offsets.is_empty();
   choice.loops = symbols_.meaning(left).loops | symbols_.meaning(right).loops;
   return symbols_.add(choice).tagged(base);
 }
@@ -100,10 +102,13 @@ template <class JoinValues>
 ValueSet Joiner::join(State& state, const State& other, JoinValues join_values, bool& has_changed) {
   const ValueSet owed = state.stack.owed();
   ValueSet blurred = 0;
+  bool has_leaked = other.has_leaked;
   for (unsigned reg = 0; reg < kRegisterCount; ++reg) {
     if (Value& value = state.gprs[reg]; value != other.gprs[reg]) {
       blurred |= value_bit(value) | value_bit(other.gprs[reg]);
+      const bool had_address = value.is_on_stack() || other.gprs[reg].is_on_stack();
       value = join_values(value, other.gprs[reg]);
+      has_leaked = has_leaked || (had_address && !value.is_on_stack());
     }
   }
   for (unsigned half = 0; state.xmms != other.xmms && half < 2 * kRegisterCount; ++half) {
@@ -131,9 +136,9 @@ ValueSet Joiner::join(State& state, const State& other, JoinValues join_values, 
     has_changed = has_changed || !is_kept;
     return is_kept;
   });
-  has_changed = has_changed || (other.has_leaked && !state.has_leaked) ||
+  has_changed = has_changed || (has_leaked && !state.has_leaked) ||
                 (other.may_run_backwards && !state.may_run_backwards);
-  state.has_leaked = state.has_leaked || other.has_leaked;
+  state.has_leaked = state.has_leaked || has_leaked;
   state.may_run_backwards = state.may_run_backwards || other.may_run_backwards;
   return (blurred | (saves_of(other.stack) & ~shared_saves)) & owed;
 }
@@ -157,7 +162,7 @@ bool Joiner::includes(const Value& choice, const Value& value) const {
       return left.is_fixed() || right.is_fixed() ? left == right : one.kind == other.kind;
     }
     return left.offset == right.offset && left.scale == right.scale && left.view == right.view &&
-           one.first.offset == other.first.offset && one.first.scale == other.first.scale &&
+           one.first == other.first && one.stride == other.stride &&
            one.indexes.contains(other.indexes);
   };
   const std::vector<Value> ours = symbols_.alternatives(choice);
@@ -188,7 +193,7 @@ bool Joiner::covers(const Value& old, const Value& other, const Facts& facts) co
 
 Value Joiner::generalise(const Value& old, const Value& other, const Facts& facts, LoopSet counted) {
   const Facts nothing;
-  if (may_be_target(old) && may_be_target(other)) {
+  if (may_be_target(module_, symbols_, old) && may_be_target(module_, symbols_, other)) {
     // Labels are finitely many, but a pointer that walks through code is none.
     constexpr size_t kMostLabels = 1024;
     const bool walks = !old.is_fixed() && old.symbol == other.symbol;

@@ -12,6 +12,9 @@ bool have_same_frame(const State& left, const State& right);
 /// Whether the two know exactly the same.
 bool are_equal(const State& left, const State& right);
 
+/// Whether an indirect jump could find out where this value leads.
+bool may_be_target(const Module& module, const Symbols& symbols, const Value& value);
+
 /// Makes one state stand for the paths of another as well.
 class Joiner {
  public:
@@ -36,7 +39,6 @@ class Joiner {
  private:
   template <class JoinValues>
   ValueSet join(State& state, const State& other, JoinValues join_values, bool& has_changed);
-  bool may_be_target(const Value& value) const;
   bool includes(const Value& choice, const Value& value) const;
   Value generalise(const Value& old, const Value& other, const Facts& facts, LoopSet counted);
   bool covers(const Value& old, const Value& other, const Facts& facts) const;

@@ -20,7 +20,8 @@ struct State {
 
   /// The registers that were written since whoever watches them cleared this.
   RegisterSet written = 0;
-  /// A stack address has been elsewhere than in RSP, so callees and wild stores may reach the locals.
+  /// A stack address has been stored, passed on or lost track of, so callees and wild stores may reach the
+  /// locals.
   bool has_leaked = false;
   /// The direction flag may be set.
   bool may_run_backwards = false;
@@ -31,7 +32,11 @@ struct State {
   void set_gpr(unsigned reg, const Value& value) {
     gprs[reg] = value;
     written |= gpr_bit(reg);
-    has_leaked = has_leaked || (value.is_on_stack() && reg != kRsp);
+  }
+
+  /// Some registers go where their values are not followed.
+  void leak(uint32_t registers) {
+    for_each_bit(has_leaked ? 0 : registers, [this](unsigned reg) { has_leaked = has_leaked || gprs[reg].is_on_stack(); });
   }
 
   void set_xmm(unsigned reg, Halves halves) {

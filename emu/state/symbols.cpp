@@ -31,6 +31,30 @@ std::optional<Value> substitute(const Value& outer, Value inner) {
 
 }  // namespace
 
+Interval Symbols::known_numbers(const Value& value) const {
+  const Meaning& source = meaning(value);
+  if (value.is_on_stack() || !has_known(value)) {
+    return Interval::none();
+  }
+  if (value.is_fixed()) {
+    return {value.offset, value.offset};
+  }
+  const Interval own = source.kind == Meaning::kChoice ? source.known_numbers : source.range;
+  const Interval viewed = value.view.range().contains(own) ? own : value.view.range();
+  return own.is_empty() ? own : viewed.times(value.scale).plus({value.offset, value.offset});
+}
+
+Interval Symbols::known_offsets(const Value& value) const {
+  const Meaning& source = meaning(value);
+  if (value.is_on_stack()) {
+    return known_numbers(value.tagged(0));
+  }
+  if (!source.has_stack || value.scale != 1 || value.view != View()) {
+    return Interval::none();
+  }
+  return source.kind == Meaning::kChoice ? source.known_offsets.plus({value.offset, value.offset}) : Interval();
+}
+
 std::vector<Value> Symbols::alternatives(const Value& value) const {
   constexpr size_t kMostChoices = 4096;
   if (meaning(value).kind != Meaning::kChoice) {

@@ -16,7 +16,7 @@ struct Meaning {
     kInput,
     /// It is `first` on some paths, and `second` on the others.
     kChoice,
-    /// It was read from constant data at the address `first`, whose symbol was within `indexes`.
+    /// It was read from the constant array at the address `first`, at an index `second` within `indexes`.
     kTableEntry,
     /// It depends on the alignment of the caller's RSP, so each number in its range does occur.
     kPadding,
@@ -43,6 +43,10 @@ struct Meaning {
   LoopSet loops = 0;
   Interval range;
   Interval indexes;
+  int16_t stride = 0;
+  /// For a choice: bounds on the numbers, and on the stack offsets, that it is known to be on some path.
+  Interval known_numbers = Interval::none();
+  Interval known_offsets = Interval::none();
   Value first;
   Value second;
 };
@@ -73,6 +77,10 @@ class Symbols {
   bool has_stack(const Value& value) const {
     return value.is_on_stack() ? has_known(value) : meaning(value).has_stack;
   }
+
+  /// Bounds on what a value is on the paths that know it: on its numbers, and on its stack offsets.
+  Interval known_numbers(const Value& value) const;
+  Interval known_offsets(const Value& value) const;
 
   /// The values that this is one of, with every choice opened. Past a bound, a choice stands for itself.
   std::vector<Value> alternatives(const Value& value) const;
