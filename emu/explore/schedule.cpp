@@ -207,7 +207,9 @@ void Schedule::note_branch(Path& path, const Site& branch, const Facts& facts, b
     LoopState& state = state_of(loop);
     state.has_open_exit = state.has_open_exit || !is_decided;
     state.signature += is_decided ? facts.signature() : 0;
-    path.counted_depths |= is_decided && facts.signature() != 0 ? depth_bit(ordering.loops[loop]) : 0;
+    if (is_decided && facts.signature() != 0) {
+ path.counted_depths |= depth_bit(ordering.loops[loop]);
+}
   }
 }
 
@@ -234,7 +236,7 @@ void Schedule::enter_loop(uint32_t loop, Paths& arrivals) {
   state.signature = 0;
   const Ordering::Loop& extent = graph_.ordering().loops[loop];
   for (const PathPtr& path : arrivals) {
-    path->counted_depths &= ~depth_bit(extent);
+    path->counted_depths &= static_cast<uint8_t>(~depth_bit(extent));
     if (extent.depth < path->lanes.size()) {
       const bool has_room = state.lanes < std::min(2 * precision_.exact_paths, 255U);
       path->lanes[extent.depth] = has_room ? ++state.lanes : 0;
@@ -262,7 +264,7 @@ void Schedule::finish_round(uint32_t loop, Paths& arrivals) {
   for (const PathPtr& path : arrivals) {
     // The count bounds nothing if there is a way round that does not test it.
     state.has_open_exit = state.has_open_exit || (path->counted_depths & own_bit) == 0;
-    path->counted_depths &= ~own_bit;
+    path->counted_depths &= static_cast<uint8_t>(~own_bit);
     path->has_extra_round = path->has_extra_round || state.has_open_exit;
   }
   const bool is_wanted = precision_.exact_paths != 0 || (precision_.loops_to_run & bit_of(loop)) != 0;
