@@ -15,9 +15,11 @@ unspool_library(
   check/call_graph.cpp
   check/checker.cpp
   check/comparison.cpp
+  check/conduct.cpp
   check/conventions.cpp
   check/diagnosis.cpp
   check/doubts.cpp
+  check/episode_log.cpp
   check/function_check.cpp
   check/leftovers.cpp
   check/listing.cpp

@@ -21,7 +21,6 @@ ByteMap::ByteMap(const FunctionIndex& index, Decoder& decoder)
     : index_(index),
       module_(index.module()),
       decoder_(decoder),
-      lacks_table_(lacks_table(module_)),
       executed_(module_),
       data_(module_),
       dead_(module_) {
@@ -97,7 +96,7 @@ Range ByteMap::skip_to_next_start(Range gap) const {
   constexpr uint8_t kNop = 0x90;
   constexpr uint8_t kReturn = 0xc3;
   // Code that is built for size has no padding between its functions.
-  for (Rva rva = gap.begin; lacks_table_ && gap.contains(rva);) {
+  for (Rva rva = gap.begin; index_.lacks_table() && gap.contains(rva);) {
     const Instruction instruction = decoder_.decode(module_, rva);
     rva = instruction.next();
     if (instruction.flows(Flow::kReturn) || instruction.flows(Flow::kJump) || executed_.contains(rva)) {

@@ -37,7 +37,6 @@ class ByteMap {
   const FunctionIndex& index_;
   const Module& module_;
   Decoder& decoder_;
-  bool lacks_table_;
   ByteSet executed_;
   ByteSet data_;
   ByteSet dead_;

@@ -35,6 +35,17 @@ std::string describe_register(const Context& truth, const Snapshot& state, const
 
 }  // namespace
 
+RegisterSet restored_by(const Frame& frame) {
+  RegisterSet restored = 0;
+  for (const Gpr reg : kNonvolatileGprs) {
+    restored |= frame.found_at.gpr[reg] != 0 ? gpr_bit(reg) : 0;
+  }
+  for (unsigned reg = kFirstNonvolatileXmm; reg < kRegisterCount; ++reg) {
+    restored |= frame.found_at.xmm[reg] != 0 ? xmm_bit(reg) : 0;
+  }
+  return restored;
+}
+
 RegisterSet leading_register(RegisterSet set) {
   if ((set & kRspBit) != 0) {
     return kRspBit;

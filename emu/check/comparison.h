@@ -11,7 +11,8 @@ namespace unspool {
 inline constexpr RegisterSet kRspBit = gpr_bit(kRsp);
 
 /// What a Windows function must keep, and a System V function need not.
-inline constexpr RegisterSet kChangedBySystemV = gpr_bit(kRsi) | gpr_bit(kRdi) | (kRipBit - xmm_bit(kFirstNonvolatileXmm));
+inline constexpr RegisterSet kChangedBySystemV =
+    gpr_bit(kRsi) | gpr_bit(kRdi) | (kRipBit - xmm_bit(kFirstNonvolatileXmm));
 
 /// What a function of this convention owes its caller.
 constexpr RegisterSet owed_registers(Convention convention) {
@@ -43,5 +44,8 @@ std::string describe_difference(const Context& truth, const Snapshot& state, con
 
 Observation observe(const Context& truth, Rva rva, const Snapshot& state, const Frame& frame,
                     RegisterSet wrong);
+
+/// The nonvolatile registers that an unwind has read from the stack.
+RegisterSet restored_by(const Frame& frame);
 
 }  // namespace unspool

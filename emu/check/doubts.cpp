@@ -94,7 +94,8 @@ std::optional<Doubt> doubt_of_lost_save(const Episode& episode, const FlowGraph&
   }
   const Instruction store = graph.parts().decode(episode.culprit);
   const auto walk = exploration.accesses.walking_stores.find(episode.culprit);
-  const bool walks = walk != exploration.accesses.walking_stores.end() && (walk->second || episode.has_extra_round);
+  const bool walks =
+      walk != exploration.accesses.walking_stores.end() && (walk->second || episode.has_extra_round);
   if (walks || StoreSeries(graph, store).is_unrolled_loop()) {
     return Doubt{"in a round of a loop that the inputs may rule out"};
   }

@@ -36,6 +36,12 @@ struct Episode {
   bool callee_is_unseen = false;
   bool saves_for_system_v = false;
 
+  /// Too few branches lie on the way for one to rule another out.
+  bool is_beyond_branches() const {
+    const int most_branches = finding.rule == Rule::kSaveOverwritten ? 0 : kManyBranches - 1;
+    return branches <= most_branches && is_exact && guess == Guess::kNothing;
+  }
+
   /// These show in the bytes of the code, whatever the values and the callees are.
   bool is_structural() const {
     return finding.rule == Rule::kInstructionInEpilog || finding.rule == Rule::kJumpReadAsTailCall;

@@ -12,6 +12,11 @@ bool has_errors(const std::vector<Finding>& findings) {
   return std::ranges::count(findings, Level::kError, &Finding::level) > 0;
 }
 
+bool reads_as_code(const Trial& trial) {
+  return !trial.exploration.ledger.has(Assumption::kInvalidInstruction) &&
+         !trial.exploration.met_exotic_instruction;
+}
+
 /// Tries a function with the least precision that settles it. Each trial is sound by itself.
 class Trials {
  public:
@@ -22,7 +27,7 @@ class Trials {
   Trial run() && {
     constexpr std::array<unsigned, 2> kMorePaths = {8, 100};
     find_entry();
-    if (trial_.exploration.ledger.has(Assumption::kTooManySteps)) {
+    if (trial_.exploration.ledger.has(Assumption::kTooManySteps) || is_hopeless(trial_)) {
       return std::move(trial_);
     }
     const bool studies =
@@ -43,11 +48,18 @@ class Trials {
   }
 
  private:
+  /// Bytes that nothing vouches for are seldom code, and deserve no second trial unless they read as such.
+  bool is_hopeless(const Trial& trial) const {
+    const bool is_guess =
+        function_.evidence == Function::kReferenced || function_.evidence == Function::kUnreferenced;
+    return is_guess && !reads_as_code(trial);
+  }
+
   /// An exploration may find loops that have to run, or data that it has taken for code.
   Trial explore() {
     constexpr int kMostRounds = 4;
     Trial trial = run_trial(index_, bench_, callees_, function_, options_);
-    for (int round = 1; round < kMostRounds && trial.exploration.better_options &&
+    for (int round = 1; round < kMostRounds && trial.exploration.better_options && !is_hopeless(trial) &&
                         !trial.exploration.ledger.has(Assumption::kTooManySteps);
          ++round) {
       options_.exploring = *trial.exploration.better_options;
@@ -72,11 +84,11 @@ class Trials {
     if ((shown.machine_frame || returns_plainly) && shown != options_.entry) {
       options_.entry = shown;
       trial_ = explore();
-    } else if (claim && !shown.machine_frame && !returns_plainly && (is_built_here ? has_errors(trial_.findings) : claim->has_more)) {
+    } else if (claim && !shown.machine_frame && !returns_plainly &&
+               (is_built_here ? has_errors(trial_.findings) : claim->has_more)) {
       trial_ = {.parts = std::move(trial_.parts)};
       trial_.leftovers.code = trial_.parts;
-      trial_.doubts.emplace_back(
-          "it never returns, and only its record says what is in its machine frame");
+      trial_.doubts.emplace_back("it never returns, and only its record says what is in its machine frame");
     }
   }
 
@@ -99,9 +111,14 @@ class Trials {
     options_.unwinder = nullptr;
     const Trial witness = explore();
     if (!has_errors(witness.findings) && !witness.exploration.ledger.has(Assumption::kTooManySteps)) {
-      const auto is_error = [](const Finding& finding) { return finding.level() == Level::kError && !blames_unwinder(finding.rule); };
-      if (const auto first = std::ranges::find_if(trial_.findings, is_error); first != trial_.findings.end()) {
-        trial_.doubts = {fmt::format("unwinding differs at {:#x}, but only if a callee or a wild store changes a local", first->location())};
+      const auto is_error = [](const Finding& finding) {
+        return finding.level() == Level::kError && !blames_unwinder(finding.rule);
+      };
+      if (const auto first = std::ranges::find_if(trial_.findings, is_error);
+          first != trial_.findings.end()) {
+        trial_.doubts = {
+            fmt::format("unwinding differs at {:#x}, but only if a callee or a wild store changes a local",
+                        first->location())};
         std::erase_if(trial_.findings, is_error);
       }
     }
@@ -115,20 +132,15 @@ class Trials {
   Trial trial_;
 };
 
-bool reads_as_code(const Trial& trial) {
-  return !trial.exploration.ledger.has(Assumption::kInvalidInstruction) &&
-         !trial.exploration.met_exotic_instruction;
-}
-
 /// Where nothing certain says that a function starts, the code must show it.
-bool behaves_as_function(const Module& module, const Function& function, const Trial& trial) {
+bool behaves_as_function(const FunctionIndex& index, const Function& function, const Trial& trial) {
   if (function.evidence == Function::kCertain) {
     return true;
   }
   const Behaviour& behaviour = trial.behaviour;
   const Ledger& ledger = trial.exploration.ledger;
   // An image with no table at all was often built for another system, as EFI programs are.
-  const RegisterSet excused = lacks_table(module) ? kChangedBySystemV : 0;
+  const RegisterSet excused = index.lacks_table() ? kChangedBySystemV : 0;
   const bool returns_cleanly = !ledger.has(Assumption::kInvalidInstruction) &&
                                !ledger.has(Assumption::kUnknownTargets) && behaviour.exits > 0 &&
                                !behaviour.is_unbalanced && (behaviour.not_preserved & ~excused) == 0;
@@ -292,16 +304,8 @@ FunctionOutcome check_function(const FunctionIndex& index, Workbench& bench, Cal
     return outcome;
   }
   bench.decoder.trim();
-  // Bytes that nothing vouches for are seldom code, and deserve no second trial unless they behave.
-  if (function.evidence == Function::kReferenced || function.evidence == Function::kUnreferenced) {
-    const Trial glance = run_trial(index, bench, callees, function, {.convention = options.convention});
-    if (!reads_as_code(glance)) {
-      outcome.kind = FunctionOutcome::kData;
-      return outcome;
-    }
-  }
   Trial trial = Trials(index, bench, callees, function, options).run();
-  if (behaves_as_function(module, function, trial)) {
+  if (behaves_as_function(index, function, trial)) {
     take_trial(index, function, std::move(trial), outcome);
   } else if (function.rows.empty()) {
     outcome.kind = reads_as_code(trial) && has_errors(trial.findings) ? FunctionOutcome::kStrayCode

@@ -50,7 +50,8 @@ class Scanner {
     for (Rva rva = first; rva < range.end;) {
       // Beside a table may lie entries of it that its index cannot reach.
       const bool is_by_table = !exploration_.jump_tables.empty() && rva == first;
-      if ((is_by_table || !index_.references_in({rva, rva + 1}).empty()) && !graph_.parts().looks_like_code(rva)) {
+      if ((is_by_table || !index_.references_in({rva, rva + 1}).empty()) &&
+          !graph_.parts().looks_like_code(rva)) {
         leftovers_.data.push_back({rva, range.end});
         return;
       }

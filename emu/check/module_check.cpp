@@ -46,7 +46,8 @@ void fold_missing_table(ModuleReport& report) {
   for (FunctionReport& function : report.functions) {
     std::erase_if(function.findings, [](const Finding& own) { return !blames_unwinder(own.rule); });
   }
-  finding.message = fmt::format("the image has no function table (.pdata) at all, and {} functions need an entry", count);
+  finding.message =
+      fmt::format("the image has no function table (.pdata) at all, and {} functions need an entry", count);
   finding.advice = "build it with unwind tables, and keep .pdata and .xdata when it is linked or converted";
   first->findings.push_back(std::move(finding));
 }
@@ -115,7 +116,7 @@ ModuleReport ModuleCheck::run() && {
            .doubts = {"nothing was checked: no table entry, name or call shows where code starts"},
            .unreached = report.unknown});
     }
-    if (lacks_table(module_)) {
+    if (index_.lacks_table()) {
       fold_missing_table(report);
     }
   }
@@ -334,9 +335,11 @@ void ModuleCheck::check_from_prefixes() {
     Function& longer = discovered_.emplace_back(function);
     longer.start = prefix->second->start;
     FunctionOutcome outcome = check_one(longer, round_, 0);
-    // Bytes that nothing refers to may clear a function, but not accuse it. If both starts are real, both count.
+    // Bytes that nothing refers to may clear a function, but not accuse it. If both starts are real, both
+    // count.
     const bool is_accused = has_error(outcome.report) && prefix->second->evidence != Function::kUnreferenced;
-    const bool has_own_callers = called.contains(function.entry) || has_unseen_callers(index_, function.start);
+    const bool has_own_callers =
+        called.contains(function.entry) || has_unseen_callers(index_, function.start);
     const bool was_wrong = has_error(outcomes_[position].report);
     if (was_wrong ? !has_error(outcome.report) && !has_own_callers : is_accused) {
       functions_[position] = &longer;

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "emu/check/conduct.h"
 #include "emu/check/report.h"
 #include "emu/check/unwinders/unwinder.h"
 #include "emu/explore/callees.h"
@@ -16,38 +17,6 @@ struct TrialOptions {
   bool observe = false;
   /// Is asked at every state too, if there is one.
   ForeignUnwinder* unwinder = nullptr;
-};
-
-/// All the calls or tail calls from one function to another.
-struct Call {
-  Rva callee = 0;
-  /// The registers that the tables restore at each return address.
-  RegisterSet restored = 0;
-  /// The slots above any of them that hold saves.
-  SlotSet saves = 0;
-  /// For each argument that points into the stack, how far above that the nearest save is.
-  std::array<uint16_t, 4> room = {UINT16_MAX, UINT16_MAX, UINT16_MAX, UINT16_MAX};
-  bool is_tail_call = false;
-};
-
-/// What a function does to its caller.
-struct Behaviour {
-  /// How many paths leave it, and how many of those by a return.
-  uint32_t exits = 0;
-  uint32_t returns = 0;
-  /// Some path leaves with RSP elsewhere than at the return address.
-  bool is_unbalanced = false;
-  /// Some path leaves with RSP set from the inputs.
-  bool switches_stack = false;
-  /// Some return takes arguments off the stack.
-  bool pops_arguments = false;
-  /// The nonvolatile registers that some path leaves changed.
-  RegisterSet not_preserved = 0;
-  SlotSet slots_written = 0;
-  /// How many bytes it writes through each argument.
-  std::array<uint16_t, 4> reach{};
-  /// How far above the first RSP an IRETQ finds a frame that the function did not make.
-  std::optional<int64_t> machine_frame;
 };
 
 /// The bytes of a function's parts that no path has run.

@@ -138,6 +138,17 @@ Value Algebra::shift_right(const Value& value, unsigned count, unsigned size) {
   return derive(value, {}, {0, static_cast<int64_t>(truncate(UINT64_MAX, size) >> count)});
 }
 
+Value Algebra::rotate_left(const Value& value, unsigned count) {
+  const Meaning& source = symbols_.meaning(value);
+  const bool was_rotated = source.kind == Meaning::kRotated && value == Value::of(value.symbol);
+  const Value original = was_rotated ? source.first : value;
+  const auto total = static_cast<uint8_t>((count + (was_rotated ? source.size : 0)) % 64);
+  if (total == 0 || value_bit(original) == 0) {
+    return total == 0 ? original : derive(value, {});
+  }
+  return symbols_.add({.kind = Meaning::kRotated, .size = total, .first = original});
+}
+
 Value Algebra::cut(const Value& value, View view) {
   if (const std::optional<Value> low_bytes = facts_.narrow(value, view, symbols_)) {
     return *low_bytes;

@@ -20,6 +20,7 @@ class Algebra {
   Value mask(const Value& value, int64_t mask);
   /// `value` must be the operand as its instruction sees it: no greater than `size` bytes.
   Value shift_right(const Value& value, unsigned count, unsigned size);
+  Value rotate_left(const Value& value, unsigned count);
   /// The low bytes of a value.
   Value cut(const Value& value, View view);
 

@@ -67,7 +67,8 @@ StackResult stack_result(const Form& form, const Value& left, const Value& right
 /// The bit of its first operand that an instruction copies to the carry flag.
 std::optional<unsigned> bit_in_carry(const Form& form, const Value& right) {
   const unsigned width = 8U * form.first.size;
-  if (!right.is_known_number() || right.offset < 0 || right.offset >= width || form.second.kind != Operand::kImmediate) {
+  if (!right.is_known_number() || right.offset < 0 || right.offset >= width ||
+      form.second.kind != Operand::kImmediate) {
     return std::nullopt;
   }
   const auto count = static_cast<unsigned>(right.offset);
@@ -88,8 +89,8 @@ bool only_compares(const Form& form) {
 
 std::optional<Calculator::Numbers> Machine::known_inputs(const Form& form, const Operands& operands,
                                                          const State& state) {
-  if (std::popcount(form.gprs_in) > Calculator::kMostRegisters ||
-      std::popcount(form.gprs_out) > Calculator::kMostRegisters ||
+  if (has_more_bits(form.gprs_in, Calculator::kMostRegisters) ||
+      has_more_bits(form.gprs_out, Calculator::kMostRegisters) ||
       (form.flags_in != 0 && !determines(state.facts.flags(), form.flags_in))) {
     return std::nullopt;
   }
@@ -119,8 +120,11 @@ std::optional<Calculator::Numbers> Machine::known_inputs(const Form& form, const
 /// Runs the instruction in Unicorn if its inputs are known. Returns whether it did.
 bool Machine::calculate(const Instruction& instruction, const Operands& operands, State& state) {
   const Form& form = *instruction.form;
-  if (!operands.right.is_fixed() ||
-      (!operands.left.is_fixed() && form.first.kind == Operand::kMemory && form.memory.reads)) {
+  const bool reads_left =
+      form.first.kind == Operand::kMemory
+          ? form.memory.reads
+          : form.first.kind == Operand::kGpr && (form.gprs_in & gpr_bit(form.first.reg)) != 0;
+  if (!operands.right.is_fixed() || (reads_left && !operands.left.is_fixed())) {
     return false;
   }
   const bool uses_stack = operands.left.is_on_stack() || operands.right.is_on_stack();
@@ -197,6 +201,12 @@ std::optional<Value> Machine::result_of(const Instruction& instruction, const Op
       return algebra.mask(left, right.offset);
     case ZYDIS_MNEMONIC_SHL:
       return algebra.multiply(left, static_cast<int64_t>(uint64_t{1} << count));
+    case ZYDIS_MNEMONIC_ROL:
+    case ZYDIS_MNEMONIC_ROR:
+      if (form.first.size != 8 || left.is_on_stack()) {
+        return std::nullopt;
+      }
+      return algebra.rotate_left(left, form.mnemonic == ZYDIS_MNEMONIC_ROL ? count : 64 - count);
     case ZYDIS_MNEMONIC_SHR:
       return count == 0 ? left
                         : algebra.shift_right(algebra.cut(left, View(form.first.size, false)), count,
@@ -224,7 +234,8 @@ Value Machine::result_in(const Instruction& instruction, const Operands& operand
   const Form& form = *instruction.form;
   const auto& [left, right] = operands;
   const bool is_remembered = state.facts.is_thorough() && form.flags_in == 0 && !form.has_high_byte &&
-                             std::popcount(form.gprs_in | form.gprs_out) <= 2 && form.second.kind != Operand::kAbsent &&
+                             !has_more_bits(form.gprs_in | form.gprs_out, 2) &&
+                             form.second.kind != Operand::kAbsent &&
                              form.mnemonic != ZYDIS_MNEMONIC_CMPXCHG && (left.tags | right.tags) == 0;
   Source source;
   if (is_remembered) {
@@ -234,7 +245,8 @@ Value Machine::result_in(const Instruction& instruction, const Operands& operand
       return *earlier;
     }
   }
-  const std::optional<Value> exact = form.has_high_byte ? std::nullopt : result_of(instruction, operands, state);
+  const std::optional<Value> exact =
+      form.has_high_byte ? std::nullopt : result_of(instruction, operands, state);
   Value result = exact ? *exact : unknown_result(form, operands, state);
   if (!result.is_on_stack()) {
     state.leak(form.gprs_in);

@@ -74,16 +74,17 @@ Value DataMemory::table_entry(const Value& address, const Instruction& instructi
   }
   const Meaning& source = symbols_.meaning(index);
   const View view(operand.size, false);
-  Meaning entry{.kind = Meaning::kTableEntry,
-                .is_closed = symbols_.is_closed(address),
-                .has_known = symbols_.is_closed(address),
-                .size = static_cast<uint8_t>(operand.size),
-                .loops = source.loops,
-                .range = view.range(),
-                .indexes = state.facts.range_of(index, symbols_),
-                .stride = stride,
-                .first = Value::number(wrapping_subtract(address.offset, wrapping_multiply(index.offset, stride))),
-                .second = index};
+  Meaning entry{
+      .kind = Meaning::kTableEntry,
+      .is_closed = symbols_.is_closed(address),
+      .has_known = symbols_.is_closed(address),
+      .size = static_cast<uint8_t>(operand.size),
+      .loops = source.loops,
+      .range = view.range(),
+      .indexes = state.facts.range_of(index, symbols_),
+      .stride = stride,
+      .first = Value::number(wrapping_subtract(address.offset, wrapping_multiply(index.offset, stride))),
+      .second = index};
   entry.is_checked = source.kind == Meaning::kChoice || entry.indexes != Facts().range_of(index, symbols_);
   if (operand.size == 8) {
     const auto first = field<uint64_t>(module_.bytes_at(entry.first.offset - module_.image_base), 0);
@@ -113,7 +114,7 @@ std::optional<Value> DataMemory::load_slot(const Value& address, unsigned size, 
   const Stack::Slot* slot = state.stack.find(address);
   const int64_t skipped = slot != nullptr ? address.offset - slot->offset : 0;
   if (slot == nullptr || skipped + size > slot->size || !std::has_single_bit(size) ||
-      (address.is_stale() && state.stack.save_in(*slot) == 0)) {
+      (address.is_stale() && Stack::save_in(*slot) == 0)) {
     return std::nullopt;
   }
   if (skipped == 0) {
@@ -247,6 +248,7 @@ void DataMemory::store_at(const Value& address, uint64_t size, std::span<const V
   note_address(address, size, rva, state);
   if (address.tags != Value::kOnStack || !is_in_area(address, state)) {
     may_store_at(address, size, rva, state);
+    accesses_.writes.has_wild_stores = accesses_.writes.has_wild_stores || !address.is_known_number();
     // A pointer that the caller has passed is older than the frame.
     const bool may_be_local = address.is_on_stack() || (state.has_leaked && address.symbol >= kEntrySymbols);
     if (!trusts_locals_) {
@@ -286,18 +288,20 @@ void DataMemory::store_at(const Value& address, uint64_t size, std::span<const V
 
 void DataMemory::forget_locals(State& state, uint64_t spared_area, int64_t lowest) {
   state.stack.filter([&](Stack::Slot& slot) {
-    if (slot.area == spared_area || slot.offset < lowest || state.stack.save_in(slot) != 0) {
+    if (slot.area == spared_area || slot.offset < lowest || Stack::save_in(slot) != 0) {
       return true;
     }
     accesses_.has_forgotten_locals = true;
     Value& value = slot.value;
     value.tags |= Value::kStale;
-    return value.is_on_stack() || (slot.size == 8 && (value.is_fixed() ? is_constant(value.offset)
-                                                                       : may_be_target(module_, symbols_, value)));
+    return value.is_on_stack() ||
+           (slot.size == 8 &&
+            (value.is_fixed() ? is_constant(value.offset) : may_be_target(module_, symbols_, value)));
   });
 }
 
 void DataMemory::disturb(State& state) {
+  accesses_.writes.has_wild_stores = true;
   state.facts.forget_memory();
   if (state.has_leaked && !trusts_locals_) {
     forget_locals(state, kNoArea);

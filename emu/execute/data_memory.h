@@ -19,7 +19,10 @@ inline constexpr std::array<Gpr, 4> kArgumentGprs = {kRcx, kRdx, kR8, kR9};
 struct Writes {
   SlotSet slots = 0;
   /// The offsets from each argument, where it is used as a pointer.
-  std::array<Interval, 4> through_arguments = {Interval::none(), Interval::none(), Interval::none(), Interval::none()};
+  std::array<Interval, 4> through_arguments = {Interval::none(), Interval::none(), Interval::none(),
+                                               Interval::none()};
+  /// It also stores where the inputs say, or calls what may.
+  bool has_wild_stores = false;
 };
 
 /// What the loads and stores of an exploration have shown.

@@ -279,7 +279,9 @@ void Machine::apply_writes(const CallEffects& effects, Rva rva, State& state) {
   for (size_t argument = 0; argument < kArgumentGprs.size() && state.has_leaked; ++argument) {
     const Value pointer = state.gprs[kArgumentGprs[argument]];
     const Interval offsets = effects.writes.through_arguments[argument];
-    memory_.hand_over(pointer, state);
+    if (!effects.is_seen || effects.writes.has_wild_stores) {
+      memory_.hand_over(pointer, state);
+    }
     if (!offsets.is_empty() && offsets.width() < UINT32_MAX && effects.always_writes) {
       memory_.store_at(pointer.plus(offsets.low), offsets.width() + 1, {}, rva, state);
     } else if (!offsets.is_empty() && offsets.width() < UINT32_MAX) {

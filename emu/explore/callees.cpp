@@ -78,6 +78,7 @@ class Callees::Study final : public Observer {
     }
     effects_.writes.slots |= found.accesses.writes.slots;
     effects_.writes.through_arguments = found.accesses.writes.through_arguments;
+    effects_.writes.has_wild_stores |= found.accesses.writes.has_wild_stores;
     effects_.always_writes = !has_branched_;
     if (has_overwritten_save_) {
       // That is the callee's own finding, if it can happen at all.
@@ -114,6 +115,7 @@ class Callees::Study final : public Observer {
     if (exit == Exit::kTailCall) {
       const CallEffects tail = callees_.learn(instruction, target, depth_ + 1);
       effects_.writes.slots |= tail.writes.slots;
+      effects_.writes.has_wild_stores |= !tail.is_seen || tail.writes.has_wild_stores;
       is_irregular_ = is_irregular_ || move != Value() || tail.stack_move != Value();
       if (!tail.returns) {
         return;
@@ -153,11 +155,8 @@ class Callees::Study final : public Observer {
 
   Callees& callees_;
   unsigned depth_;
-  CallEffects effects_{.gprs_kept = UINT32_MAX,
-                       .xmms_kept = UINT16_MAX,
-                       .writes = {},
-                       .returns = false,
-                       .is_seen = true};
+  CallEffects effects_{
+      .gprs_kept = UINT32_MAX, .xmms_kept = UINT16_MAX, .writes = {}, .returns = false, .is_seen = true};
   /// It does not come back as a function does: it switches stacks, say.
   bool is_irregular_ = false;
   bool has_overwritten_save_ = false;

@@ -92,7 +92,8 @@ void Explorer::follow(PathPtr path) {
     schedule_.count_steps(1);
     result_.met_exotic_instruction = result_.met_exotic_instruction || instruction.form->is_exotic;
     path->from = path->site;
-    if (notes_origins_ && instruction.form->flow != Flow::kCall && (site.has_pads || takes_label(instruction))) {
+    if (notes_origins_ && instruction.form->flow != Flow::kCall &&
+        (site.has_pads || takes_label(instruction))) {
       raise_exception(*path, site);
     }
     if (instruction.form->flow == Flow::kCall) {

@@ -38,15 +38,16 @@ bool has_entry_at(const std::vector<Function>& functions, Rva rva) {
   return std::ranges::binary_search(functions, rva, {}, &Function::entry);
 }
 
-}  // namespace
-
-bool lacks_table(const Module& module) {
-  return module.table.empty() && (!module.entry_points.empty() || !module.relocations.empty() ||
-                                  std::ranges::count(module.symbols, SymbolKind::kExported, &Symbol::kind) > 0);
+bool is_linked(const Module& module) {
+  return !module.entry_points.empty() || !module.relocations.empty() ||
+         std::ranges::count(module.symbols, SymbolKind::kExported, &Symbol::kind) > 0;
 }
+
+}  // namespace
 
 FunctionIndex::FunctionIndex(const Module& module)
     : module_(module),
+      lacks_table_(module.table.empty() && is_linked(module)),
       is_table_sorted_(std::ranges::is_sorted(module.table, {}, &RuntimeFunction::begin)),
       are_rows_disjoint_(are_disjoint(module.table)) {
   group_rows();

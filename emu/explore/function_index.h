@@ -41,6 +41,8 @@ class FunctionIndex {
   explicit FunctionIndex(const Module& module);
 
   const Module& module() const { return module_; }
+  /// Whether it is a linked image with no function table. An object's functions each lack their own entries.
+  bool lacks_table() const { return lacks_table_; }
   bool is_table_sorted() const { return is_table_sorted_; }
   /// Whether every search of the table finds the row that covers an address.
   bool are_rows_disjoint() const { return are_rows_disjoint_; }
@@ -84,6 +86,7 @@ class FunctionIndex {
   std::vector<Extent>::const_iterator extent_after(Rva rva) const;
 
   const Module& module_;
+  bool lacks_table_;
   bool is_table_sorted_;
   bool are_rows_disjoint_;
   LostRows lost_rows_{module_};
@@ -94,9 +97,6 @@ class FunctionIndex {
   std::vector<Rva> narrow_arrays_;
   std::vector<Rva> empty_entries_;
 };
-
-/// Whether it is a linked image with no function table. An object's functions each lack their own entries.
-bool lacks_table(const Module& module);
 
 /// The first of some sorted addresses that is above `rva`, or the highest address there is.
 inline Rva first_after(std::span<const Rva> addresses, Rva rva) {

@@ -85,7 +85,7 @@ struct Path {
   /// In this round, known numbers have kept it in the loop.
   uint8_t counted_depths = 0;
 
-  // For the observer's own use. A merge empties `steady`.
+  // For the observer's own use. A merge of two episodes empties `steady`.
   uint32_t episode = 0;
   Range steady;
   RegisterSet watched = 0;

@@ -54,8 +54,8 @@ void Schedule::merge(Path& path, const Path& other, ValueSet blurred) {
   path.at_return_address = path.at_return_address && other.at_return_address;
   path.has_blurred_turn = path.has_blurred_turn && other.has_blurred_turn;
   path.has_extra_round = path.has_extra_round && other.has_extra_round;
+  path.steady = path.episode == other.episode ? path.steady : Range();
   path.episode = path.episode != 0 ? path.episode : other.episode;
-  path.steady = {};
 }
 
 void Schedule::join(Paths& paths, PathPtr path) {
@@ -89,7 +89,8 @@ void Schedule::join(Paths& paths, PathPtr path) {
     return join(paths, std::move(path));
   }
   // It is the one that later paths of its frame merge with.
-  path->is_exact = path->is_exact && (stays_apart || peers == 0) && (quota == 0 || path->guess == Guess::kNothing);
+  path->is_exact =
+      path->is_exact && (stays_apart || peers == 0) && (quota == 0 || path->guess == Guess::kNothing);
   paths.push_back(std::move(path));
 }
 
@@ -105,7 +106,8 @@ Path* Schedule::absorb(Paths& kept, const Path& path, LoopSet counted, uint32_t 
     return shares_lane(other) && other->state.rsp() != path.state.rsp();
   };
   const bool is_full = same == kept.end() &&
-                       (path.guess == Guess::kFrames || std::ranges::count_if(kept, shares_lane) >= static_cast<ptrdiff_t>(2 * kMostFrames) ||
+                       (path.guess == Guess::kFrames ||
+                        std::ranges::count_if(kept, shares_lane) >= static_cast<ptrdiff_t>(2 * kMostFrames) ||
                         std::ranges::count_if(kept, has_other_rsp) >= kMostFramesAtHead);
   if (is_full) {
     same = std::ranges::find(kept, Guess::kFrames, &Path::guess);
@@ -208,8 +210,8 @@ void Schedule::note_branch(Path& path, const Site& branch, const Facts& facts, b
     state.has_open_exit = state.has_open_exit || !is_decided;
     state.signature += is_decided ? facts.signature() : 0;
     if (is_decided && facts.signature() != 0) {
- path.counted_depths |= depth_bit(ordering.loops[loop]);
-}
+      path.counted_depths |= depth_bit(ordering.loops[loop]);
+    }
   }
 }
 

@@ -46,13 +46,14 @@ void Explorer::fall_through(PathPtr path, const Site& site) {
       return schedule_.release(std::move(path));
     }
     // Hand-written code runs into the next routine on purpose. A leaf may also lead up to its own entry.
-    const bool leads_up = owner != nullptr && owner->start == next &&
-                          owner->evidence == Function::kCertain && index_.owner(path->rva) == nullptr;
+    const bool leads_up = owner != nullptr && owner->start == next && owner->evidence == Function::kCertain &&
+                          index_.owner(path->rva) == nullptr;
     if (leads_up) {
       result_.continued.push_back(owner);
     }
     if (leads_up || (index_.starts_function(next) && is_tail_call(*path, next))) {
-      observer_->leave(*path, site.instruction, Exit::kTailCall, leads_up ? std::nullopt : std::optional(next));
+      observer_->leave(*path, site.instruction, Exit::kTailCall,
+                       leads_up ? std::nullopt : std::optional(next));
       return schedule_.release(std::move(path));
     }
   }

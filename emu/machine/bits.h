@@ -38,6 +38,14 @@ constexpr int64_t wrapping_subtract(int64_t left, int64_t right) {
   return wrapping_add(left, wrapping_multiply(right, -1));
 }
 
+/// Whether more than `count` bits are set. Without the POPCNT instruction, std::popcount is a call.
+constexpr bool has_more_bits(uint64_t mask, int count) {
+  for (int cleared = 0; cleared < count; ++cleared) {
+    mask &= mask - 1;
+  }
+  return mask != 0;
+}
+
 /// Calls `action` with the number of each bit that is set.
 template <class Action>
 void for_each_bit(uint64_t mask, Action action) {

@@ -63,7 +63,8 @@ void Facts::compare(const Comparison& comparison, FlagSet flags) {
   // Instructions that make the same comparison may differ in the flags that it says nothing of.
   const FlagBits others = comparison.kind == Comparison::kSubtract ? 0 : kCarry | kParity | kOverflow;
   const bool is_known = earlier != outcomes_.end() && comparison.kind != Comparison::kCarryBit;
-  flags_ = is_known && (flags & forget(earlier->flags, others)) != 0 ? flags & forget(earlier->flags, others) : flags;
+  flags_ = is_known && (flags & forget(earlier->flags, others)) != 0 ? flags & forget(earlier->flags, others)
+                                                                     : flags;
   signature_ = 0;
   comparison_ = comparison;
 }
@@ -109,8 +110,8 @@ bool Facts::restrict_bits(Side& side, unsigned code, const Symbols& symbols) con
   const Value& left = comparison_.left;
   const bool tests_carry = comparison_.kind == Comparison::kCarryBit;
   const uint64_t mask = truncate(comparison_.right.offset, comparison_.size);
-  if (!is_thorough_ || code >> 1U != (tests_carry ? kBelow : kEqual) || !comparison_.right.is_known_number() ||
-      !left.is_bare() || truncate(mask, left.view.bytes()) != mask) {
+  if (!is_thorough_ || code >> 1U != (tests_carry ? kBelow : kEqual) ||
+      !comparison_.right.is_known_number() || !left.is_bare() || truncate(mask, left.view.bytes()) != mask) {
     return true;
   }
   const auto earlier = std::ranges::find(bits_, left.symbol, &Bits::symbol);
@@ -264,7 +265,8 @@ bool Facts::operator==(const Facts& other) const {
   const bool both_plain =
       comparison_.kind == Comparison::kNone && other.comparison_.kind == Comparison::kNone;
   return flags_ == other.flags_ && (both_plain || comparison_ == other.comparison_) &&
-         bounds_ == other.bounds_ && outcomes_ == other.outcomes_ && bits_ == other.bits_ && results_ == other.results_;
+         bounds_ == other.bounds_ && outcomes_ == other.outcomes_ && bits_ == other.bits_ &&
+         results_ == other.results_;
 }
 
 }  // namespace unspool

@@ -14,21 +14,32 @@ const Stack::Slot* counterpart(const Stack::Slot& slot, Slots& rest) {
                                                                                          : nullptr;
 }
 
-ValueSet saves_of(const Stack& stack) {
-  ValueSet saves = 0;
-  for (const Stack::Slot& slot : stack.slots()) {
-    saves |= stack.save_in(slot);
-  }
-  return saves;
+bool have_same_xmms(const State& left, const State& right) {
+  return std::memcmp(&left.xmms, &right.xmms, sizeof(left.xmms)) == 0;
+}
+
+/// Those of the caller's values that only one of the states has in its own register.
+ValueSet in_place_in_one(const State& left, const State& right, ValueSet wanted) {
+  constexpr ValueSet kGprValues = values_of(UINT16_MAX & ~gpr_bit(kRsp));
+  ValueSet values = 0;
+  for_each_bit(wanted & kGprValues, [&](SymbolId symbol) {
+    const unsigned reg = symbol - entry_gpr(0);
+    const bool differs = (left.gprs[reg] == Value::of(symbol)) != (right.gprs[reg] == Value::of(symbol));
+    values |= differs ? value_bit(symbol) : 0;
+  });
+  return have_same_xmms(left, right) ? values : (left.values_in_place() ^ right.values_in_place()) & wanted;
 }
 
 /// Whether nothing else in the state is tied to this value's symbol, so that it could be any other.
 bool stands_alone(const State& state, const Value& value) {
   const auto shares = [&](const Value& other) { return other.symbol == value.symbol; };
   const auto names_area = [&](const Stack::Slot& slot) { return slot.area == value.term(); };
+  if (value.symbol < kEntrySymbols) {
+    return false;
+  }
   const auto holders = std::ranges::count_if(state.gprs, shares) +
                        std::ranges::count_if(state.stack.slots(), shares, &Stack::Slot::value);
-  return holders == 1 && value.symbol >= kEntrySymbols && !state.facts.mentions(value.symbol) &&
+  return holders == 1 && !state.facts.mentions(value.symbol) &&
          (!value.is_on_stack() || std::ranges::none_of(state.stack.slots(), names_area));
 }
 
@@ -38,13 +49,16 @@ bool have_same_frame(const State& left, const State& right) {
   if (left.rsp() != right.rsp()) {
     return false;
   }
+  if (left.stack.has_same_saves(right.stack)) {
+    return in_place_in_one(left, right, left.stack.owed() & ~left.stack.saves()) == 0;
+  }
   ValueSet in_left = left.values_in_place();
   ValueSet in_right = right.values_in_place();
   ValueSet shared = in_left & in_right;
-  in_right |= saves_of(right.stack);
+  in_right |= right.stack.saves();
   Slots rest = right.stack.slots();
   for (const Stack::Slot& slot : left.stack.slots()) {
-    if (const ValueSet save = left.stack.save_in(slot); save != 0) {
+    if (const ValueSet save = Stack::save_in(slot); save != 0) {
       const Stack::Slot* other = counterpart(slot, rest);
       in_left |= save;
       shared |= other != nullptr && other->value == slot.value ? save : 0;
@@ -54,7 +68,7 @@ bool have_same_frame(const State& left, const State& right) {
 }
 
 bool are_equal(const State& left, const State& right) {
-  return left.gprs == right.gprs && left.xmms == right.xmms && left.stack == right.stack &&
+  return left.gprs == right.gprs && have_same_xmms(left, right) && left.stack == right.stack &&
          left.facts == right.facts && left.has_leaked == right.has_leaked &&
          left.may_run_backwards == right.may_run_backwards;
 }
@@ -68,7 +82,8 @@ bool may_be_target(const Module& module, const Symbols& symbols, const Value& va
   if (meaning.kind == Meaning::kTableEntry) {
     return meaning.has_target || counts_from_image;
   }
-  return value.is_fixed() ? counts_from_image && module.is_code(value.offset - module.image_base) : meaning.has_target;
+  return value.is_fixed() ? counts_from_image && module.is_code(value.offset - module.image_base)
+                          : meaning.has_target;
 }
 
 Value Joiner::choose(const Value& left, const Facts& left_facts, const Value& right,
@@ -104,43 +119,48 @@ ValueSet Joiner::join(State& state, const State& other, JoinValues join_values, 
   ValueSet blurred = 0;
   bool has_leaked = other.has_leaked;
   for (unsigned reg = 0; reg < kRegisterCount; ++reg) {
-    if (Value& value = state.gprs[reg]; value != other.gprs[reg]) {
+    if (const Value& value = state.gprs[reg]; value != other.gprs[reg]) {
       blurred |= value_bit(value) | value_bit(other.gprs[reg]);
       const bool had_address = value.is_on_stack() || other.gprs[reg].is_on_stack();
-      value = join_values(value, other.gprs[reg]);
+      state.set_gpr(reg, join_values(value, other.gprs[reg]));
       has_leaked = has_leaked || (had_address && !value.is_on_stack());
     }
   }
-  for (unsigned half = 0; state.xmms != other.xmms && half < 2 * kRegisterCount; ++half) {
-    SymbolId& ours = state.xmms[half / 2][half % 2];
-    if (const SymbolId theirs = other.xmms[half / 2][half % 2]; ours != theirs) {
-      blurred |= value_bit(ours) | value_bit(theirs);
-      has_changed = has_changed || ours != kNoSymbol;
-      ours = kNoSymbol;
+  const unsigned halves = have_same_xmms(state, other) ? 0 : 2 * kRegisterCount;
+  for (unsigned half = 0; half < halves; ++half) {
+    State::Halves ours = state.xmms[half / 2];
+    if (const SymbolId theirs = other.xmms[half / 2][half % 2]; ours[half % 2] != theirs) {
+      blurred |= value_bit(ours[half % 2]) | value_bit(theirs);
+      has_changed = std::exchange(ours[half % 2], kNoSymbol) != kNoSymbol || has_changed;
+      state.set_xmm(half / 2, ours);
     }
   }
+  bool has_died = false;
   Slots rest = other.stack.slots();
   ValueSet shared_saves = 0;
   state.stack.filter([&](Stack::Slot& slot) {
     const Stack::Slot* theirs = counterpart(slot, rest);
     if (theirs != nullptr && theirs->value == slot.value) {
-      has_changed = has_changed || (theirs->is_dead && !slot.is_dead);
+      has_died = has_died || (theirs->is_dead && !slot.is_dead);
       blurred |= theirs->is_dead != slot.is_dead ? value_bit(slot.value) : 0;
       slot.is_dead = slot.is_dead || theirs->is_dead;
-      shared_saves |= value_bit(slot.value);
+      shared_saves |= Stack::save_in(slot);
       return true;
     }
     blurred |= value_bit(slot.value) | (theirs != nullptr ? value_bit(theirs->value) : 0);
-    const bool is_kept = theirs != nullptr && state.stack.save_in(slot) == 0;
+    const bool is_kept = theirs != nullptr && Stack::save_in(slot) == 0;
     slot.value = is_kept ? join_values(slot.value, theirs->value) : slot.value;
     has_changed = has_changed || !is_kept;
     return is_kept;
   });
-  has_changed = has_changed || (has_leaked && !state.has_leaked) ||
+  if (has_died) {
+    state.stack.note_loss();
+  }
+  has_changed = has_changed || has_died || (has_leaked && !state.has_leaked) ||
                 (other.may_run_backwards && !state.may_run_backwards);
   state.has_leaked = state.has_leaked || has_leaked;
   state.may_run_backwards = state.may_run_backwards || other.may_run_backwards;
-  return (blurred | (saves_of(other.stack) & ~shared_saves)) & owed;
+  return (blurred | (other.stack.saves() & ~shared_saves)) & owed;
 }
 
 ValueSet Joiner::merge(State& state, const State& other) {
@@ -162,8 +182,7 @@ bool Joiner::includes(const Value& choice, const Value& value) const {
       return left.is_fixed() || right.is_fixed() ? left == right : one.kind == other.kind;
     }
     return left.offset == right.offset && left.scale == right.scale && left.view == right.view &&
-           one.first == other.first && one.stride == other.stride &&
-           one.indexes.contains(other.indexes);
+           one.first == other.first && one.stride == other.stride && one.indexes.contains(other.indexes);
   };
   const std::vector<Value> ours = symbols_.alternatives(choice);
   return std::ranges::all_of(symbols_.alternatives(value), [&](const Value& theirs) {

@@ -22,18 +22,16 @@ uint64_t address_in(uint64_t area, int64_t offset, Snapshot::Distance distance) 
   return kStackTop + static_cast<uint64_t>(offset) - (area != 0 ? (1 + (area % 61)) << shift : 0);
 }
 
-uint64_t bits_of(const Value& value, Snapshot::Distance distance) {
+[[gnu::always_inline]] inline uint64_t bits_of(const Value& value, Snapshot::Distance distance) {
   if (value.is_on_stack()) {
     return address_in(value.term(), value.offset, distance);
   }
-  if (value.symbol < kEntrySymbols && value == Value::of(value.symbol)) {
-    return kEntryBits[value.symbol];
-  }
-  return static_cast<uint64_t>(value.offset) + (value.term() * 0x9e3779b97f4a7c15);
+  const uint64_t noise = static_cast<uint64_t>(value.offset) + (value.term() * 0x9e3779b97f4a7c15);
+  return value == Value::of(value.symbol) && value.symbol < kEntrySymbols ? kEntryBits[value.symbol] : noise;
 }
 
 uint64_t bits_of(SymbolId half) {
-  return half < kEntrySymbols ? kEntryBits[half] : 0;
+  return kEntryBits[half < kEntrySymbols ? half : kNoSymbol];
 }
 
 }  // namespace

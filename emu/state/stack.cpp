@@ -33,15 +33,35 @@ const Stack::Slot* Stack::find(const Value& address) const {
 
 void Stack::store(const Value& address, unsigned size, const Value& value, bool is_dead) {
   erase(address.term(), {address.offset, wrapping_add(address.offset, size - 1)});
-  const Slot slot{address.term(), address.offset, value, static_cast<uint8_t>(size), is_dead};
+  const bool is_save = size == 8 && (value_bit(value) & owed_) != 0;
+  const Slot slot{address.term(), address.offset,
+                  value,          static_cast<uint8_t>(size),
+                  is_dead,        static_cast<uint8_t>(is_save ? value.symbol : kNoSymbol)};
   // Code that spills hundreds of values needs none of them back here.
   constexpr size_t kManySlots = 40;
   if (slots_.size() >= kManySlots && !value.is_fixed() && Symbols::is_plain(value.symbol) &&
-      value.tags == 0 && save_in(slot) == 0) {
+      value.tags == 0 && !is_save) {
     return;
   }
   if (slots_.size() < kMostSlots || make_room()) {
     slots_.insert(first_from(slot.area, slot.offset), slot);
+    add_save(slot);
+  }
+}
+
+void Stack::add_save(const Slot& slot) {
+  if (slot.save != kNoSymbol) {
+    saves_ |= save_in(slot);
+    save_places_ +=
+        scramble(slot.area + (static_cast<uint64_t>(slot.offset) * 0x9e3779b97f4a7c15) + slot.save);
+  }
+}
+
+void Stack::note_loss() {
+  has_lost_save_ = true;
+  saves_ = save_places_ = 0;
+  for (const Slot& slot : slots_) {
+    add_save(slot);
   }
 }
 
@@ -58,10 +78,14 @@ bool Stack::make_room() {
 void Stack::erase(uint64_t area, Interval offsets) {
   const auto first = first_from(area, offsets.high);
   auto last = first;
+  bool has_lost = false;
   for (; last != slots_.end() && reaches(*last, area, offsets.low); ++last) {
-    has_lost_save_ = has_lost_save_ || save_in(*last) != 0;
+    has_lost = has_lost || last->save != kNoSymbol;
   }
   slots_.erase(first, last);
+  if (has_lost) {
+    note_loss();
+  }
 }
 
 bool Stack::holds_save(uint64_t area, Interval offsets) const {

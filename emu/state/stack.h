@@ -27,6 +27,8 @@ class Stack {
     /// It was written below RSP, where Windows may overwrite it. Code that takes the risk gets its value
     /// back, but an unwinder never does, even once RSP has moved down.
     bool is_dead;
+    /// The symbol of the caller's value that it holds, if that is owed.
+    uint8_t save;
 
     bool operator==(const Slot&) const = default;
     /// By area, and then from the highest address down.
@@ -40,7 +42,11 @@ class Stack {
 
   ValueSet owed() const { return owed_; }
   /// Empty unless the slot holds a save.
-  ValueSet save_in(const Slot& slot) const { return slot.size == 8 ? value_bit(slot.value) & owed_ : 0; }
+  static ValueSet save_in(const Slot& slot) { return slot.save != kNoSymbol ? value_bit(slot.save) : 0; }
+  /// The values that some slot holds.
+  ValueSet saves() const { return saves_; }
+  /// Whether each save of one stack is in the same place in the other.
+  bool has_same_saves(const Stack& other) const { return save_places_ == other.save_places_; }
   std::span<const Slot> slots() const { return slots_; }
   bool has_area(uint64_t area) const;
 
@@ -55,17 +61,22 @@ class Stack {
   template <class Predicate>
   void filter(Predicate keeps) {
     auto kept = slots_.begin();
+    bool has_lost = false;
     for (Slot& slot : slots_) {
-      const bool is_save = save_in(slot) != 0;
-      if (keeps(slot)) {
-        *kept++ = slot;
-      } else {
-        has_lost_save_ = has_lost_save_ || is_save;
+      if (!keeps(slot)) {
+        has_lost = has_lost || slot.save != kNoSymbol;
+      } else if (&*kept++ != &slot) {
+        *std::prev(kept) = slot;
       }
     }
     slots_.erase(kept, slots_.end());
+    if (has_lost) {
+      note_loss();
+    }
   }
 
+  /// A save has gone, or is no longer safe.
+  void note_loss();
   /// Whether a save has gone since the last call.
   bool take_loss() { return std::exchange(has_lost_save_, false); }
 
@@ -75,9 +86,13 @@ class Stack {
   /// The first slot of the area that starts at or below `offset`, or else what follows the area.
   std::vector<Slot>::const_iterator first_from(uint64_t area, int64_t offset) const;
   bool make_room();
+  void add_save(const Slot& slot);
 
   std::vector<Slot> slots_;
   ValueSet owed_;
+  ValueSet saves_ = 0;
+  /// A hash, since paths are compared at each join.
+  uint64_t save_places_ = 0;
   bool has_lost_save_ = false;
 };
 

@@ -36,7 +36,8 @@ struct State {
 
   /// Some registers go where their values are not followed.
   void leak(uint32_t registers) {
-    for_each_bit(has_leaked ? 0 : registers, [this](unsigned reg) { has_leaked = has_leaked || gprs[reg].is_on_stack(); });
+    for_each_bit(has_leaked ? 0 : registers,
+                 [this](unsigned reg) { has_leaked = has_leaked || gprs[reg].is_on_stack(); });
   }
 
   void set_xmm(unsigned reg, Halves halves) {

@@ -52,7 +52,8 @@ Interval Symbols::known_offsets(const Value& value) const {
   if (!source.has_stack || value.scale != 1 || value.view != View()) {
     return Interval::none();
   }
-  return source.kind == Meaning::kChoice ? source.known_offsets.plus({value.offset, value.offset}) : Interval();
+  return source.kind == Meaning::kChoice ? source.known_offsets.plus({value.offset, value.offset})
+                                         : Interval();
 }
 
 std::vector<Value> Symbols::alternatives(const Value& value) const {

@@ -26,6 +26,8 @@ struct Meaning {
     kLowBytes,
     /// How far away an RSP is that the code loaded from somewhere unknown.
     kOtherStack,
+    /// It is `first`, rotated left by `size` bits. Valgrind's requests turn a register all the way round.
+    kRotated,
   };
 
   Kind kind = kInput;

@@ -84,8 +84,8 @@ struct Value {
   }
 
   uint64_t hash() const { return scramble(words()[0] + scramble(words()[1])); }
-  bool operator==(const Value& other) const {
-    return words()[0] == other.words()[0] && words()[1] == other.words()[1];
+  [[gnu::always_inline]] bool operator==(const Value& other) const {
+    return ((words()[0] ^ other.words()[0]) | (words()[1] ^ other.words()[1])) == 0;
   }
 
  private:
