@@ -54,8 +54,8 @@ void Schedule::merge(Path& path, const Path& other, ValueSet blurred) {
   path.at_return_address = path.at_return_address && other.at_return_address;
   path.has_blurred_turn = path.has_blurred_turn && other.has_blurred_turn;
   path.has_extra_round = path.has_extra_round && other.has_extra_round;
+  path.steady = path.episode == other.episode ? path.steady : Range();
   path.episode = path.episode != 0 ? path.episode : other.episode;
-  path.steady = {};
 }
 
 void Schedule::join(Paths& paths, PathPtr path) {
@@ -89,7 +89,8 @@ void Schedule::join(Paths& paths, PathPtr path) {
     return join(paths, std::move(path));
   }
   // It is the one that later paths of its frame merge with.
-  path->is_exact = path->is_exact && (stays_apart || peers == 0) && (quota == 0 || path->guess == Guess::kNothing);
+  path->is_exact =
+      path->is_exact && (stays_apart || peers == 0) && (quota == 0 || path->guess == Guess::kNothing);
   paths.push_back(std::move(path));
 }
 
@@ -105,7 +106,8 @@ Path* Schedule::absorb(Paths& kept, const Path& path, LoopSet counted, uint32_t 
     return shares_lane(other) && other->state.rsp() != path.state.rsp();
   };
   const bool is_full = same == kept.end() &&
-                       (path.guess == Guess::kFrames || std::ranges::count_if(kept, shares_lane) >= static_cast<ptrdiff_t>(2 * kMostFrames) ||
+                       (path.guess == Guess::kFrames ||
+                        std::ranges::count_if(kept, shares_lane) >= static_cast<ptrdiff_t>(2 * kMostFrames) ||
                         std::ranges::count_if(kept, has_other_rsp) >= kMostFramesAtHead);
   if (is_full) {
     same = std::ranges::find(kept, Guess::kFrames, &Path::guess);
@@ -207,7 +209,9 @@ void Schedule::note_branch(Path& path, const Site& branch, const Facts& facts, b
     LoopState& state = state_of(loop);
     state.has_open_exit = state.has_open_exit || !is_decided;
     state.signature += is_decided ? facts.signature() : 0;
-    path.counted_depths |= is_decided && facts.signature() != 0 ? depth_bit(ordering.loops[loop]) : 0;
+    if (is_decided && facts.signature() != 0) {
+      path.counted_depths |= depth_bit(ordering.loops[loop]);
+    }
   }
 }
 
@@ -234,7 +238,7 @@ void Schedule::enter_loop(uint32_t loop, Paths& arrivals) {
   state.signature = 0;
   const Ordering::Loop& extent = graph_.ordering().loops[loop];
   for (const PathPtr& path : arrivals) {
-    path->counted_depths &= ~depth_bit(extent);
+    path->counted_depths &= static_cast<uint8_t>(~depth_bit(extent));
     if (extent.depth < path->lanes.size()) {
       const bool has_room = state.lanes < std::min(2 * precision_.exact_paths, 255U);
       path->lanes[extent.depth] = has_room ? ++state.lanes : 0;
@@ -262,7 +266,7 @@ void Schedule::finish_round(uint32_t loop, Paths& arrivals) {
   for (const PathPtr& path : arrivals) {
     // The count bounds nothing if there is a way round that does not test it.
     state.has_open_exit = state.has_open_exit || (path->counted_depths & own_bit) == 0;
-    path->counted_depths &= ~own_bit;
+    path->counted_depths &= static_cast<uint8_t>(~own_bit);
     path->has_extra_round = path->has_extra_round || state.has_open_exit;
   }
   const bool is_wanted = precision_.exact_paths != 0 || (precision_.loops_to_run & bit_of(loop)) != 0;
