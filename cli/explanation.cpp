@@ -14,15 +14,29 @@ std::string restored_registers(const Observation& seen) {
   return text;
 }
 
+/// The handler that the unwinder returns, and its establisher frame. Empty if it returns none.
+std::string delivery_of(const Observation* seen) {
+  return seen != nullptr && seen->handler ? fmt::format("{:x}({})", *seen->handler, seen->establisher_frame)
+                                          : "";
+}
+
 std::string format_listing(const Console& console, const Module& module, const FunctionReport& function) {
   constexpr size_t kWidestText = 44;
   const std::vector<ListingLine> lines = full_listing(module, function);
   size_t width = std::string_view("instruction").size();
+  constexpr std::string_view kDeliveryTitle = "handler(frame)";
+  // Only a function with a handler has that column.
+  size_t delivery_width = 0;
   for (const ListingLine& line : lines) {
     width = std::max(width, std::min(line.text.size(), kWidestText));
+    if (const size_t size = delivery_of(line.observation).size(); size != 0) {
+      delivery_width = std::max({delivery_width, size + 2, kDeliveryTitle.size() + 2});
+    }
   }
-  const std::string heading = fmt::format("  {:>8}  {:<{}}  {:<6}  {:<12}  {:<12} {}\n", "rva", "instruction",
-                                          width, "region", "caller's RSP", "unwound RSP", "restored from");
+  const std::string heading =
+      fmt::format("  {:>8}  {:<{}}  {:<6}  {:<{}}{:<12}  {:<12} {}\n", "rva", "instruction", width, "region",
+                  delivery_width != 0 ? kDeliveryTitle : "", delivery_width, "caller's RSP", "unwound RSP",
+                  "restored from");
   std::string text = console.paint(Style::kDim, lines.empty() ? "" : heading);
   std::string previous;
   for (const ListingLine& line : lines) {
@@ -37,10 +51,10 @@ std::string format_listing(const Console& console, const Module& module, const F
     // The same list on every line of the body would hide the lines where it changes.
     const std::string_view shown =
         restored == previous && !restored.empty() ? std::string_view(" \"") : restored;
-    text +=
-        fmt::format("{} {:>8x}  {:<{}}  {:<6}  {:<12}  {:<{}}{}\n",
-                    line.note.empty() ? " " : console.paint(Style::kRed, ">"), line.rva, line.text, width,
-                    region_name(seen.region), seen.true_rsp, seen.unwound_rsp, shown.empty() ? 1 : 12, shown);
+    text += fmt::format("{} {:>8x}  {:<{}}  {:<6}  {:<{}}{:<12}  {:<{}}{}\n",
+                        line.note.empty() ? " " : console.paint(Style::kRed, ">"), line.rva, line.text, width,
+                        region_name(seen.region), delivery_of(&seen), delivery_width, seen.true_rsp,
+                        seen.unwound_rsp, shown.empty() ? 1 : 12, shown);
     if (!line.note.empty()) {
       text += fmt::format("{:12}{}\n", "", console.paint(Style::kRed, "^ " + printable(line.note)));
     }

@@ -112,6 +112,10 @@ Observation observe(const Context& truth, Rva rva, const Snapshot& state, const 
   observation.region = frame.region;
   observation.true_rsp = stack_position(truth.gpr[kRsp], state);
   observation.unwound_rsp = stack_position(frame.caller.gpr[kRsp], state);
+  if (frame.handler) {
+    observation.handler = frame.handler->routine;
+    observation.establisher_frame = stack_position(frame.establisher_frame, state);
+  }
   for (RegisterSet one = 1; one <= kRipBit; one <<= 1U) {
     const std::string_view name = one == kRipBit ? "rip" : register_name(one);
     if (const uint64_t location = location_of(one, frame.found_at); location != 0 && one != kRspBit) {

@@ -71,16 +71,18 @@ std::optional<Convention> convention_from_name(std::string_view name) {
 }
 
 std::string_view impact_name(Impact impact) {
-  constexpr std::array<std::string_view, 4> kNames = {"nothing-seen", "sampling", "faults", "exceptions"};
+  constexpr std::array<std::string_view, 5> kNames = {"nothing-seen", "sampling", "faults", "exceptions",
+                                                      "execution"};
   return kNames[static_cast<size_t>(impact)];
 }
 
 std::string_view describe(Impact impact) {
-  constexpr std::array<std::string_view, 4> kPhrases = {
+  constexpr std::array<std::string_view, 5> kPhrases = {
       "nothing that was seen, but other unwinders may disagree with Windows",
       "profilers, debuggers and thread suspension (exceptions are not affected)",
       "profilers, debuggers, thread suspension, and exceptions that these instructions raise",
       "exceptions, and every stack walk through this function",
+      "the program itself, which may crash or lose data on Windows (unwinding is not affected)",
   };
   return kPhrases[static_cast<size_t>(impact)];
 }

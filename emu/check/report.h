@@ -34,6 +34,8 @@ enum class Impact : uint8_t {
   kFaults,
   /// Any exception that passes through, because a call returns there.
   kExceptions,
+  /// The code may crash or lose data with no exception in flight.
+  kExecution,
 };
 
 /// Why a finding does not fail the run.
@@ -97,6 +99,9 @@ struct Observation {
   /// Where the caller's values really are, and where the tables read them.
   std::vector<SavedValue> true_slots;
   std::vector<SavedValue> unwound_slots;
+  /// The handler that the unwinder returns, and the establisher frame that goes with it.
+  std::optional<Rva> handler;
+  std::string establisher_frame;
   /// Empty if they agree.
   std::string difference;
 };

@@ -160,7 +160,8 @@ constexpr auto kRules = std::to_array<RuleInfo>({
      "put a nop after the call, inside the range"},
     {kHandlerRowDisabled, "handler-row-disabled", kWarning,
      "The handler is not called in the pass that a row of its data needs.",
-     "set the exception flag (@except) for what catches, and the termination flag (@unwind) for what cleans up"},
+     "set the exception flag (@except) for what catches, and the termination flag (@unwind) for what cleans "
+     "up"},
     {kHandlerBadState, "handler-bad-state", kWarning,
      "The handler data names a state or an action that does not exist.",
      "use only states and actions that the tables hold, and end each chain of them"},
@@ -170,6 +171,25 @@ constexpr auto kRules = std::to_array<RuleInfo>({
     {kHandlerBadFrameOffset, "handler-bad-frame-offset", kWarning,
      "The handler data places an object or the stack cookie where the frame does not hold it.",
      "count the offset from the establisher frame, which is RSP after the prolog"},
+    {kHandlerSkipped, "handler-skipped", kWarning,
+     "The unwinder returns no handler where the function's handler has work to do.",
+     "end the prolog ahead of this code, and chain each part's record to the one with the handler"},
+    {kEstablisherFrameVaries, "establisher-frame-varies", kWarning,
+     "The handler is given different establisher frames in one function, and finds its data through that "
+     "frame.",
+     "keep RSP still in the body, or give all the function's records one frame register"},
+    {kMisalignedCall, "misaligned-call", kWarning,
+     "RSP is no multiple of 16 at a call whose callee relies on that.",
+     "make the pushes and the allocation add up to 8 more than a multiple of 16"},
+    {kDataInHomeArea, "data-in-home-area", kWarning,
+     "A value that is still needed lies in the 32 bytes above RSP, which a callee may overwrite.",
+     "allocate 32 more bytes, and keep locals from rsp+0x20 up"},
+    {kDataBelowRsp, "data-below-rsp", kWarning,
+     "A value that is still needed lies below RSP, where an exception or a debugger overwrites it.",
+     "allocate the space first, or use the function's own home area"},
+    {kMissingStackProbe, "missing-stack-probe", kWarning,
+     "The stack is used more than a page below all that has been touched, which can skip the guard page.",
+     "call __chkstk before allocating a page or more, or touch each page from the top down"},
 });
 
 constexpr bool rules_are_in_order() {

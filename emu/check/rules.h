@@ -74,6 +74,13 @@ enum class Rule : uint8_t {
   kHandlerBadState,
   kHandlerBadTarget,
   kHandlerBadFrameOffset,
+  kHandlerSkipped,
+  kEstablisherFrameVaries,
+  // The use of the stack.
+  kMisalignedCall,
+  kDataInHomeArea,
+  kDataBelowRsp,
+  kMissingStackProbe,
 };
 
 /// An error makes its function wrong. A warning is a broken rule with no wrong register seen.

@@ -17,7 +17,8 @@ class FramePointers {
 
   std::optional<int64_t> address_of(const Instruction& instruction) const {
     const MemoryOperand& memory = instruction.form->memory;
-    if (memory.base >= kRegisterCount || memory.index != MemoryOperand::kNoRegister || !offsets_[memory.base]) {
+    if (memory.base >= kRegisterCount || memory.index != MemoryOperand::kNoRegister ||
+        !offsets_[memory.base]) {
       return std::nullopt;
     }
     return *offsets_[memory.base] + instruction.displacement;
@@ -48,7 +49,8 @@ class FramePointers {
     if (form.effect == Effect::kLoadAddress) {
       return address_of(instruction);
     }
-    if (form.effect == Effect::kCopy && form.second.kind == Operand::kGpr && form.second.reg < kRegisterCount) {
+    if (form.effect == Effect::kCopy && form.second.kind == Operand::kGpr &&
+        form.second.reg < kRegisterCount) {
       return offsets_[form.second.reg];
     }
     // MSVC's prologs allocate once, after their pushes.
@@ -69,7 +71,8 @@ bool frame_holds(const UnwindInfo& primary, const HandlerData::Slot& slot) {
   const int64_t arguments = frame_height(record) + 8;
   const int64_t end = slot.offset + slot.size;
   return (slot.offset >= 0 && end <= static_cast<int64_t>(record.allocated)) ||
-         (slot.offset >= arguments && end <= arguments + (slot.may_be_argument ? kLongestArguments : kHomeArea));
+         (slot.offset >= arguments &&
+          end <= arguments + (slot.may_be_argument ? kLongestArguments : kHomeArea));
 }
 
 std::optional<CookieStore> find_cookie_store(const Module& module, Decoder& decoder, const Link& primary) {

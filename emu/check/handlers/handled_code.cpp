@@ -26,8 +26,8 @@ std::optional<Instruction> HandledCode::instruction_before(Rva rva) const {
   while (instruction.next() < rva) {
     const Rva next = instruction.next();
     const bool is_zero = field<uint8_t>(module().bytes_at(next), 0) == 0;
-    if (!instruction.flows(Flow::kNext) && (is_zero || !parts.looks_like_code(next) ||
-                                            !index_.references_in({next, next + 1}).empty())) {
+    if (!instruction.flows(Flow::kNext) &&
+        (is_zero || !parts.looks_like_code(next) || !index_.references_in({next, next + 1}).empty())) {
       return std::nullopt;
     }
     instruction = parts.decode(next);
@@ -40,12 +40,11 @@ std::optional<Instruction> HandledCode::instruction_across(Rva rva) const {
   return before && before->next() != rva ? before : std::nullopt;
 }
 
-bool HandledCode::may_fault(const Instruction& instruction) const {
+bool may_fault(const Instruction& instruction, uint8_t frame_register) {
   if (instruction.form == nullptr || instruction.is_nop()) {
     return false;
   }
   const MemoryOperand& memory = instruction.form->memory;
-  const uint8_t frame_register = primary().info.frame_register;
   const bool is_in_frame = memory.base == kRsp || (frame_register != 0 && memory.base == frame_register);
   const bool is_at_hand = is_in_frame || memory.rip_relative || memory.segment != MemoryOperand::kFlat;
   return ((memory.reads || memory.writes) && !is_at_hand) || instruction.form->writes_hidden_memory ||

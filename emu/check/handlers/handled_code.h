@@ -5,6 +5,10 @@
 
 namespace unspool {
 
+/// Whether an instruction may raise an exception by itself. The stack and the module are taken to be there.
+/// `frame_register` is zero if there is none.
+bool may_fault(const Instruction& instruction, uint8_t frame_register);
+
 /// The code that one record's handler is called for, and the findings about that handler.
 class HandledCode {
  public:
@@ -26,8 +30,9 @@ class HandledCode {
   std::optional<Instruction> instruction_before(Rva rva) const;
   /// That instruction, if it goes on past `rva`.
   std::optional<Instruction> instruction_across(Rva rva) const;
-  /// Whether an instruction may raise an exception by itself. The stack and the module are taken to be there.
-  bool may_fault(const Instruction& instruction) const;
+  bool may_fault(const Instruction& instruction) const {
+    return unspool::may_fault(instruction, primary().info.frame_register);
+  }
 
   /// The first message of each rule is kept.
   void report(Rule rule, Rva rva, std::string message, Impact impact = Impact::kExceptions);

@@ -26,8 +26,9 @@ void report_uncallable_handler(HandledCode& code) {
 }
 
 void report_flaws(HandledCode& code, const HandlerData& data) {
-  constexpr std::array kRuleOfFlaw = {Rule::kHandlerDataMalformed, Rule::kHandlerRangeOrder, Rule::kHandlerRangeOutside,
-                                 Rule::kHandlerBadState, Rule::kHandlerBadTarget};
+  constexpr std::array kRuleOfFlaw = {Rule::kHandlerDataMalformed, Rule::kHandlerRangeOrder,
+                                      Rule::kHandlerRangeOutside, Rule::kHandlerBadState,
+                                      Rule::kHandlerBadTarget};
   static_assert(kRuleOfFlaw.size() == HandlerData::Flaw::kTarget + 1);
   // A catch funclet would repeat what is said of its parent.
   if (data.is_for_funclet && data.format == HandlerData::kCxx3) {
@@ -50,12 +51,14 @@ void check_slot(HandledCode& code, const HandlerData::Slot& slot) {
 void check_cookie(HandledCode& code, Decoder& decoder, const HandlerData::Cookie& cookie) {
   const std::optional<CookieStore> store = find_cookie_store(code.module(), decoder, code.primary());
   if (cookie.alignment == 0 && store && store->offset && *store->offset != cookie.offset) {
-    code.report(Rule::kHandlerBadFrameOffset, store->rva,
-                fmt::format("the stack cookie is stored at offset {:#x}, and the handler looks for it at {:#x}",
-                            *store->offset, cookie.offset));
+    code.report(
+        Rule::kHandlerBadFrameOffset, store->rva,
+        fmt::format("the stack cookie is stored at offset {:#x}, and the handler looks for it at {:#x}",
+                    *store->offset, cookie.offset));
   }
   // The frame is aligned to 16 already, and anything more depends on where the stack is.
-  const int64_t lowest = int64_t{cookie.base} + cookie.offset - std::max<int64_t>(int64_t{cookie.alignment} - 16, 0);
+  const int64_t lowest =
+      int64_t{cookie.base} + cookie.offset - std::max<int64_t>(int64_t{cookie.alignment} - 16, 0);
   check_slot(code, {"the stack cookie", lowest, 8});
 }
 
@@ -81,19 +84,24 @@ void check_data(HandledCode& code, Decoder& decoder, const HandlerData& data) {
 }  // namespace
 
 HandlerReport check_handlers(const FunctionIndex& index, const HandlerRoutines& routines, Decoder& decoder,
-                             const Function& function, const FlowGraph& graph) {
+                             const Function& function, const FlowGraph& graph,
+                             std::span<const Delivery> deliveries) {
   HandlerReport report;
   const auto check = [&](const Function& piece) {
     if (!piece.primary || !piece.primary->info.has_handler()) {
       return;
     }
     HandledCode code(index, piece, graph, report.findings);
+    const auto own_deliveries = &piece == &function ? deliveries : std::span<const Delivery>();
     const Rva routine = piece.primary->info.handler;
     if (!is_callable(index.module(), routine)) {
       report_uncallable_handler(code);
     } else if (const std::optional<HandlerLayout> layout = routines.layout_of(routine)) {
-      check_data(code, decoder, read_handler_data(index.module(), *piece.primary, *layout));
+      const HandlerData data = read_handler_data(index.module(), *piece.primary, *layout);
+      check_data(code, decoder, data);
+      check_deliveries(code, &data, own_deliveries);
     } else {
+      check_deliveries(code, nullptr, own_deliveries);
       report.has_unchecked_data = true;
     }
   };

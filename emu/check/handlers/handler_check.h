@@ -1,6 +1,7 @@
 // Checks a function's language handler, and its data against the code.
 #pragma once
 
+#include "emu/check/handlers/deliveries.h"
 #include "emu/check/handlers/routines.h"
 #include "emu/check/report.h"
 #include "emu/explore/flow_graph.h"
@@ -15,6 +16,7 @@ struct HandlerReport {
 
 /// `graph` is that of the function, once it has been explored.
 HandlerReport check_handlers(const FunctionIndex& index, const HandlerRoutines& routines, Decoder& decoder,
-                             const Function& function, const FlowGraph& graph);
+                             const Function& function, const FlowGraph& graph,
+                             std::span<const Delivery> deliveries);
 
 }  // namespace unspool

@@ -49,7 +49,8 @@ class RangeCheck {
     if (code_.contains(begin)) {
       check_boundary(row, begin);
       check_passes(row);
-    } else if (!data_.is_for_funclet && !shares_data(begin) && !shares_data(begin - 1) && !shares_data(begin - 2)) {
+    } else if (!data_.is_for_funclet && !shares_data(begin) && !shares_data(begin - 1) &&
+               !shares_data(begin - 2)) {
       code_.report(Rule::kHandlerRangeOutside, code_.entry(),
                    fmt::format("a state begins at {:#x}, outside the function and its funclets", begin));
     }
@@ -57,7 +58,8 @@ class RangeCheck {
 
   bool shares_data(Rva rva) const {
     const auto info_of = [this](const Link& link) {
-      return link.info.has_handler() ? load<Rva>(code_.module().bytes_at(link.info.handler_data())) : std::nullopt;
+      return link.info.has_handler() ? load<Rva>(code_.module().bytes_at(link.info.handler_data()))
+                                     : std::nullopt;
     };
     const Function* owner = code_.index().owner(rva);
     if (owner == nullptr) {
@@ -75,7 +77,8 @@ class RangeCheck {
     if (before->next() != boundary) {
       check_split(row, boundary, *before);
     } else if (data_.format == HandlerData::kScopeTable && boundary == row.range.end &&
-               before->flows(Flow::kCall) && code_.graph().is_visited(before->rva) && !acts_alike(row, boundary)) {
+               before->flows(Flow::kCall) && code_.graph().is_visited(before->rva) &&
+               !acts_alike(row, boundary)) {
       // GCC's routine takes one off a return address, and MSVC ends states after calls that cannot throw.
       code_.report(Rule::kHandlerRangeEndsAtCall, before->rva,
                    fmt::format("the range {:#x}-{:#x} ends where this call returns, so what the call raises "
@@ -95,10 +98,11 @@ class RangeCheck {
     const bool is_end = boundary == row.range.end;
     if (data_.takes_faults && code_.may_fault(instruction) && code_.graph().is_visited(instruction.rva) &&
         !acts_alike(row, is_end ? boundary : instruction.rva)) {
-      code_.report(Rule::kHandlerRangeSplitsInstruction, instruction.rva,
-                   fmt::format("a range {} one byte into this instruction, whose fault is therefore taken to be {} it",
-                               is_end ? "ends" : "begins", is_end ? "inside" : "outside"),
-                   Impact::kFaults);
+      code_.report(
+          Rule::kHandlerRangeSplitsInstruction, instruction.rva,
+          fmt::format("a range {} one byte into this instruction, whose fault is therefore taken to be {} it",
+                      is_end ? "ends" : "begins", is_end ? "inside" : "outside"),
+          Impact::kFaults);
     }
   }
 
@@ -122,10 +126,11 @@ class RangeCheck {
       return;
     }
     const bool catches = (missing & kFlagExceptionHandler) != 0;
-    code_.report(Rule::kHandlerRowDisabled, row.range.begin,
-                 fmt::format("the row for {:#x} never {}: the {} lacks the {} flag", row.range.begin,
-                             catches ? "catches" : "runs its cleanup", (missing & flags) != 0 ? "/GS data" : "record",
-                             catches ? "exception" : "termination"));
+    code_.report(
+        Rule::kHandlerRowDisabled, row.range.begin,
+        fmt::format("the row for {:#x} never {}: the {} lacks the {} flag", row.range.begin,
+                    catches ? "catches" : "runs its cleanup", (missing & flags) != 0 ? "/GS data" : "record",
+                    catches ? "exception" : "termination"));
   }
 
   /// The handler takes the rows in their order, so a scope that follows one around it comes too late.

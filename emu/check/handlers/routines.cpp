@@ -8,7 +8,8 @@ namespace unspool {
 namespace {
 
 /// Whether the data goes on to say where the function stores its cookie.
-bool describes_cookie(const Module& module, Decoder& decoder, const Link& primary, HandlerData::Format format) {
+bool describes_cookie(const Module& module, Decoder& decoder, const Link& primary,
+                      HandlerData::Format format) {
   const std::optional<CookieStore> store = find_cookie_store(module, decoder, primary);
   const auto cookie = store ? read_handler_data(module, primary, {format, true}).cookie : std::nullopt;
   return cookie && (cookie->alignment != 0 ? !store->offset : store->offset == cookie->offset);
@@ -30,7 +31,9 @@ HandlerLayout layout_by_vote(const Module& module, Decoder& decoder, const std::
       layout.format = format;
     }
   }
-  const auto has_cookie = [&](const Link* user) { return describes_cookie(module, decoder, *user, layout.format); };
+  const auto has_cookie = [&](const Link* user) {
+    return describes_cookie(module, decoder, *user, layout.format);
+  };
   layout.has_cookie = 2 * static_cast<size_t>(std::ranges::count_if(sample, has_cookie)) >= size;
   return layout;
 }

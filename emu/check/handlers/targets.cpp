@@ -54,7 +54,8 @@ class TargetCheck {
   /// A catch inside a catch block continues in that block's funclet, or in the parent.
   void check_continuation(Rva rva) {
     const Function* owner = code_.index().owner(rva);
-    const bool is_in_family = owner != nullptr && (data_.is_for_funclet || std::ranges::binary_search(catches_, owner->entry));
+    const bool is_in_family =
+        owner != nullptr && (data_.is_for_funclet || std::ranges::binary_search(catches_, owner->entry));
     if (parts_.contains(rva) || !is_in_family) {
       check_resumption("continuation", rva);
     }
@@ -86,7 +87,8 @@ class TargetCheck {
       return;
     }
     const Function* owner = index.owner(rva);
-    const bool has_frame = owner != nullptr && owner->primary && !describe_record(owner->primary->info).is_empty;
+    const bool has_frame =
+        owner != nullptr && owner->primary && !describe_record(owner->primary->info).is_empty;
     if (has_frame || !may_start_code(rva)) {
       report("funclet", rva, "is not the start of a function");
     }

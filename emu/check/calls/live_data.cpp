@@ -1,0 +1,222 @@
+#include "emu/check/calls/live_data.h"
+
+#include <fmt/format.h>
+
+#include <functional>
+
+namespace unspool {
+namespace {
+
+/// The bytes that are to be followed, each with the sites that read it.
+using Readers = std::map<Place, std::vector<SiteId>>;
+
+/// One way for a value to be lost.
+struct Loss {
+  Place byte;
+  SiteId store = kNoIndex;
+  SiteId hazard = kNoIndex;
+  SiteId read = kNoIndex;
+};
+
+/// Walks back from reads to the stores that feed them, and looks out for hazards in between.
+class LossSearch {
+ public:
+  /// Whether the byte may be overwritten as the site runs.
+  using IsHazard = std::function<bool(SiteId, const Place&)>;
+
+  LossSearch(const StackLog& log, IsHazard is_hazard)
+      : log_(log), is_hazard_(std::move(is_hazard)), predecessors_(log.graph().sites().size()) {
+    for (SiteId id = 0; id < predecessors_.size(); ++id) {
+      if (log.graph().sites()[id].is_visited) {
+        for_each_successor(log.graph(), id, [&](SiteId next) { predecessors_[next].push_back(id); });
+      }
+    }
+  }
+
+  std::vector<Loss> run(const Readers& readers) {
+    // Each byte takes a pass over the function.
+    constexpr size_t kMostBytes = 64;
+    std::vector<Loss> losses;
+    size_t count = 0;
+    for (auto byte = readers.begin(); byte != readers.end() && count < kMostBytes; ++byte, ++count) {
+      follow(byte->first, byte->second, losses);
+    }
+    return losses;
+  }
+
+ private:
+  /// The byte is live before `site` runs.
+  struct Step {
+    SiteId site;
+    SiteId read;
+    SiteId hazard;
+  };
+
+  void follow(const Place& byte, const std::vector<SiteId>& reads, std::vector<Loss>& losses) {
+    // Each site is passed once with a hazard ahead, and once without.
+    std::vector<bool> is_passed(2 * predecessors_.size());
+    std::vector<Step> steps;
+    const auto pass = [&](Step step) {
+      step.hazard = step.hazard == kNoIndex && is_hazard_(step.site, byte) ? step.site : step.hazard;
+      const size_t bit = (2 * size_t{step.site}) + (step.hazard != kNoIndex ? 1 : 0);
+      if (!is_passed[bit]) {
+        is_passed[bit] = true;
+        steps.push_back(step);
+      }
+    };
+    for (const SiteId read : reads) {
+      pass({read, read, kNoIndex});
+    }
+    while (!steps.empty()) {
+      const Step step = steps.back();
+      steps.pop_back();
+      for (const SiteId before : predecessors_[step.site]) {
+        const StackUse use = log_.use(before);
+        if (stores(before, byte)) {
+          // A callee that is given an address in its own home area may spill over what it has put there.
+          const SiteId hazard =
+              step.hazard == kNoIndex && !use.writes && is_hazard_(before, byte) ? before : step.hazard;
+          if (hazard != kNoIndex) {
+            losses.push_back({byte, before, hazard, step.read});
+          }
+        } else if (!use.writes || !use.wanders) {
+          pass({before, step.read, step.hazard});
+        }
+      }
+    }
+  }
+
+  bool stores(SiteId site, const Place& byte) const {
+    const StackUse use = log_.use(site);
+    if (const CallSite* call = log_.call_at(site)) {
+      return (call->arguments & home_bytes(use.rsp, byte, 1)) != 0;
+    }
+    const int64_t distance = byte.above(use.address).value_or(-1);
+    return use.writes && !use.wanders && distance >= 0 && distance < use.size;
+  }
+
+  const StackLog& log_;
+  IsHazard is_hazard_;
+  std::vector<std::vector<SiteId>> predecessors_;
+};
+
+bool is_plain_read(const StackUse& use) {
+  return use.reads && !use.wanders && !use.rsp_varies;
+}
+
+Rva rva_of(const StackLog& log, SiteId site) {
+  return log.graph().sites()[site].instruction.rva;
+}
+
+/// It shows at each `place` of the losses, and its message is for the first.
+template <class Describe>
+std::optional<Finding> finding_of(const StackLog& log, Rule rule, const std::vector<Loss>& losses,
+                                  SiteId Loss::* place, Describe describe) {
+  if (losses.empty()) {
+    return std::nullopt;
+  }
+  const auto rva = [&](const Loss& loss) { return rva_of(log, loss.*place); };
+  Finding finding{
+      .rule = rule, .impact = Impact::kExecution, .message = describe(std::ranges::min(losses, {}, rva))};
+  std::ranges::transform(losses, std::back_inserter(finding.rvas), rva);
+  return finding;
+}
+
+/// For each area, the highest RSP under which the function may have left something: where it reaches below
+/// RSP, and where it allocates again. Most functions have none, and need no search.
+std::map<uint64_t, int64_t> exposed_depths(const StackLog& log) {
+  std::map<uint64_t, int64_t> tops;
+  bool has_allocated = false;
+  for (SiteId id = 0; id < log.uses().size(); ++id) {
+    const StackUse& use = log.uses()[id];
+    if (!use.is_noted) {
+      continue;
+    }
+    const Instruction& instruction = log.graph().sites()[id].instruction;
+    const bool allocates =
+        instruction.form->first.is_gpr(kRsp) &&
+        (instruction.is(ZYDIS_MNEMONIC_SUB) ? instruction.immediate > 0 : instruction.displacement < 0);
+    const bool reaches_below = use.size != 0 && instruction.form->effect != Effect::kPush &&
+                               use.address.above(use.rsp).value_or(0) < 0;
+    if (reaches_below || (allocates && std::exchange(has_allocated, true))) {
+      int64_t& top = tops.try_emplace(use.rsp.area, use.rsp.offset).first->second;
+      top = std::max(top, use.rsp.offset);
+    }
+  }
+  return tops;
+}
+
+Readers readers_of_home_areas(const StackLog& log) {
+  Readers readers;
+  std::vector<Place> homes;
+  for (const CallSite& call : log.calls()) {
+    const Place rsp = log.use(call.site).rsp;
+    if (homes.empty() || homes.back() != rsp) {
+      homes.push_back(rsp);
+    }
+    for_each_bit(call.arguments, [&](unsigned byte) {
+      readers[{rsp.area, wrapping_add(rsp.offset, byte)}].push_back(call.site);
+    });
+  }
+  sort_unique(homes);
+  for (SiteId id = 0; id < log.uses().size() && !homes.empty(); ++id) {
+    const StackUse& use = log.uses()[id];
+    const auto above = is_plain_read(use) ? std::ranges::upper_bound(homes, use.address) : homes.begin();
+    if (above != homes.begin() && home_bytes(*std::prev(above), use.address, 1) != 0) {
+      readers[use.address].push_back(id);
+    }
+  }
+  return readers;
+}
+
+}  // namespace
+
+std::optional<Finding> find_data_below_rsp(const StackLog& log) {
+  const std::map<uint64_t, int64_t> tops = exposed_depths(log);
+  Readers readers;
+  for (SiteId id = 0; id < log.uses().size() && !tops.empty(); ++id) {
+    const StackUse& use = log.uses()[id];
+    const auto top = is_plain_read(use) ? tops.find(use.address.area) : tops.end();
+    if (top != tops.end() && use.address.offset < top->second) {
+      readers[use.address].push_back(id);
+    }
+  }
+  if (readers.empty()) {
+    return std::nullopt;
+  }
+  const auto is_below_rsp = [&](SiteId site, const Place& byte) {
+    const StackUse use = log.use(site);
+    return use.is_noted && !use.rsp_varies && byte.above(use.rsp).value_or(0) < 0;
+  };
+  const std::vector<Loss> losses = LossSearch(log, is_below_rsp).run(readers);
+  return finding_of(log, Rule::kDataBelowRsp, losses, &Loss::store, [&](const Loss& loss) {
+    return fmt::format(
+        "what is stored here lies at rsp{:+#x} before it is read at {:#x}, and Windows has no red zone",
+        loss.byte.above(log.use(loss.hazard).rsp).value_or(0), rva_of(log, loss.read));
+  });
+}
+
+std::optional<Finding> find_data_in_home_area(const StackLog& log, CalleeNeeds& needs) {
+  const Readers readers = readers_of_home_areas(log);
+  if (readers.empty()) {
+    return std::nullopt;
+  }
+  std::map<SiteId, HomeBytes> overwritten;
+  const auto is_overwritten = [&](SiteId site, const Place& byte) {
+    const CallSite* call = log.call_at(site);
+    const HomeBytes bit =
+        call != nullptr && !log.use(site).rsp_varies ? home_bytes(log.use(site).rsp, byte, 1) : 0;
+    if (bit != 0 && !overwritten.contains(site)) {
+      overwritten[site] = needs.overwritten_by(log.graph().sites()[site].instruction, *call);
+    }
+    return bit != 0 && (overwritten[site] & bit) != 0;
+  };
+  const std::vector<Loss> losses = LossSearch(log, is_overwritten).run(readers);
+  return finding_of(log, Rule::kDataInHomeArea, losses, &Loss::hazard, [&](const Loss& loss) {
+    return fmt::format("the callee may overwrite [rsp{:+#x}], which is set at {:#x} and used at {:#x}",
+                       loss.byte.above(log.use(loss.hazard).rsp).value_or(0), rva_of(log, loss.store),
+                       rva_of(log, loss.read));
+  });
+}
+
+}  // namespace unspool

@@ -1,0 +1,108 @@
+#include "emu/check/calls/stack_log.h"
+
+#include "emu/execute/data_memory.h"
+
+namespace unspool {
+
+void StackLog::visit(const Path& path, const Instruction& instruction) {
+  const State& state = path.state;
+  if (instruction.form == nullptr || path.guess != Guess::kNothing) {
+    return;
+  }
+  if (state.rsp().term() != last_area_) {
+    note_area(path);
+  }
+  // A block that follows a call is shown again if the call returns.
+  const SiteId site = path.at_return_address ? graph_.sites()[path.site].next : path.site;
+  if (site == kNoIndex || (path.at_return_address && graph_.sites()[site].starts_block)) {
+    return;
+  }
+  const std::optional<StackAccess> access = stack_access_of(instruction, state, symbols_);
+  const bool is_call = instruction.flows(Flow::kCall);
+  if (!access && !is_call && !instruction.writes(kRsp)) {
+    return;
+  }
+  if (site >= uses_.size()) {
+    uses_.resize(graph_.sites().size());
+  }
+  StackUse& use = uses_[site];
+  if (is_call) {
+    note_call(site, instruction, state, !use.is_noted);
+  }
+  const Place rsp = Place::of(state.rsp());
+  if (use.is_noted) {
+    use.rsp_varies = use.rsp_varies || use.rsp != rsp;
+    use.wanders = use.wanders ||
+                  (access ? access->wanders || use.address != Place::of(access->address) : use.size != 0);
+  } else if (access) {
+    const uint16_t size = access->address.is_on_stack() ? access->size : 0;
+    use = {rsp, Place::of(access->address), size, true, access->reads, access->writes, access->wanders};
+  } else {
+    use = {.rsp = rsp, .is_noted = true};
+  }
+}
+
+void StackLog::note_call(SiteId site, const Instruction& call, const State& state, bool is_first) {
+  const unsigned misalignment = misalignment_of(state.rsp()).value_or(0);
+  if (!is_first) {
+    unsigned& known = calls_[call_numbers_[site]].misalignment;
+    known = known == misalignment ? known : 0;
+    return;
+  }
+  call_numbers_.resize(uses_.size(), kNoIndex);
+  call_numbers_[site] = static_cast<uint32_t>(calls_.size());
+  CallSite& noted = calls_.emplace_back(CallSite{.site = site, .misalignment = misalignment});
+  const Operand& callee = call.form->first;
+  if (call.form->is_direct) {
+    noted.target = call.target();
+  } else if (callee.kind == Operand::kGpr && state.gprs[callee.reg].is_known_number()) {
+    noted.target = module_.to_rva(state.gprs[callee.reg].offset);
+  }
+  const Place rsp = Place::of(state.rsp());
+  for (const Gpr reg : kArgumentGprs) {
+    const Value& argument = state.gprs[reg];
+    noted.arguments |= argument.tags == Value::kOnStack ? home_bytes(rsp, Place::of(argument), 1) : 0;
+  }
+  if (state.gprs[kRax].is_known_number()) {
+    noted.rax = state.gprs[kRax].offset;
+  }
+  for (const Gpr reg : {kRax, kRcx, kR10, kR11}) {
+    const Value& value = state.gprs[reg];
+    noted.points_below_rsp =
+        noted.points_below_rsp || (value.is_on_stack() && Place::of(value).above(rsp).value_or(0) < 0);
+  }
+}
+
+void StackLog::note_area(const Path& path) {
+  const Value& rsp = path.state.rsp();
+  last_area_ = rsp.term();
+  if (rsp.is_fixed() || areas_.contains(last_area_)) {
+    return;
+  }
+  const Interval range =
+      path.state.facts.range_of(rsp.tagged(0).plus(wrapping_subtract(0, rsp.offset)), symbols_);
+  const Meaning::Kind kind = symbols_.meaning(rsp).kind;
+  areas_.emplace(last_area_, kind == Meaning::kPadding ? std::optional(range.high) : std::nullopt);
+  // A merge of paths also starts an area, but no instruction has made that one.
+  const SiteId last = graph_.find(path.history.previous[0]);
+  if (kind == Meaning::kInput && range.low < -kStackPageSize && last != kNoIndex &&
+      graph_.sites()[last].instruction.writes(kRsp) && !path.at_return_address) {
+    open_allocations_.push_back(path.history.previous[0]);
+  }
+}
+
+const CallSite* StackLog::call_at(SiteId site) const {
+  return site < call_numbers_.size() && call_numbers_[site] != kNoIndex ? &calls_[call_numbers_[site]]
+                                                                        : nullptr;
+}
+
+std::optional<int64_t> StackLog::height_of(const Place& place) const {
+  if (place.area == 0) {
+    return place.offset;
+  }
+  const auto area = areas_.find(place.area);
+  return area != areas_.end() && area->second ? std::optional(wrapping_add(*area->second, place.offset))
+                                              : std::nullopt;
+}
+
+}  // namespace unspool

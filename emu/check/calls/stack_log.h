@@ -1,0 +1,77 @@
+#pragma once
+
+#include <map>
+
+#include "emu/check/calls/stack_use.h"
+
+namespace unspool {
+
+/// Windows commits a stack one page at a time.
+inline constexpr int64_t kStackPageSize = 0x1000;
+
+/// What is known at one call, on the first path that makes it.
+struct CallSite {
+  SiteId site = kNoIndex;
+  std::optional<Rva> target;
+  /// Zero if RSP is aligned on some path, or if that is not known.
+  unsigned misalignment = 0;
+  /// The bytes of the home area that arguments point to.
+  HomeBytes arguments = 0;
+  /// What a stack probe would be given: a size in RAX, or an address below RSP in some register.
+  std::optional<int64_t> rax;
+  bool points_below_rsp = false;
+};
+
+/// What the instructions of one exploration do with the stack.
+class StackLog {
+ public:
+  StackLog(const Module& module, const FlowGraph& graph, const Symbols& symbols)
+      : module_(module), graph_(graph), symbols_(symbols) {}
+
+  /// As `Observer::visit`.
+  void visit(const Path& path, const Instruction& instruction);
+
+  const FlowGraph& graph() const { return graph_; }
+  const Symbols& symbols() const { return symbols_; }
+  /// By site. Those that were found last may be missing.
+  std::span<const StackUse> uses() const { return uses_; }
+  StackUse use(SiteId site) const { return site < uses_.size() ? uses_[site] : StackUse(); }
+  const std::vector<CallSite>& calls() const { return calls_; }
+  /// Null unless a call was made there.
+  const CallSite* call_at(SiteId site) const;
+  /// The highest that a place may be, counted from the caller's RSP. Nothing if the inputs decide.
+  std::optional<int64_t> height_of(const Place& place) const;
+  /// The instructions that lower RSP by an amount which the inputs may make more than a page.
+  const std::vector<Rva>& open_allocations() const { return open_allocations_; }
+
+ private:
+  void note_call(SiteId site, const Instruction& call, const State& state, bool is_first);
+  void note_area(const Path& path);
+
+  const Module& module_;
+  const FlowGraph& graph_;
+  const Symbols& symbols_;
+  std::vector<StackUse> uses_;
+  std::vector<CallSite> calls_;
+  /// For each site of a call, where it is in `calls_`.
+  std::vector<uint32_t> call_numbers_;
+  /// For the areas that RSP has been in: how high the start of one may be, if it comes from a realignment.
+  std::map<uint64_t, std::optional<int64_t>> areas_;
+  uint64_t last_area_ = 0;
+  std::vector<Rva> open_allocations_;
+};
+
+/// Calls `visit` with each site that may run right after this one.
+template <class Visit>
+void for_each_successor(const FlowGraph& graph, SiteId id, Visit visit) {
+  const auto visit_if_run = [&](SiteId next) {
+    if (next != kNoIndex && graph.sites()[next].is_visited) {
+      visit(next);
+    }
+  };
+  visit_if_run(graph.sites()[id].next);
+  visit_if_run(graph.sites()[id].target);
+  std::ranges::for_each(graph.more_edges(id), visit_if_run);
+}
+
+}  // namespace unspool

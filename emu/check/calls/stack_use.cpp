@@ -1,0 +1,73 @@
+#include "emu/check/calls/stack_use.h"
+
+namespace unspool {
+namespace {
+
+/// Such as `or [rsp-0x1000], 0`: a probe or a fence, which neither uses nor changes what is there.
+bool only_touches(const Instruction& instruction) {
+  return instruction.form->second.kind == Operand::kImmediate && instruction.immediate == 0 &&
+         (instruction.is(ZYDIS_MNEMONIC_OR) || instruction.is(ZYDIS_MNEMONIC_ADD) ||
+          instruction.is(ZYDIS_MNEMONIC_XOR));
+}
+
+std::optional<StackAccess> explicit_access(const Instruction& instruction, const State& state,
+                                           const Symbols& symbols) {
+  const MemoryOperand& memory = instruction.form->memory;
+  if ((!memory.reads && !memory.writes) || memory.base >= kRegisterCount ||
+      memory.segment != MemoryOperand::kFlat) {
+    return std::nullopt;
+  }
+  const Value& base = state.gprs[memory.base];
+  const Value index = memory.index < kRegisterCount ? state.gprs[memory.index] : Value();
+  if (!base.is_on_stack() && !index.is_on_stack() && !symbols.has_stack(base)) {
+    return std::nullopt;
+  }
+  const bool has_effect = !only_touches(instruction);
+  const bool is_placed = base.tags == Value::kOnStack && index.is_known_number() && !memory.irregular;
+  const int64_t distance =
+      wrapping_add(instruction.displacement, wrapping_multiply(index.offset, memory.scale));
+  return StackAccess{.address = is_placed ? base.plus(distance) : Value(),
+                     .size = memory.size,
+                     .reads = memory.reads && has_effect,
+                     .writes = memory.writes && has_effect,
+                     .wanders = !is_placed || memory.may_keep_bytes};
+}
+
+}  // namespace
+
+HomeBytes home_bytes(const Place& rsp, const Place& address, int64_t size) {
+  const std::optional<int64_t> begin = address.above(rsp);
+  if (!begin || *begin >= kHomeAreaSize || *begin <= -size) {
+    return 0;
+  }
+  const auto bytes_below = [](int64_t end) {
+    return (uint64_t{1} << std::clamp<int64_t>(end, 0, kHomeAreaSize)) - 1;
+  };
+  return static_cast<HomeBytes>(bytes_below(*begin + size) & ~bytes_below(*begin));
+}
+
+std::optional<unsigned> misalignment_of(const Value& address) {
+  constexpr int kAlignment = 16;
+  if (!address.is_on_stack() || address.scale % kAlignment != 0) {
+    return std::nullopt;
+  }
+  return static_cast<unsigned>(address.offset & (kAlignment - 1));
+}
+
+std::optional<StackAccess> stack_access_of(const Instruction& instruction, const State& state,
+                                           const Symbols& symbols) {
+  const Form& form = *instruction.form;
+  if (form.effect == Effect::kStringStore && state.gprs[kRdi].is_on_stack()) {
+    return StackAccess{
+        .address = state.gprs[kRdi], .size = form.width, .writes = true, .wanders = form.repeats};
+  }
+  if (form.effect == Effect::kPush) {
+    return StackAccess{.address = state.rsp().plus(-int64_t{form.width}), .size = form.width, .writes = true};
+  }
+  if (form.effect == Effect::kPop) {
+    return StackAccess{.address = state.rsp(), .size = form.width, .reads = true};
+  }
+  return explicit_access(instruction, state, symbols);
+}
+
+}  // namespace unspool
