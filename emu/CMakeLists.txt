@@ -13,6 +13,12 @@ unspool_library(
   check/byte_map.cpp
   check/byte_set.cpp
   check/call_graph.cpp
+  check/calls/call_check.cpp
+  check/calls/callee_needs.cpp
+  check/calls/guard_page.cpp
+  check/calls/live_data.cpp
+  check/calls/stack_log.cpp
+  check/calls/stack_use.cpp
   check/checker.cpp
   check/comparison.cpp
   check/conduct.cpp
@@ -21,6 +27,7 @@ unspool_library(
   check/doubts.cpp
   check/episode_log.cpp
   check/function_check.cpp
+  check/handlers/deliveries.cpp
   check/handlers/frame_layout.cpp
   check/handlers/handled_code.cpp
   check/handlers/handler_check.cpp
@@ -35,6 +42,7 @@ unspool_library(
   check/policy/policy.cpp
   check/report.cpp
   check/rules.cpp
+  check/runtime_check.cpp
   check/selection.cpp
   check/trial.cpp
   check/unwinders/examiner.cpp

@@ -210,8 +210,8 @@ std::vector<Observation> distinct(std::vector<Observation> observations) {
 void take_trial(const FunctionIndex& index, const Function& function, Trial trial, FunctionOutcome& outcome) {
   FunctionReport& report = outcome.report;
   name_deliberate_departures(function, trial);
-  std::ranges::move(trial.handlers.findings, std::back_inserter(trial.findings));
-  report.has_unchecked_handler_data = trial.handlers.has_unchecked_data;
+  std::ranges::move(trial.runtime.findings, std::back_inserter(trial.findings));
+  report.has_unchecked_handler_data = trial.runtime.has_unchecked_handler_data;
   for (const Function* fragment : trial.fragments) {
     std::ranges::move(lint_function(index.module(), *fragment), std::back_inserter(trial.findings));
   }

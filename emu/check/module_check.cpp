@@ -62,7 +62,7 @@ ModuleCheck::ModuleCheck(const Module& module, const CheckOptions& options,
       benches_(benches),
       unwinders_(unwinders),
       index_(module),
-      handler_routines_(index_, benches.front()->decoder),
+      runtime_(index_, benches.front()->decoder),
       bytes_(index_, benches.front()->decoder),
       compared_(module),
       entries_(module) {
@@ -131,7 +131,7 @@ FunctionOutcome ModuleCheck::check_one(const Function& function, Round round, un
   trial.study_callees = round.study_callees && trial.convention == Convention::kWindows;
   trial.observe = options_.observe && round.has_extras;
   trial.unwinder = unwinders_.empty() || !round.has_extras ? nullptr : unwinders_[job].get();
-  trial.handler_routines = &handler_routines_;
+  trial.runtime = &runtime_;
   FunctionOutcome outcome;
   try {
     outcome = check_function(index_, *benches_[job], callees_[job], function, trial);

@@ -53,7 +53,7 @@ class ModuleCheck {
   std::span<const std::unique_ptr<Workbench>> benches_;
   std::span<const std::unique_ptr<ForeignUnwinder>> unwinders_;
   FunctionIndex index_;
-  HandlerRoutines handler_routines_;
+  RuntimeKnowledge runtime_;
   ByteMap bytes_;
   ByteSet compared_;
   /// Where a function has been checked.

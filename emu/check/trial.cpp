@@ -65,13 +65,14 @@ class Judge final : public Observer {
     }
     list_code();
     list_calls();
-    if (options_.handler_routines != nullptr) {
-      trial_.handlers = check_handlers(index_, *options_.handler_routines, bench_.decoder, function_, explorer_.graph());
+    if (options_.runtime != nullptr) {
+      trial_.runtime = runtime_.finish(*options_.runtime, bench_, callees_, trial_.findings);
     }
     return std::move(trial_);
   }
 
   bool visit(Path& path, const Instruction& instruction) override {
+    runtime_.visit(path, instruction);
     // The answer is as it was if nothing has changed that the unwinder reads.
     State& state = path.state;
     if (path.steady.contains(path.rva) && (state.written & path.watched) == 0 &&
@@ -306,6 +307,8 @@ class Judge final : public Observer {
   Context truth_;
   State start_;
   Explorer explorer_;
+  RuntimeCheck runtime_{index_, function_, explorer_,
+                        options_.convention == Convention::kWindows && !options_.entry.machine_frame};
   EpisodeLog log_{index_, function_, explorer_};
   Conduct conduct_{start_.rsp()};
   Trial trial_;

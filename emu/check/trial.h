@@ -1,8 +1,8 @@
 #pragma once
 
 #include "emu/check/conduct.h"
-#include "emu/check/handlers/handler_check.h"
 #include "emu/check/report.h"
+#include "emu/check/runtime_check.h"
 #include "emu/check/unwinders/unwinder.h"
 #include "emu/explore/callees.h"
 #include "emu/explore/entry_state.h"
@@ -18,8 +18,8 @@ struct TrialOptions {
   bool observe = false;
   /// Is asked at every state too, if there is one.
   ForeignUnwinder* unwinder = nullptr;
-  /// Without them, handlers are not checked.
-  const HandlerRoutines* handler_routines = nullptr;
+  /// Without it, neither handlers nor the use of the stack are checked.
+  RuntimeKnowledge* runtime = nullptr;
 };
 
 /// The bytes of a function's parts that no path has run.
@@ -56,7 +56,7 @@ struct Trial {
   bool depends_on_merges = false;
 
   /// Apart from the findings, since they are no symptoms of a wrong frame.
-  HandlerReport handlers;
+  RuntimeReport runtime;
 };
 
 /// Explores a function, and compares the unwinder with ground truth at every state that is reached.

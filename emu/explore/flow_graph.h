@@ -57,6 +57,11 @@ class FlowGraph {
   SiteId find(Rva rva) const;
   /// The same, unless the graph has this edge.
   SiteId find_edge(SiteId from, Rva to) const;
+  /// Where a site may lead besides its `next` and its `target`.
+  std::span<const SiteId> more_edges(SiteId id) const {
+    const auto edges = sites_[id].has_more_edges ? more_edges_.find(id) : more_edges_.end();
+    return edges != more_edges_.end() ? std::span(edges->second) : std::span<const SiteId>();
+  }
   bool is_visited(Rva rva) const { return find(rva) != kNoIndex && sites_[find(rva)].is_visited; }
 
   /// Its nodes are the first sites of the blocks.
