@@ -124,7 +124,8 @@ class TextWriter final : public ReportWriter {
                     count_of(private_functions_, "function"));
     }
     if (unchecked_handlers_ != 0) {
-      console_.line("{} with handler data of an unknown shape, which is not checked", count_of(unchecked_handlers_, "function"));
+      console_.line("{} with handler data of an unknown shape, which is not checked",
+                    count_of(unchecked_handlers_, "function"));
     }
     if (waived_ != 0) {
       console_.line("{} suppressed or in the baseline", count_of(waived_, "finding"));

@@ -32,6 +32,10 @@ foreach(name seh handler jit)
 endforeach()
 windows_file(programs.dll ${MINGW_GXX} -O1 ${warnings} -shared -static -Wl,--export-all-symbols seh.obj handler.obj jit.obj
              emu/windows/frames.s emu/windows/throw.cpp -lntdll)
+# MinGW has no import library for __CxxFrameHandler4, so these link against Wine's own DLLs.
+get_filename_component(wine_dlls ${WINE_NTDLL} DIRECTORY)
+windows_file(handler_data.dll ${MINGW_GXX} -O1 ${warnings} -shared -static -Wl,--export-all-symbols emu/windows/handler_data.s
+             emu/windows/throw_int.cpp ${wine_dlls}/vcruntime140_1.dll ${wine_dlls}/vcruntime140.dll)
 windows_file(call_entries.exe ${MINGW_GCC} -O1 ${warnings} support/windows/call_entries.c)
 windows_file(step_case.exe ${MINGW_GCC} -O1 ${warnings} support/windows/step_case.c)
 add_custom_target(unspool_windows_files DEPENDS ${windows_files})
@@ -61,11 +65,14 @@ add_executable(
   decode/row_search_test.cpp
   decode/unwind_info_test.cpp
   decode/unwinder_test.cpp
+  emu/call_check_test.cpp
   emu/case_file_test.cpp
   emu/checker_test.cpp
   emu/cpu_test.cpp
   emu/excuses_test.cpp
   emu/explorer_test.cpp
+  emu/handler_check_test.cpp
+  emu/handler_runs_test.cpp
   emu/jit_diagnosis_test.cpp
   emu/names_test.cpp
   emu/ntdll_unwinder_test.cpp

@@ -28,14 +28,16 @@ class Cxx3Reader {
       tables_.malformed("there is no FuncInfo at {:#x}", tables_.info());
       return std::move(tables_).finish();
     }
-    data.takes_faults = cxx3_magic(info) != kLastCxx3Magic || (field<uint32_t>(info, 36) & kOnlySynchronous) == 0;
+    data.takes_faults =
+        cxx3_magic(info) != kLastCxx3Magic || (field<uint32_t>(info, 36) & kOnlySynchronous) == 0;
     for_each_row(info, 4, 8, [this](Bytes row) {
       const auto funclet = field<Rva>(row, 4);
       tables_.add_state(field<int32_t>(row, 0), funclet != 0 ? std::optional(funclet) : std::nullopt);
     });
     for_each_row(info, 12, 20, [this](Bytes row) { read_try(row); });
     tables_.start_addresses(true);
-    for_each_row(info, 20, 8, [this](Bytes row) { tables_.add_address(field<Rva>(row, 0), field<int32_t>(row, 4)); });
+    for_each_row(info, 20, 8,
+                 [this](Bytes row) { tables_.add_address(field<Rva>(row, 0), field<int32_t>(row, 4)); });
     if (!data.catch_funclets.empty()) {
       data.slots.push_back({"the handler's own state", field<int32_t>(info, 28), 8});
     }
@@ -199,7 +201,8 @@ class Cxx4Reader {
       if (module_.is_code(rva)) {
         tables_.data().continuations.push_back(rva);
       } else {
-        tables_.data().add_flaw(HandlerData::Flaw::kTarget, "a catch continues at {:#x}, which is not code", rva);
+        tables_.data().add_flaw(HandlerData::Flaw::kTarget, "a catch continues at {:#x}, which is not code",
+                                rva);
       }
     }
   }

@@ -26,7 +26,8 @@ void CxxTables::malformed(std::string_view text, int64_t value) {
 void CxxTables::add_state(int64_t next, std::optional<Rva> funclet) {
   // The handler walks down from state to state, and stops only at a lower one.
   if (next != kNoState && !exists(next)) {
-    data_.add_flaw(HandlerData::Flaw::kState, "state {} does not lead to an earlier state", std::ssize(passes_));
+    data_.add_flaw(HandlerData::Flaw::kState, "state {} does not lead to an earlier state",
+                   std::ssize(passes_));
   }
   if (funclet) {
     data_.add_funclet(module_, *funclet, data_.funclets);

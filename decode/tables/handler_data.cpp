@@ -145,7 +145,9 @@ HandlerData recognise(const Module& module, const Link& primary) {
   if (has_cxx3_magic(module, primary)) {
     return read_cxx3_data(module, primary);
   }
-  const auto is_own = [&](const HandlerData::Row& row) { return in_function(module, primary, row.range.begin); };
+  const auto is_own = [&](const HandlerData::Row& row) {
+    return in_function(module, primary, row.range.begin);
+  };
   if (HandlerData scopes = read_scope_table(module, primary);
       is_plausible(scopes) && std::ranges::any_of(scopes.rows, is_own)) {
     return scopes;
@@ -157,7 +159,11 @@ HandlerData recognise(const Module& module, const Link& primary) {
   if (is_plausible(lsda)) {
     return lsda;
   }
-  if (HandlerData cxx4 = read_cxx4_data(module, primary); is_plausible(cxx4)) {
+  // FH4 has no signature. OpenSSL's handlers are given labels in the function, whose code may pass for a
+  // header.
+  const bool names_label =
+      module.find_entry(field<Rva>(module.bytes_at(primary.info.handler_data()), 0)) != nullptr;
+  if (HandlerData cxx4 = read_cxx4_data(module, primary); !names_label && is_plausible(cxx4)) {
     return cxx4;
   }
   return lsda;

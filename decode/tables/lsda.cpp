@@ -72,7 +72,9 @@ class LsdaReader {
 
   void read_rows() {
     Reader rows(call_sites_);
-    const auto read_offset = [&] { return encoding_ == kUleb128 ? read_uleb128(rows) : rows.read<uint32_t>(); };
+    const auto read_offset = [&] {
+      return encoding_ == kUleb128 ? read_uleb128(rows) : rows.read<uint32_t>();
+    };
     while (!rows.rest().empty()) {
       const uint64_t start = read_offset();
       const uint64_t length = read_offset();
@@ -95,7 +97,8 @@ class LsdaReader {
   void add_row(Range range, uint64_t pad, uint64_t action) {
     // The personality routine gives up at the first row that begins after the call.
     if (!data_.rows.empty() && range.begin < data_.rows.back().range.end) {
-      data_.add_flaw(Flaw::kOrder, "the call site at {:#x} begins before the one ahead of it ends", range.begin);
+      data_.add_flaw(Flaw::kOrder, "the call site at {:#x} begins before the one ahead of it ends",
+                     range.begin);
     }
     HandlerData::Row row{.range = range};
     if (pad != 0 && pad >= function_.size()) {
@@ -107,7 +110,8 @@ class LsdaReader {
       // The personality routine looks up the return address less one.
       data_.guards.push_back({{range.begin + 1, range.end + 1}, row.landing_pad});
       if (action != 0 && !data_.has_flaw(Flaw::kState) && !follow_actions(action - 1)) {
-        data_.add_flaw(Flaw::kState, "the call site at {:#x} leads to an action or a type that does not exist",
+        data_.add_flaw(Flaw::kState,
+                       "the call site at {:#x} leads to an action or a type that does not exist",
                        range.begin);
       }
     }

@@ -39,7 +39,8 @@ bool Expectation::is_met_by(const Expectation& actual) const {
   if (names(*this, Rule::kHandlerOutOfRange) && !names(*this, Rule::kHandlerNotExecutable) &&
       names(actual, Rule::kHandlerNotExecutable)) {
     Expectation earlier = actual;
-    std::erase_if(earlier.causes, [](const Cause& cause) { return cause.rule == Rule::kHandlerNotExecutable; });
+    std::erase_if(earlier.causes,
+                  [](const Cause& cause) { return cause.rule == Rule::kHandlerNotExecutable; });
     const auto is_error = [](const Cause& cause) { return info(cause.rule).level == Level::kError; };
     if (std::ranges::none_of(earlier.causes, is_error)) {
       earlier.verdict = verdict;

@@ -88,6 +88,35 @@ Result<void> check_frame(const Context& context, const Frame& frame, const Memor
   return {};
 }
 
+Result<void> check_reading(const Module& module, const HandlerData& data) {
+  const auto is_code = [&](Rva rva) { return module.is_code(rva); };
+  if (!std::ranges::all_of(data.funclets, is_code) || !std::ranges::all_of(data.catch_funclets, is_code) ||
+      !std::ranges::all_of(data.continuations, is_code)) {
+    return fail("handler data names a funclet or a continuation that is not code");
+  }
+  const auto is_in_module = [&](Bytes source) {
+    return source.empty() || std::ranges::any_of(module.sections, [&](const Section& section) {
+             return source.data() >= section.data.data() &&
+                    source.data() + source.size() <= section.data.data() + section.data.size();
+           });
+  };
+  return std::ranges::all_of(data.sources, is_in_module)
+             ? Result<void>()
+             : fail("handler data is read from outside the module");
+}
+
+/// A handler's name makes a reader go on where recognition would give up, so each is given the bytes too.
+Result<void> check_handler_readers(const Module& module, const Link& primary) {
+  using enum HandlerData::Format;
+  Result<void> status = check_reading(module, read_handler_data(module, primary));
+  for (const HandlerData::Format format : {kUnknown, kScopeTable, kCxx3, kCxx4, kLsda, kPascal}) {
+    if (status && primary.info.has_handler()) {
+      status = check_reading(module, read_handler_data(module, primary, {format, true}));
+    }
+  }
+  return status;
+}
+
 Result<void> check_rows(const Module& module) {
   for (size_t row = 0; row < module.table.size(); ++row) {
     const bool is_fatal = std::ranges::any_of(lint_entry(module, row), &Lint::is_fatal);
@@ -98,9 +127,8 @@ Result<void> check_rows(const Module& module) {
     if (!primary) {
       continue;
     }
-    const HandlerData data = read_handler_data(module, *primary);
-    if (!std::ranges::all_of(data.funclets, [&](Rva rva) { return module.is_code(rva); })) {
-      return fail("handler data names a funclet that is not code");
+    if (const Result<void> read = check_handler_readers(module, *primary); !read) {
+      return read;
     }
     if (const Result<void> same = check_round_trip(module, first_link(module, module.table[row])->info);
         !same) {

@@ -151,7 +151,8 @@ class DispatchModel {
     step(magic >= 0x19930520 && magic <= 0x19930522 ? 0 : kTerminate);
     int32_t state = -1;
     Rva row = word_at(info + 24);
-    for (uint32_t rows = word_at(info + 20); rows > 0 && is_running() && word_at(row) <= pc; --rows, row += 8) {
+    for (uint32_t rows = word_at(info + 20); rows > 0 && is_running() && word_at(row) <= pc;
+         --rows, row += 8) {
       state = signed_at(row + 4);
     }
     for (uint32_t index = 0; index < word_at(info + 12) && is_running(); ++index) {

@@ -15,7 +15,7 @@ namespace unspool::test {
 namespace {
 
 /// A stripped image's formats are known from what most of its data holds, so each round leaves most alone.
-constexpr size_t kRounds = 4;
+constexpr size_t kRounds = 8;
 
 using Tally = std::map<std::string, PlantedChanges>;
 
@@ -61,7 +61,8 @@ class Scratch {
   /// Flips one bit of the field, or adds up to 16 either way.
   void change(Range range, Choices& choices) {
     const Section* section = module.section_at(range.begin);
-    const auto bytes = bytes_[section - module.sections.data()].subspan(range.begin - section->range.begin, range.size());
+    const auto bytes =
+        bytes_[section - module.sections.data()].subspan(range.begin - section->range.begin, range.size());
     uint64_t value = 0;
     std::memcpy(&value, bytes.data(), bytes.size());
     const uint64_t distance = 1 + choices.below(16);
@@ -103,7 +104,8 @@ void run_round(const Module& module, const std::vector<Victim>& victims, size_t 
     scratch.change(range, choices);
     changed.insert(range);
     used.insert(before.fields.begin(), before.fields.end());
-    if (model_dispatches(scratch.module, *victim.primary, victim.layout, victim.addresses).steps != before.steps) {
+    if (model_dispatches(scratch.module, *victim.primary, victim.layout, victim.addresses).steps !=
+        before.steps) {
       altered.push_back(&victim);
     }
   }
@@ -113,7 +115,8 @@ void run_round(const Module& module, const std::vector<Victim>& victims, size_t 
     const auto function = std::ranges::lower_bound(after.functions, rva, {}, &FunctionReport::rva);
     PlantedChanges& counts = tally[title_of(victim->layout)];
     ++counts.planted;
-    counts.caught += function != after.functions.end() && function->rva == rva && !function->findings.empty() ? 1U : 0U;
+    counts.caught +=
+        function != after.functions.end() && function->rva == rva && !function->findings.empty() ? 1U : 0U;
   }
 }
 
@@ -130,7 +133,8 @@ void plant_in(const Module& module, Checker& checker, Tally& tally) {
     }
     const std::optional<HandlerLayout> layout = routines.layout_of(owner->primary->info.handler);
     // An FH3 funclet has its parent's data, and the findings go to the parent.
-    if (!layout || (layout->format == HandlerData::kCxx3 && read_handler_data(module, *owner->primary).is_for_funclet)) {
+    if (!layout ||
+        (layout->format == HandlerData::kCxx3 && read_handler_data(module, *owner->primary).is_for_funclet)) {
       continue;
     }
     Victim victim{&*owner->primary, *layout};

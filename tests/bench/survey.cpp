@@ -111,6 +111,12 @@ int survey_all() {
 }  // namespace
 }  // namespace unspool::test
 
-int main() {
+/// With files as arguments, it only plants changes in their handler data.
+int main(int argc, char** argv) {
+  if (argc > 1) {
+    unspool::Checker checker;
+    unspool::test::survey_handler_data({argv + 1, argv + argc}, checker);
+    return 0;
+  }
   return unspool::test::survey_all();
 }

@@ -53,11 +53,13 @@ std::vector<Finding> check_stack_use(const StackLog& log, const Function& functi
     }
   };
   const auto has = [&](Rule rule) { return std::ranges::count(known, rule, &Finding::rule) > 0; };
-  // Code that calls and has no entry is wrong already, and often has a convention of its own.
-  if (function.primary) {
+  // Code that calls without an entry, or ends on another stack, is wrong already and seldom entered by a
+  // plain call.
+  const bool keeps_convention = function.primary && !has(Rule::kContextSwitch);
+  if (keeps_convention) {
     add(find_misaligned_calls(log, needs));
   }
-  if (function.primary && !has(Rule::kSaveInHomeArea)) {
+  if (keeps_convention && !has(Rule::kSaveInHomeArea)) {
     add(find_data_in_home_area(log, needs));
   }
   if (!has(Rule::kSaveBelowRsp)) {

@@ -19,6 +19,18 @@ bool needs_aligned_operand(const Form& form) {
   return std::ranges::any_of(kAlways, starts_name) || (is_sse && std::ranges::none_of(kNever, starts_name));
 }
 
+/// What a read-only pointer leads to. .NET keeps locals in the home area of Control Flow Guard's check, which
+/// is called so.
+std::optional<Rva> constant_target(const Module& module, const Instruction& transfer) {
+  if (transfer.form == nullptr || !transfer.form->memory.rip_relative) {
+    return std::nullopt;
+  }
+  const Rva slot = transfer.reference();
+  const Section* section = module.section_at(slot);
+  const bool is_constant = section != nullptr && !section->writable && module.import_at(slot) == nullptr;
+  return is_constant ? module.to_rva(field<uint64_t>(module.bytes_at(slot), 0)) : std::nullopt;
+}
+
 /// Explores a callee from the RSP that it is really given, so that one which realigns is seen to.
 class HabitStudy final : public Observer {
  public:
@@ -133,12 +145,12 @@ bool CalleeNeeds::has_own_convention(const Transfer& transfer) const {
 const CalleeHabits* CalleeNeeds::habits_of(const Transfer& transfer) {
   const Module& module = index_.module();
   const Instruction instruction = bench_.decoder.decode(module, transfer.rva);
+  const std::optional<Rva> target = transfer.target ? transfer.target : constant_target(module, instruction);
   // The linker may replace a weak symbol's default.
-  if (!transfer.target || !module.is_code(*transfer.target) ||
-      module.is_weak_reference(instruction.next() - 4)) {
+  if (!target || !module.is_code(*target) || module.is_weak_reference(instruction.next() - 4)) {
     return nullptr;
   }
-  const KnownHabits::Key key{*transfer.target, transfer.misalignment};
+  const KnownHabits::Key key{*target, transfer.misalignment};
   if (const CalleeHabits* habits = known_.find(key)) {
     return habits;
   }

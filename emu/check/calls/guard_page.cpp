@@ -29,6 +29,35 @@ bool reads_stack_limit(const Instruction& instruction) {
          instruction.displacement == kStackLimit;
 }
 
+bool allocates_by_register(const Instruction& instruction) {
+  return instruction.is(ZYDIS_MNEMONIC_SUB) && instruction.form->first.is_gpr(kRsp) &&
+         instruction.form->second.kind == Operand::kGpr;
+}
+
+/// Given the registers that an argument may make as large as it likes, gives those after an instruction.
+uint32_t unbounded_after(const Instruction& instruction, uint32_t before) {
+  const Form& form = *instruction.form;
+  if (form.flow == Flow::kCall) {
+    return before & CallEffects::kNonvolatileGprMask;
+  }
+  if (instruction.is(ZYDIS_MNEMONIC_CMP) && (form.gprs_in & before) != 0) {
+    return 0;
+  }
+  uint32_t inputs = form.gprs_in;
+  for (const uint8_t reg : {form.memory.base, form.memory.index}) {
+    inputs |= form.effect == Effect::kLoadAddress && reg < kRegisterCount ? gpr_bit(reg) : 0;
+  }
+  constexpr std::array kGrowing = {ZYDIS_MNEMONIC_MOV, ZYDIS_MNEMONIC_MOVSXD, ZYDIS_MNEMONIC_CDQE,
+                                   ZYDIS_MNEMONIC_LEA, ZYDIS_MNEMONIC_ADD,    ZYDIS_MNEMONIC_INC,
+                                   ZYDIS_MNEMONIC_SHL, ZYDIS_MNEMONIC_IMUL};
+  const bool rounds =
+      (instruction.is(ZYDIS_MNEMONIC_AND) && instruction.immediate < 0) ||
+      (instruction.is(ZYDIS_MNEMONIC_SHR) && instruction.immediate > 0 && instruction.immediate <= 6);
+  const bool passes_on =
+      (inputs & before) != 0 && (rounds || std::ranges::count(kGrowing, form.mnemonic) > 0);
+  return passes_on ? before | form.gprs_out : before & ~form.gprs_out;
+}
+
 class GuardPageCheck {
  public:
   GuardPageCheck(const StackLog& log, const Function& function, const CalleeNeeds& needs)
@@ -55,7 +84,9 @@ class GuardPageCheck {
     return finding.rvas.empty() ? std::nullopt : std::optional(finding);
   }
 
-  /// Which probe serves which allocation is not followed: any one in the function is taken to serve all.
+  /// Follows the arguments down the first way through the function, to an allocation of that size. Where a
+  /// size comes from elsewhere it is mostly small, for reasons that the code does not show. Which probe
+  /// serves which allocation is not followed: any one in the function is taken to serve all.
   std::optional<Finding> check_open_allocations() const {
     const auto is_probe_call = [this](const CallSite& call) { return is_probe(call); };
     const auto reads_limit = [](const Site& site) { return reads_stack_limit(site.instruction); };
@@ -63,11 +94,20 @@ class GuardPageCheck {
         std::ranges::any_of(sites_, reads_limit)) {
       return std::nullopt;
     }
-    return Finding{
-        .rule = Rule::kMissingStackProbe,
-        .impact = Impact::kExecution,
-        .message = "the inputs decide how far this lowers RSP, and nothing probes the pages in between",
-        .rvas = log_.open_allocations()};
+    uint32_t sizes = gpr_bit(kRcx) | gpr_bit(kRdx) | gpr_bit(kR8) | gpr_bit(kR9);
+    for (SiteId id = log_.graph().find(function_.start); id != kNoIndex && sites_[id].is_visited;
+         id = sites_[id].next) {
+      const Instruction& instruction = sites_[id].instruction;
+      if (allocates_by_register(instruction) && (sizes & gpr_bit(instruction.form->second.reg)) != 0) {
+        return Finding{
+            .rule = Rule::kMissingStackProbe,
+            .impact = Impact::kExecution,
+            .message = "an argument decides how far this lowers RSP, and nothing probes the pages in between",
+            .rvas = {instruction.rva}};
+      }
+      sizes = unbounded_after(instruction, sizes);
+    }
+    return std::nullopt;
   }
 
  private:
@@ -87,11 +127,27 @@ class GuardPageCheck {
     const Instruction& instruction = sites_[call.site].instruction;
     const bool is_in_prolog =
         function_.primary && instruction.rva - function_.entry < function_.primary->info.prolog_size;
-    const bool precedes_allocation =
-        sites_[call.site].next != kNoIndex &&
-        decrement_of(sites_[sites_[call.site].next].instruction) >= kStackPageSize;
-    const bool has_size = call.rax.value_or(0) >= kStackPageSize && (is_in_prolog || precedes_allocation);
-    return has_size || call.points_below_rsp || needs_.is_stack_probe(instruction, call.target);
+    const bool has_size = call.rax.value_or(0) >= kStackPageSize;
+    return (has_size && is_in_prolog) || call.points_below_rsp || precedes_allocation(call.site, has_size) ||
+           needs_.is_stack_probe(instruction, call.target);
+  }
+
+  /// Whether the function goes on to allocate a size that it knew before the call.
+  bool precedes_allocation(SiteId call, bool has_size) const {
+    constexpr int kWindow = 8;
+    uint32_t written = 0;
+    SiteId id = sites_[call].next;
+    for (int count = 0; count < kWindow && id != kNoIndex && sites_[id].instruction.flows(Flow::kNext);
+         ++count) {
+      const Instruction& instruction = sites_[id].instruction;
+      if (instruction.writes(kRsp)) {
+        return allocates_by_register(instruction) ? (written & gpr_bit(instruction.form->second.reg)) == 0
+                                                  : has_size && decrement_of(instruction) >= kStackPageSize;
+      }
+      written |= instruction.form->gprs_out;
+      id = sites_[id].next;
+    }
+    return false;
   }
 
   std::optional<int64_t> touched_by(SiteId id) const {
@@ -178,7 +234,7 @@ std::optional<Finding> find_missing_probe(const StackLog& log, const Function& f
   });
   GuardPageCheck check(log, function, needs);
   const std::optional<Finding> finding = is_deep ? check.check_fixed_frames() : std::nullopt;
-  return finding || log.open_allocations().empty() ? finding : check.check_open_allocations();
+  return finding || !log.has_open_area() ? finding : check.check_open_allocations();
 }
 
 }  // namespace unspool

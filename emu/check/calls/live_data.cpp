@@ -76,7 +76,9 @@ class LossSearch {
           // A callee that is given an address in its own home area may spill over what it has put there.
           const SiteId hazard =
               step.hazard == kNoIndex && !use.writes && is_hazard_(before, byte) ? before : step.hazard;
-          if (hazard != kNoIndex) {
+          // An address that is only ever passed on is no sign of data: `setjmp` is given RSP to name the
+          // frame.
+          if (hazard != kNoIndex && (use.writes || log_.use(step.read).reads)) {
             losses.push_back({byte, before, hazard, step.read});
           }
         } else if (!use.writes || !use.wanders) {

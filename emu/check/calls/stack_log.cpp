@@ -10,7 +10,7 @@ void StackLog::visit(const Path& path, const Instruction& instruction) {
     return;
   }
   if (state.rsp().term() != last_area_) {
-    note_area(path);
+    note_area(state);
   }
   // A block that follows a call is shown again if the call returns.
   const SiteId site = path.at_return_address ? graph_.sites()[path.site].next : path.site;
@@ -51,13 +51,8 @@ void StackLog::note_call(SiteId site, const Instruction& call, const State& stat
   }
   call_numbers_.resize(uses_.size(), kNoIndex);
   call_numbers_[site] = static_cast<uint32_t>(calls_.size());
-  CallSite& noted = calls_.emplace_back(CallSite{.site = site, .misalignment = misalignment});
-  const Operand& callee = call.form->first;
-  if (call.form->is_direct) {
-    noted.target = call.target();
-  } else if (callee.kind == Operand::kGpr && state.gprs[callee.reg].is_known_number()) {
-    noted.target = module_.to_rva(state.gprs[callee.reg].offset);
-  }
+  CallSite& noted = calls_.emplace_back(
+      CallSite{.site = site, .target = target_of(call, state), .misalignment = misalignment});
   const Place rsp = Place::of(state.rsp());
   for (const Gpr reg : kArgumentGprs) {
     const Value& argument = state.gprs[reg];
@@ -73,21 +68,23 @@ void StackLog::note_call(SiteId site, const Instruction& call, const State& stat
   }
 }
 
-void StackLog::note_area(const Path& path) {
-  const Value& rsp = path.state.rsp();
-  last_area_ = rsp.term();
-  if (rsp.is_fixed() || areas_.contains(last_area_)) {
-    return;
+std::optional<Rva> StackLog::target_of(const Instruction& call, const State& state) const {
+  if (call.form->is_direct) {
+    return call.target();
   }
-  const Interval range =
-      path.state.facts.range_of(rsp.tagged(0).plus(wrapping_subtract(0, rsp.offset)), symbols_);
-  const Meaning::Kind kind = symbols_.meaning(rsp).kind;
-  areas_.emplace(last_area_, kind == Meaning::kPadding ? std::optional(range.high) : std::nullopt);
-  // A merge of paths also starts an area, but no instruction has made that one.
-  const SiteId last = graph_.find(path.history.previous[0]);
-  if (kind == Meaning::kInput && range.low < -kStackPageSize && last != kNoIndex &&
-      graph_.sites()[last].instruction.writes(kRsp) && !path.at_return_address) {
-    open_allocations_.push_back(path.history.previous[0]);
+  const Operand& callee = call.form->first;
+  const bool is_known = callee.kind == Operand::kGpr && state.gprs[callee.reg].is_known_number();
+  return is_known ? module_.to_rva(state.gprs[callee.reg].offset) : std::nullopt;
+}
+
+void StackLog::note_area(const State& state) {
+  const Value& rsp = state.rsp();
+  last_area_ = rsp.term();
+  if (symbols_.meaning(rsp).kind == Meaning::kPadding) {
+    const Value padding = rsp.tagged(0).plus(wrapping_subtract(0, rsp.offset));
+    areas_.try_emplace(last_area_, state.facts.range_of(padding, symbols_).high);
+  } else if (!rsp.is_fixed()) {
+    has_open_area_ = true;
   }
 }
 
@@ -101,8 +98,7 @@ std::optional<int64_t> StackLog::height_of(const Place& place) const {
     return place.offset;
   }
   const auto area = areas_.find(place.area);
-  return area != areas_.end() && area->second ? std::optional(wrapping_add(*area->second, place.offset))
-                                              : std::nullopt;
+  return area != areas_.end() ? std::optional(wrapping_add(area->second, place.offset)) : std::nullopt;
 }
 
 }  // namespace unspool

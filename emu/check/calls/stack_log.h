@@ -41,12 +41,13 @@ class StackLog {
   const CallSite* call_at(SiteId site) const;
   /// The highest that a place may be, counted from the caller's RSP. Nothing if the inputs decide.
   std::optional<int64_t> height_of(const Place& place) const;
-  /// The instructions that lower RSP by an amount which the inputs may make more than a page.
-  const std::vector<Rva>& open_allocations() const { return open_allocations_; }
+  /// Whether RSP has moved by an amount that is not known.
+  bool has_open_area() const { return has_open_area_; }
 
  private:
   void note_call(SiteId site, const Instruction& call, const State& state, bool is_first);
-  void note_area(const Path& path);
+  std::optional<Rva> target_of(const Instruction& call, const State& state) const;
+  void note_area(const State& state);
 
   const Module& module_;
   const FlowGraph& graph_;
@@ -55,10 +56,10 @@ class StackLog {
   std::vector<CallSite> calls_;
   /// For each site of a call, where it is in `calls_`.
   std::vector<uint32_t> call_numbers_;
-  /// For the areas that RSP has been in: how high the start of one may be, if it comes from a realignment.
-  std::map<uint64_t, std::optional<int64_t>> areas_;
+  /// For the areas that come from realigning RSP: how high the start of each may be.
+  std::map<uint64_t, int64_t> areas_;
   uint64_t last_area_ = 0;
-  std::vector<Rva> open_allocations_;
+  bool has_open_area_ = false;
 };
 
 /// Calls `visit` with each site that may run right after this one.

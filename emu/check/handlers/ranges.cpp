@@ -90,7 +90,8 @@ class RangeCheck {
   void check_split(const Row& row, Rva boundary, const Instruction& instruction) {
     // clang adds one to its labels so that return addresses fall on the right side. That also puts the next
     // instruction on the wrong side, which matters only if it faults.
-    if (boundary != instruction.rva + 1 || data_.format == HandlerData::kLsda) {
+    const bool may_be_clangs = data_.format == HandlerData::kScopeTable || data_.format == HandlerData::kCxx3;
+    if (boundary != instruction.rva + 1 || !may_be_clangs) {
       code_.report(Rule::kHandlerRangeSplitsInstruction, instruction.rva,
                    fmt::format("a range has its boundary at {:#x}, inside this instruction", boundary));
       return;

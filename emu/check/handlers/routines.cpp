@@ -1,6 +1,7 @@
 #include "emu/check/handlers/routines.h"
 
 #include <map>
+#include <unordered_set>
 
 #include "emu/check/handlers/frame_layout.h"
 
@@ -15,7 +16,7 @@ bool describes_cookie(const Module& module, Decoder& decoder, const Link& primar
   return cookie && (cookie->alignment != 0 ? !store->offset : store->offset == cookie->offset);
 }
 
-/// What at least half of a sample of the routine's functions agree on.
+/// What most of a sample of the routine's functions agree on.
 HandlerLayout layout_by_vote(const Module& module, Decoder& decoder, const std::vector<const Link*>& users) {
   constexpr size_t kLargestSample = 32;
   const size_t size = std::min(users.size(), kLargestSample);
@@ -23,18 +24,20 @@ HandlerLayout layout_by_vote(const Module& module, Decoder& decoder, const std::
   std::map<HandlerData::Format, size_t> votes;
   for (size_t index = 0; index < size; ++index) {
     sample.push_back(users[index * users.size() / size]);
-    ++votes[read_handler_data(module, *sample.back()).format];
+    const HandlerData data = read_handler_data(module, *sample.back());
+    // Any bytes may read as flawed FH4 data.
+    ++votes[data.format == HandlerData::kCxx4 && !data.flaws.empty() ? HandlerData::kUnknown : data.format];
   }
   HandlerLayout layout;
   for (const auto& [format, count] : votes) {
-    if (format != HandlerData::kUnknown && 2 * count >= size) {
+    if (format != HandlerData::kUnknown && 2 * count > size) {
       layout.format = format;
     }
   }
   const auto has_cookie = [&](const Link* user) {
     return describes_cookie(module, decoder, *user, layout.format);
   };
-  layout.has_cookie = 2 * static_cast<size_t>(std::ranges::count_if(sample, has_cookie)) >= size;
+  layout.has_cookie = 2 * static_cast<size_t>(std::ranges::count_if(sample, has_cookie)) > size;
   return layout;
 }
 
@@ -43,8 +46,11 @@ HandlerLayout layout_by_vote(const Module& module, Decoder& decoder, const std::
 HandlerRoutines::HandlerRoutines(const FunctionIndex& index, Decoder& decoder) {
   const Module& module = index.module();
   std::unordered_map<Rva, std::vector<const Link*>> users;
+  // Hundreds of functions may share one record, which gets one vote.
+  std::unordered_set<Rva> records;
   for (const Function& function : index.functions()) {
-    if (function.primary && function.primary->info.has_handler()) {
+    if (function.primary && function.primary->info.has_handler() &&
+        records.insert(function.primary->info.rva).second) {
       users[function.primary->info.handler].push_back(&*function.primary);
     }
   }

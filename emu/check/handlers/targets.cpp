@@ -98,6 +98,9 @@ class TargetCheck {
   bool may_start_code(Rva rva) const {
     constexpr Rva kLongestInstruction = 15;
     const Module& module = code_.module();
+    if (parts_.decode(rva).flows(Flow::kBreakpoint) && module.name_at(rva).empty()) {
+      return false;
+    }
     if (!module.is_code(rva - 1) || code_.index().piece_around(rva).begin == rva ||
         !module.name_at(rva).empty() || field<uint8_t>(module.bytes_at(rva - 1), 0) == 0) {
       return true;

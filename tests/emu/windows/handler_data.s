@@ -9,10 +9,14 @@ fault:
     mov eax, [0]
     ret
 
-.macro start name, handler, flags:vararg
+.macro export name
     .text
     .globl \name
     .def \name; .scl 2; .type 32; .endef
+.endm
+
+.macro start name, handler, flags:vararg
+    export \name
     .seh_proc \name
 \name:
     .seh_handler \handler, \flags
@@ -39,6 +43,7 @@ fault:
     scope_rows \rows
     .text
     .seh_endproc
+    try \name
 .endm
 
 .macro scope_rows begin, end, target, more:vararg
@@ -76,6 +81,109 @@ scope scope_pad_in_instruction, rows="1b, 3b, 5b+1"
 scope scope_endless, count=0x7000000, rows="3b, 4b, 5b"
 scope handler_in_data, handler=not_code
 
+# The record's prolog ends at label 1, or else at label 2.
+.macro prolog name, is_long
+    export \name
+    .seh_proc \name
+\name:
+    .seh_handler __C_specific_handler, @except
+    sub rsp, 0x38
+    .seh_stackalloc 0x38
+    .if !\is_long
+    .seh_endprologue
+    .endif
+1:  call fault
+    nop
+    .if \is_long
+    .seh_endprologue
+    .endif
+2:  mov eax, 1
+    add rsp, 0x38
+    ret
+    .seh_handlerdata
+    .long 1
+    scope_rows 1b, 2b, 2b
+    .text
+    .seh_endproc
+    try \name
+.endm
+
+prolog prolog_right, 0
+prolog prolog_covers_call, 1
+
+# A chained part allocates `more`. The filter reads its answer from the frame that it is given.
+.macro chained name, more
+    export \name
+\name:
+    sub rsp, 0x38
+    mov dword ptr [rsp+0x28], 1
+1:  call calm
+    sub rsp, \more
+2:  mov dword ptr [rsp+0x18+\more], 0
+    call fault
+    nop
+3:  mov eax, 1
+    add rsp, 0x38+\more
+    ret
+4:  mov eax, [rdx+0x28]
+    ret
+    .section .rdata, "dr"
+    .balign 4
+5:  .byte 9, 4, 1, 0, 4, 0x62, 0, 0
+    .rva __C_specific_handler
+    .long 1
+    .rva 2b, 3b, 4b, 3b
+    .if \more
+6:  .byte 0x21, 0, 1, 0, 0, 2*\more-14, 0, 0
+    .else
+6:  .byte 0x21, 0, 0, 0
+    .endif
+    .rva \name, 2b, 5b
+    .section .pdata
+    .rva \name, 2b, 5b, 2b, 4b, 6b
+    try \name
+.endm
+
+chained chained_right, 0
+chained chained_moves_frame, 0x10
+
+# MinGW has no /GS handler. This one finds the cookie as Microsoft's does, and declines where that ends the process.
+    export __GSHandlerCheck_SEH
+__GSHandlerCheck_SEH:
+    mov r10, [r9+0x38]
+    imul eax, [r10], 16
+    mov eax, [r10+rax+4]
+    and eax, -8
+    mov rax, [rdx+rax]
+    xor rax, rdx
+    cmp rax, [rip+cookie]
+    jne 1f
+    jmp __C_specific_handler
+1:  mov eax, 1
+    ret
+
+.macro gs name, offset
+    start \name, __GSHandlerCheck_SEH, @except, @unwind
+    mov rax, [rip+cookie]
+    xor rax, rsp
+    mov [rsp+0x28], rax
+1:  call fault
+    nop
+2:  mov eax, 1
+    add rsp, 0x38
+    ret
+    .seh_handlerdata
+    .long 1
+    scope_rows 1b, 2b, 2b
+    .long \offset+3
+    .text
+    .seh_endproc
+    try \name
+.endm
+
+gs gs_right, 0x28
+gs gs_cookie_elsewhere, 0x20
+
 # The call sites are rows of a start, a length, a landing pad and an action.
 .macro lsda name, rows="1b-0b, 2b-1b, 4b-0b, 1", flags="@except, @unwind"
     .text
@@ -85,10 +193,11 @@ scope handler_in_data, handler=not_code
 2:  nop
 3:  add rsp, 0x38
     ret
-4:  mov rcx, rax
+4:  mov [rsp+0x20], edx  # Which catch was chosen.
+    mov rcx, rax
     call __cxa_begin_catch
     call __cxa_end_catch
-5:  mov eax, 1
+5:  mov eax, [rsp+0x20]
     jmp 3b
     .seh_handlerdata
     .byte 0xff, 0x9b
@@ -101,12 +210,14 @@ scope handler_in_data, handler=not_code
 9:  .balign 4
     .text
     .seh_endproc
+    try \name
 .endm
 
 lsda lsda_right
 lsda lsda_splits_call, rows="1b-0b, 2b-1b-1, 4b-0b, 1"
 lsda lsda_unsorted, rows="4b-0b, 5b-4b, 0, 0, 1b-0b, 2b-1b, 4b-0b, 1"
-lsda lsda_disabled, flags=@unwind
+lsda lsda_disabled, flags=@except
+lsda lsda_no_such_action, rows="1b-0b, 2b-1b, 4b-0b, 0x4000000"
 
 # A catch (...) that also takes faults.
 .macro fh3 name, state=0, help=0x28
@@ -149,26 +260,51 @@ lsda lsda_disabled, flags=@unwind
     .long \state
     .rva 2b
     .long -1
+    try \name
 .endm
 
 fh3 fh3_right
 fh3 fh3_no_such_state, state=-5
 fh3 fh3_state_on_return_address, help=0x38
 
-.irp name, scope_right, scope_right_for_load, scope_ends_at_call, scope_splits_load, scope_outside
+# The same in the format of __CxxFrameHandler4, whose small numbers are doubled.
+.macro fh4 name, state=0, continuation=2b, flags="@except, @unwind"
+    start \name, __CxxFrameHandler4, \flags
+1:  call fault
+    nop
+2:  mov eax, 1
+3:  add rsp, 0x38
+    ret
+9:  mov eax, 0x0b0f
+    jmp 3b
+    .seh_handlerdata
+    .rva 4f
+    .text
+    .seh_endproc
+\name\()_catch:
+    xor eax, eax
+    ret
+    .section .rdata, "dr"
+4:  .byte 0x18
+    .rva 5f, 6f, 8f
+5:  .byte 4, 8, 16
+6:  .byte 2, 0, 0, 2
+    .rva 7f
+7:  .byte 2, 0x11, 0x80
+    .rva \name\()_catch
+    .byte 2*(\continuation-\name)
+8:  .byte 4, 2*(1b-\name), 2*(\state+1), 2*(2b-1b), 0
     try \name
-.endr
-.irp name, scope_outer_first, scope_disabled, scope_pad_in_instruction, scope_endless, handler_in_data
-    try \name
-.endr
-.irp name, lsda_right, lsda_splits_call, lsda_unsorted, lsda_disabled
-    try \name
-.endr
-.irp name, fh3_right, fh3_no_such_state, fh3_state_on_return_address
-    try \name
-.endr
+.endm
+
+fh4 fh4_right
+fh4 fh4_no_such_state, state=7
+fh4 fh4_continues_in_instruction, continuation=9b+1
+fh4 fh4_disabled, flags=@unwind
 
 .section .rdata, "dr"
 not_code:
     mov eax, 1
     ret
+cookie:
+    .quad 0x2b992ddfa232
