@@ -52,16 +52,25 @@ void ByteSet::add(std::span<const Rva> addresses) {
   // Addresses come mostly in order, so one atomic operation serves a run of them.
   size_t word = 0;
   uint64_t bits = 0;
+  Range stretch;
+  size_t start = 0;
   for (const Rva rva : addresses) {
-    const std::optional<size_t> at = position(rva);
-    if (!at) {
-      continue;
+    if (!stretch.contains(rva)) {
+      const std::optional<size_t> first = position(rva);
+      if (!first) {
+        continue;
+      }
+      start = *first;
+      stretch = {rva,
+                 rva + static_cast<Rva>(
+                           head(module_.bytes_at(rva), module_.section_at(rva)->range.end - rva).size())};
     }
-    if (*at / 64 != word) {
+    const size_t at = start + (rva - stretch.begin);
+    if (at / 64 != word) {
       words_[word].fetch_or(std::exchange(bits, 0), std::memory_order_relaxed);
-      word = *at / 64;
+      word = at / 64;
     }
-    bits |= uint64_t{1} << (*at % 64);
+    bits |= uint64_t{1} << (at % 64);
   }
   words_[word].fetch_or(bits, std::memory_order_relaxed);
 }

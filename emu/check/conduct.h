@@ -56,7 +56,7 @@ class Conduct {
  private:
   Value entry_rsp_;
   Behaviour behaviour_;
-  std::vector<Call> calls_;
+  Scratch<Call> calls_;
   std::optional<Call> last_call_;
 };
 

@@ -17,6 +17,10 @@ bool reads_as_code(const Trial& trial) {
          !trial.exploration.met_exotic_instruction;
 }
 
+bool is_fault(const Finding& finding) {
+  return finding.level() == Level::kError && !blames_unwinder(finding.rule);
+}
+
 /// Tries a function with the least precision that settles it. Each trial is sound by itself.
 class Trials {
  public:
@@ -25,7 +29,6 @@ class Trials {
       : index_(index), bench_(bench), callees_(callees), function_(function), options_(std::move(options)) {}
 
   Trial run() && {
-    constexpr std::array<unsigned, 2> kMorePaths = {8, 100};
     find_entry();
     if (trial_.exploration.ledger.has(Assumption::kTooManySteps) || is_hopeless(trial_)) {
       return std::move(trial_);
@@ -33,11 +36,15 @@ class Trials {
     const bool studies =
         trial_.depends_on_callees && !options_.study_callees && options_.convention == Convention::kWindows;
     options_.study_callees = options_.study_callees || studies;
-    if (studies || trial_.depends_on_branches) {
-      refine(trial_.depends_on_branches ? 1 : 0);
+    if (!studies && !trial_.depends_on_branches) {
+      return std::move(trial_);
     }
+    if (trial_.has_differences && take_faults(find_witness(1))) {
+      return std::move(trial_);
+    }
+    refine(trial_.depends_on_branches ? 1 : 0);
     for (const unsigned paths : kMorePaths) {
-      if (trial_.depends_on_merges && trial_.compared.size() * paths <= kBaseSteps / 4) {
+      if (trial_.depends_on_merges && trial_.exploration.steps <= kBaseSteps / 8) {
         refine(paths);
       }
     }
@@ -48,6 +55,8 @@ class Trials {
   }
 
  private:
+  static constexpr std::array<unsigned, 2> kMorePaths = {8, 100};
+
   /// Bytes that nothing vouches for are seldom code, and deserve no second trial unless they read as such.
   bool is_hopeless(const Trial& trial) const {
     const bool is_guess =
@@ -56,14 +65,14 @@ class Trials {
   }
 
   /// An exploration may find loops that have to run, or data that it has taken for code.
-  Trial explore() {
+  Trial explore(TrialOptions& options) const {
     constexpr int kMostRounds = 4;
-    Trial trial = run_trial(index_, bench_, callees_, function_, options_);
+    Trial trial = run_trial(index_, bench_, callees_, function_, options);
     for (int round = 1; round < kMostRounds && trial.exploration.better_options && !is_hopeless(trial) &&
                         !trial.exploration.ledger.has(Assumption::kTooManySteps);
          ++round) {
-      options_.exploring = *trial.exploration.better_options;
-      trial = run_trial(index_, bench_, callees_, function_, options_);
+      options.exploring = *trial.exploration.better_options;
+      trial = run_trial(index_, bench_, callees_, function_, options);
     }
     return trial;
   }
@@ -77,13 +86,13 @@ class Trials {
     if (claim && !is_built_here) {
       options_.entry.machine_frame = claim->has_error_code ? 8 : 0;
     }
-    trial_ = explore();
+    trial_ = explore(options_);
     const Behaviour& behaviour = trial_.behaviour;
     const EntryPoint shown{behaviour.returns == 0 ? behaviour.machine_frame : std::nullopt};
     const bool returns_plainly = behaviour.returns != 0 && !behaviour.switches_stack;
     if ((shown.machine_frame || returns_plainly) && shown != options_.entry) {
       options_.entry = shown;
-      trial_ = explore();
+      trial_ = explore(options_);
     } else if (claim && !shown.machine_frame && !returns_plainly &&
                (is_built_here ? has_errors(trial_.findings) : claim->has_more)) {
       trial_ = {.parts = std::move(trial_.parts)};
@@ -94,7 +103,7 @@ class Trials {
 
   void refine(unsigned exact_paths) {
     options_.exploring.precision.exact_paths = exact_paths;
-    Trial refined = explore();
+    Trial refined = explore(options_);
     if (!refined.exploration.ledger.has(Assumption::kTooManySteps) ||
         (has_errors(refined.findings) && !has_errors(trial_.findings))) {
       trial_ = std::move(refined);
@@ -105,21 +114,40 @@ class Trials {
 
   /// A callee or a wild store may change any local whose address is out. It seldom does, so a fault is only
   /// believed if it also shows where none does.
+  Trial find_witness(unsigned exact_paths) const {
+    TrialOptions options = options_;
+    options.exploring.trusts_locals = true;
+    options.exploring.precision.exact_paths = exact_paths;
+    options.unwinder = nullptr;
+    return explore(options);
+  }
+
+  /// Most faults are what they seem, and one trial shows that no callee, branch or local excuses them.
+  /// It may have left out paths, so what is said of the code as a whole still comes from the sound trial.
+  bool take_faults(Trial witness) {
+    const bool is_cut_short = witness.exploration.ledger.has(Assumption::kTooManySteps);
+    if (!has_errors(witness.findings) || (is_cut_short && has_errors(trial_.findings))) {
+      return false;
+    }
+    std::erase_if(trial_.findings, [](const Finding& finding) { return !blames_unwinder(finding.rule); });
+    std::ranges::move(witness.findings, std::back_inserter(trial_.findings));
+    trial_.doubts = std::move(witness.doubts);
+    trial_.observations = std::move(witness.observations);
+    trial_.behaviour = witness.behaviour;
+    trial_.exploration.ledger = std::move(witness.exploration.ledger);
+    return true;
+  }
+
   void ask_for_witness() {
-    options_.exploring.trusts_locals = true;
-    options_.exploring.precision.exact_paths = std::max(options_.exploring.precision.exact_paths, 8U);
-    options_.unwinder = nullptr;
-    const Trial witness = explore();
+    const Trial witness =
+        find_witness(std::max(options_.exploring.precision.exact_paths, kMorePaths.front()));
     if (!has_errors(witness.findings) && !witness.exploration.ledger.has(Assumption::kTooManySteps)) {
-      const auto is_error = [](const Finding& finding) {
-        return finding.level() == Level::kError && !blames_unwinder(finding.rule);
-      };
-      if (const auto first = std::ranges::find_if(trial_.findings, is_error);
+      if (const auto first = std::ranges::find_if(trial_.findings, is_fault);
           first != trial_.findings.end()) {
         trial_.doubts = {
             fmt::format("unwinding differs at {:#x}, but only if a callee or a wild store changes a local",
                         first->location())};
-        std::erase_if(trial_.findings, is_error);
+        std::erase_if(trial_.findings, is_fault);
       }
     }
   }

@@ -203,6 +203,7 @@ class Judge final : public Observer {
     sort_unique(proven);
     const bool is_surely_wrong = std::ranges::any_of(episodes, &Episode::is_beyond_branches);
     const Ledger& ledger = trial_.exploration.ledger;
+    trial_.has_differences = !episodes.empty();
     trial_.depends_on_callees = has_called_ && !ledger.is_empty();
     trial_.depends_on_branches = !is_surely_wrong && !(episodes.empty() && ledger.is_empty());
     trial_.depends_on_merges = !ledger.is_empty() && proven.empty();

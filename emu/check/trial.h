@@ -43,6 +43,8 @@ struct Trial {
   Behaviour behaviour;
   std::vector<Call> calls;
 
+  /// Unwinding was wrong on some path, if only on a doubtful one.
+  bool has_differences = false;
   /// Something was wrong or doubtful on a path through a call.
   bool depends_on_callees = false;
   /// Something was wrong that the branches on the way may rule out.

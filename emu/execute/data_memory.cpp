@@ -204,9 +204,14 @@ void DataMemory::may_store_at(const Value& address, uint64_t size, Rva rva, cons
     return;
   }
   // The saves may lie between the places that it can be.
-  for (const Value& one : symbols_.alternatives(address)) {
+  constexpr size_t kMostChoices = 256;
+  const auto may_hit_save = [&](const Value& one) {
     const Interval reach = reach_of(one);
-    if (!reach.is_empty() && state.stack.holds_save(0, reach)) {
+    return !reach.is_empty() && state.stack.holds_save(0, reach);
+  };
+  for (const Value& one : symbols_.alternatives(address, kMostChoices, may_hit_save)) {
+    const Interval reach = reach_of(one);
+    if (may_hit_save(one)) {
       accesses_.uncertain_store = accesses_.uncertain_store.value_or(rva);
       accesses_.loops_to_run |= wanted;
     } else if (!reach.is_empty()) {

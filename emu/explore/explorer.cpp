@@ -18,7 +18,8 @@ Exploration Explorer::run(const State& start, Observer& observer) {
   observer_ = &observer;
   entry_rsp_ = start.rsp();
   is_interrupt_ = start.stack.slots().size() > 1;
-  PathPtr& first = parked_.emplace_back(Schedule::copy({.state = start, .rva = function_.start}));
+  PathPtr& first = parked_.emplace_back(Schedule::copy({.rva = function_.start}));
+  first->state = start;
   first->state.facts.set_thorough(options_.precision.exact_paths != 0);
   do {
     // Each change of the graph costs as much as a pass over it, so the later ones are made in batches.
@@ -41,10 +42,9 @@ Exploration Explorer::run(const State& start, Observer& observer) {
 }
 
 void Explorer::extend_graph() {
-  Paths paths = schedule_.withdraw();
-  for (PathPtr& path : std::exchange(parked_, {})) {
+  Paths withdrawn = schedule_.withdraw();
+  for (PathPtr& path : parked_) {
     path->site = graph_.add_edge(path->from, path->rva);
-    paths.push_back(std::move(path));
   }
   graph_.reorder();
   schedule_.restart();
@@ -52,9 +52,12 @@ void Explorer::extend_graph() {
   ++extensions_;
   notes_origins_ = notes_origins_ || !graph_.handlers().continuations().empty() ||
                    graph_.handlers().has_guards() || !labels().empty();
-  for (PathPtr& path : paths) {
-    schedule_.add(std::move(path));
+  for (Paths* paths : std::array<Paths*, 2>{&withdrawn, &parked_}) {
+    for (PathPtr& path : *paths) {
+      schedule_.add(std::move(path));
+    }
   }
+  parked_.clear();
 }
 
 bool Explorer::show(Path& path, Site& site) {
@@ -143,7 +146,8 @@ void Explorer::turn(PathPtr path, Rva to, Turn::Kind kind, SiteId known_site) {
 
 void Explorer::conclude() {
   ExploreOptions better = options_;
-  const Accesses& accesses = result_.accesses = machine_.memory().accesses();
+  result_.accesses = machine_.memory().accesses();
+  const Accesses& accesses = result_.accesses;
   if (accesses.uncertain_store) {
     result_.ledger.add(Assumption::kUncertainStore, *accesses.uncertain_store);
   }
@@ -174,6 +178,7 @@ void Explorer::conclude() {
       result_.pointers.push_back(instruction.reference());
     }
   }
+  result_.steps = schedule_.steps();
   result_.has_open_loop_that_pushes = schedule_.has_open_loop_that_pushes();
 }
 

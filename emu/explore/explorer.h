@@ -49,6 +49,7 @@ struct Exploration {
   /// Data in code sections. An empty range runs on to the next instruction that is executed.
   std::vector<Range> data;
   Accesses accesses;
+  uint64_t steps = 0;
   /// Some jump or handler may lead to more places than were found.
   bool may_have_other_ways_in = false;
   bool met_exotic_instruction = false;
@@ -130,7 +131,7 @@ class Explorer {
   Exploration result_;
 
   /// They take edges that the graph lacks.
-  Paths parked_;
+  Scratch<PathPtr> parked_;
   unsigned extensions_ = 0;
   std::vector<Postponed> postponed_;
   /// The entries of jump tables that are taken to be entry -1 of the table that follows.

@@ -14,29 +14,33 @@ FlowGraph::FlowGraph(const FunctionIndex& index, Decoder& decoder, const Functio
                      bool splits_on_conditions)
     : index_(index),
       module_(index.module()),
+      decoder_(decoder),
       splits_on_conditions_(splits_on_conditions),
       parts_(module_, decoder) {
   parts_.add(function);
   handlers_.add(index_, function, parts_);
-  size_t size = 0;
-  for (const Range range : parts_.ranges()) {
-    size += range.size();
+}
+
+void FlowGraph::open_page(Rva number) {
+  auto place = std::ranges::lower_bound(page_places_, number, {}, &PagePlace::number);
+  if (place == page_places_.end() || place->number != number) {
+    place = page_places_.insert(place, {number, static_cast<uint32_t>(pages_.size())});
+    pages_.emplace_back();
   }
-  constexpr size_t kUsualLength = 3;
-  sites_.reserve(std::min<size_t>(size / kUsualLength, UINT16_MAX) + 8);
+  last_page_ = *place;
 }
 
 SiteId& FlowGraph::slot_for(Rva rva) {
-  if (rva / kPageSize != last_page_number_) {
-    last_page_number_ = rva / kPageSize;
-    last_page_ = &pages_[last_page_number_];
+  if (rva / kPageSize != last_page_.number) {
+    open_page(rva / kPageSize);
   }
-  return (*last_page_)[rva % kPageSize];
+  return pages_[last_page_.index][rva % kPageSize];
 }
 
 SiteId FlowGraph::find(Rva rva) const {
-  const auto page = pages_.find(rva / kPageSize);
-  return page != pages_.end() ? page->second[rva % kPageSize] - 1 : kNoIndex;
+  const auto place = std::ranges::lower_bound(page_places_, rva / kPageSize, {}, &PagePlace::number);
+  const bool has_page = place != page_places_.end() && place->number == rva / kPageSize;
+  return has_page ? pages_[place->index][rva % kPageSize] - 1 : kNoIndex;
 }
 
 SiteId FlowGraph::find_edge(SiteId from, Rva to) const {
@@ -101,7 +105,9 @@ void FlowGraph::add_pads(SiteId id) {
 
 /// Follows the instructions that run one after another, and notes where they may turn off.
 void FlowGraph::decode_from(SiteId id) {
-  for (Range inside; sites_[id].instruction.form != nullptr;) {
+  Range inside;
+  Bytes code;
+  while (sites_[id].instruction.form != nullptr) {
     const Instruction instruction = sites_[id].instruction;
     const Flow flow = instruction.form->flow;
     if (handlers_.has_guards()) {
@@ -124,6 +130,8 @@ void FlowGraph::decode_from(SiteId id) {
         return;
       }
       inside = parts_.around(next);
+      inside = inside.size() != 0 ? inside : Range{next, next + 1};
+      code = module_.bytes_at(inside.begin);
     }
     SiteId& slot = slot_for(next);
     if (slot != 0 || flow == Flow::kBranch || sites_[id].has_pads ||
@@ -132,7 +140,7 @@ void FlowGraph::decode_from(SiteId id) {
       sites_[id].next = following;
       return;
     }
-    sites_.push_back({.instruction = parts_.decode(next)});
+    sites_.emplace_back().instruction = decoder_.decode(tail(code, next - inside.begin), next);
     slot = static_cast<SiteId>(sites_.size());
     id = sites_[id].next = slot - 1;
   }
@@ -161,8 +169,7 @@ SiteId FlowGraph::add_edge(SiteId from, Rva to) {
 
 void FlowGraph::reorder() {
   // Until the blocks have their positions, each site holds the number of its block.
-  std::vector<SiteId> firsts;
-  firsts.reserve((sites_.size() / 3) + 1);
+  Scratch<SiteId> firsts;
   for (SiteId id = 0; id < sites_.size(); ++id) {
     if (sites_[id].starts_block) {
       firsts.push_back(id);
@@ -170,8 +177,6 @@ void FlowGraph::reorder() {
     sites_[id].position = static_cast<uint32_t>(firsts.size() - 1);
   }
   Digraph graph;
-  graph.starts.reserve(firsts.size() + 1);
-  graph.edges.reserve(2 * firsts.size());
   for (SiteId id : firsts) {
     while (!ends_block(sites_[id]) && !sites_[sites_[id].next].starts_block) {
       sites_[sites_[id].next].position = sites_[id].position;
@@ -191,11 +196,11 @@ void FlowGraph::reorder() {
     }
   }
   graph.starts.push_back(static_cast<uint32_t>(graph.edges.size()));
-  std::vector<uint32_t> roots = roots_;
-  for (uint32_t& root : roots) {
-    root = sites_[root].position;
+  Scratch<uint32_t> roots;
+  for (const SiteId root : roots_) {
+    roots.push_back(sites_[root].position);
   }
-  ordering_ = order_nodes(graph, roots);
+  order_nodes(graph, roots, ordering_);
   std::vector<uint32_t>& position_of = graph.starts;
   for (uint32_t position = 0; position < ordering_.positions.size(); ++position) {
     if (uint32_t& node = ordering_.positions[position].node; node != kNoIndex) {

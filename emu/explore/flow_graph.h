@@ -70,8 +70,14 @@ class FlowGraph {
  private:
   static constexpr Rva kPageSize = 256;
   using Page = std::array<SiteId, kPageSize>;
+  struct PagePlace {
+    Rva number;
+    uint32_t index;
+  };
 
+  /// The reference lasts until the next call.
   SiteId& slot_for(Rva rva);
+  void open_page(Rva number);
   SiteId open_block(Rva rva);
   void decode_from(SiteId id);
   void add_pads(SiteId id);
@@ -80,18 +86,20 @@ class FlowGraph {
 
   const FunctionIndex& index_;
   const Module& module_;
+  Decoder& decoder_;
   bool splits_on_conditions_;
   Parts parts_;
   Handlers handlers_;
   std::vector<const Function*> fragments_;
 
-  std::vector<Site> sites_;
+  Scratch<Site> sites_;
   /// For each byte, one more than the site that starts there.
-  std::unordered_map<Rva, Page> pages_;
-  Page* last_page_ = nullptr;
-  Rva last_page_number_ = kNoRva;
-  std::vector<SiteId> undecoded_;
-  std::vector<SiteId> roots_;
+  Scratch<Page> pages_;
+  /// Sorted.
+  Scratch<PagePlace> page_places_;
+  PagePlace last_page_{kNoRva, 0};
+  Scratch<SiteId> undecoded_;
+  Scratch<SiteId> roots_;
   std::unordered_map<SiteId, std::vector<SiteId>> more_edges_;
   Ordering ordering_;
 };

@@ -8,15 +8,13 @@ namespace {
 /// Splits the graph into strongly connected components, and then each of those without its head.
 class Orderer {
  public:
-  explicit Orderer(const Digraph& graph) : graph_(graph), ranks_(graph.starts.size() - 1, kUnseen) {
-    ordering_.positions.reserve(ranks_.size() + 4);
-    finished_.reserve(2 * ranks_.size());
+  Orderer(const Digraph& graph, Ordering& ordering) : graph_(graph), ordering_(ordering) {
+    ranks_.resize(graph.starts.size() - 1, kUnseen);
+    ordering_.positions.clear();
+    ordering_.loops.clear();
   }
 
-  Ordering run(std::span<const uint32_t> roots) && {
-    place(roots, kNoIndex, 0);
-    return std::move(ordering_);
-  }
+  void run(std::span<const uint32_t> roots) { place(roots, kNoIndex, 0); }
 
  private:
   static constexpr uint32_t kUnseen = 0;
@@ -125,17 +123,17 @@ class Orderer {
 
   const Digraph& graph_;
   /// For a node that is open, its height on that stack.
-  std::vector<uint32_t> ranks_;
-  std::vector<uint32_t> open_;
-  std::vector<Visit> visits_;
-  std::vector<uint32_t> finished_;
-  Ordering ordering_;
+  Scratch<uint32_t> ranks_;
+  Scratch<uint32_t> open_;
+  Scratch<Visit> visits_;
+  Scratch<uint32_t> finished_;
+  Ordering& ordering_;
 };
 
 }  // namespace
 
-Ordering order_nodes(const Digraph& graph, std::span<const uint32_t> roots) {
-  return Orderer(graph).run(roots);
+void order_nodes(const Digraph& graph, std::span<const uint32_t> roots, Ordering& ordering) {
+  Orderer(graph, ordering).run(roots);
 }
 
 }  // namespace unspool

@@ -4,7 +4,7 @@
 
 #include <cstdint>
 #include <span>
-#include <vector>
+#include "emu/state/scratch.h"
 
 namespace unspool {
 
@@ -12,8 +12,8 @@ inline constexpr uint32_t kNoIndex = UINT32_MAX;
 
 struct Digraph {
   /// The successors of node N are `edges[starts[N]]` up to `edges[starts[N + 1]]`.
-  std::vector<uint32_t> starts;
-  std::vector<uint32_t> edges;
+  Scratch<uint32_t> starts;
+  Scratch<uint32_t> edges;
 };
 
 struct Ordering {
@@ -34,12 +34,12 @@ struct Ordering {
     uint32_t loop;
   };
 
-  std::vector<Position> positions;
+  Scratch<Position> positions;
   /// In the order of their heads.
-  std::vector<Loop> loops;
+  Scratch<Loop> loops;
 };
 
 /// Orders the nodes that the roots lead to.
-Ordering order_nodes(const Digraph& graph, std::span<const uint32_t> roots);
+void order_nodes(const Digraph& graph, std::span<const uint32_t> roots, Ordering& ordering);
 
 }  // namespace unspool

@@ -28,7 +28,7 @@ class Trails {
     Id parent;
     Turn turn;
   };
-  std::vector<Node> nodes_;
+  Scratch<Node> nodes_;
 };
 
 /// Why a path may not exist. It can then show code to be right, but not to be wrong.

@@ -11,6 +11,12 @@ Paths& spare_paths() {
   return spare;
 }
 
+/// Empty lists that have room.
+std::vector<Paths>& spare_lists() {
+  thread_local std::vector<Paths> spare;
+  return spare;
+}
+
 uint8_t depth_bit(const Ordering::Loop& loop) {
   return static_cast<uint8_t>(1U << std::min(loop.depth, 7U));
 }
@@ -135,10 +141,11 @@ void Schedule::add(PathPtr path) {
     position = ordering.loops[ordering.positions[position].loop].end;
   }
   if (waiting_[position].empty()) {
-    queue_.push(position);
-    if (waiting_[position].capacity() == 0 && !spare_lists_.empty()) {
-      waiting_[position] = std::move(spare_lists_.back());
-      spare_lists_.pop_back();
+    queue_.push_back(position);
+    std::ranges::push_heap(queue_, std::greater());
+    if (std::vector<Paths>& spare = spare_lists(); !spare.empty()) {
+      waiting_[position] = std::move(spare.back());
+      spare.pop_back();
     }
     waiting_[position].push_back(std::move(path));
   } else {
@@ -152,8 +159,9 @@ PathPtr Schedule::next() {
     if (queue_.empty()) {
       return nullptr;
     }
-    const uint32_t position = queue_.top();
-    queue_.pop();
+    std::ranges::pop_heap(queue_, std::greater());
+    const uint32_t position = queue_.back();
+    queue_.pop_back();
     Paths& arrivals = waiting_[position];
     const auto [node, loop] = ordering.positions[position];
     if (node == kNoIndex) {
@@ -164,7 +172,7 @@ PathPtr Schedule::next() {
       std::ranges::move(arrivals, std::back_inserter(ready_));
     }
     arrivals.clear();
-    spare_lists_.push_back(std::exchange(arrivals, {}));
+    spare_lists().push_back(std::exchange(arrivals, {}));
     std::ranges::reverse(ready_);
   }
   PathPtr path = std::move(ready_.back());
@@ -174,10 +182,11 @@ PathPtr Schedule::next() {
 
 Paths Schedule::withdraw() {
   Paths paths;
-  for (; !queue_.empty(); queue_.pop()) {
-    std::ranges::move(waiting_[queue_.top()], std::back_inserter(paths));
-    waiting_[queue_.top()].clear();
+  std::ranges::sort(queue_);
+  for (const uint32_t position : queue_) {
+    std::ranges::move(std::exchange(waiting_[position], {}), std::back_inserter(paths));
   }
+  queue_.clear();
   return paths;
 }
 
@@ -217,7 +226,7 @@ void Schedule::note_branch(Path& path, const Site& branch, const Facts& facts, b
 
 void Schedule::widen_at_head(uint32_t loop, LoopState& state, Paths& arrivals) {
   const LoopSet counted = state.is_counted ? bit_of(loop) : 0;
-  std::vector<const Path*> changed;
+  Scratch<const Path*> changed;
   for (PathPtr& path : arrivals) {
     const Path* kept = absorb(state.kept, *path, counted, graph_.ordering().loops[loop].depth);
     if (kept != nullptr && std::ranges::count(changed, kept) == 0) {

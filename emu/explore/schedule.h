@@ -1,7 +1,6 @@
 #pragma once
 
 #include <memory>
-#include <queue>
 #include <unordered_map>
 
 #include "emu/explore/ledger.h"
@@ -89,11 +88,11 @@ class Schedule {
   Precision precision_;
 
   /// By position.
-  std::vector<Paths> waiting_;
-  std::priority_queue<uint32_t, std::vector<uint32_t>, std::greater<>> queue_;
+  Scratch<Paths> waiting_;
+  /// A heap of the positions at which paths wait, the lowest on top.
+  Scratch<uint32_t> queue_;
   /// The paths of the block that is running.
-  Paths ready_;
-  std::vector<Paths> spare_lists_;
+  Scratch<PathPtr> ready_;
   /// By the site of the head, which outlasts a change of the order.
   std::unordered_map<SiteId, LoopState> loops_;
   uint64_t steps_ = 0;

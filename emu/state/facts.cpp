@@ -166,13 +166,12 @@ Interval Facts::range_of_term(const Value& value, const Symbols& symbols) const 
   return range;
 }
 
-Interval Facts::range_of(const Value& value, const Symbols& symbols) const {
+Interval Facts::compute_range(const Value& value, const Symbols& symbols) const {
   if (value.tags != 0) {
     constexpr Interval kUserAddresses = {0x10000, int64_t{1} << 47U};
     return value.is_known_stack_address() ? kUserAddresses : Interval{};
   }
-  const Interval offset = {value.offset, value.offset};
-  return value.is_fixed() ? offset : range_of_term(value, symbols).times(value.scale).plus(offset);
+  return range_of_term(value, symbols).times(value.scale).plus({value.offset, value.offset});
 }
 
 std::optional<Value> Facts::narrow(const Value& value, View view, const Symbols& symbols) const {
@@ -224,7 +223,7 @@ bool Facts::merge_rest(const Facts& other) {
     const auto is_only_ours = [&](const auto& fact) {
       return std::ranges::find(theirs, fact) == theirs.end();
     };
-    has_lost = std::erase_if(ours, is_only_ours) > 0 || has_lost;
+    has_lost = (!ours.empty() && std::erase_if(ours, is_only_ours) > 0) || has_lost;
   };
   keep_shared(outcomes_, other.outcomes_);
   keep_shared(bits_, other.bits_);

@@ -89,7 +89,13 @@ class Facts {
   Side side(unsigned code, const Symbols& symbols) const;
   void take(const Side& side);
 
-  Interval range_of(const Value& value, const Symbols& symbols) const;
+  Interval range_of(const Value& value, const Symbols& symbols) const {
+    if (value.is_known_number()) {
+      return {value.offset, value.offset};
+    }
+    const bool is_free = value.is_bare() && Symbols::is_plain(value.symbol) && !has_bound_on(value.symbol);
+    return is_free ? value.view.range() : compute_range(value, symbols);
+  }
   /// The range of the value's symbol in its view, before scale and offset.
   Interval range_of_term(const Value& value, const Symbols& symbols) const;
   /// The low bytes of a value, unless their relation to its symbol is lost.
@@ -103,6 +109,9 @@ class Facts {
     std::erase_if(results_, [](const Result& result) { return result.source.is_memory; });
   }
 
+  bool has_bound_on(SymbolId symbol) const {
+    return std::ranges::any_of(bounds_, [symbol](const Bound& bound) { return bound.symbol == symbol; });
+  }
   /// Whether any fact is about this symbol.
   bool mentions(SymbolId symbol) const;
   /// Keeps what holds for both. Returns whether anything was lost.
@@ -128,6 +137,7 @@ class Facts {
 
   template <class Fact>
   void append(std::vector<Fact>& facts, const Fact& fact, size_t usual_count) const;
+  Interval compute_range(const Value& value, const Symbols& symbols) const;
   bool restrict(Side& side, unsigned code, const Symbols& symbols) const;
   bool restrict_bits(Side& side, unsigned code, const Symbols& symbols) const;
   bool merge_rest(const Facts& other);

@@ -6,7 +6,7 @@ namespace {
 using Slots = std::span<const Stack::Slot>;
 
 /// The slot of `rest` at the same place, or null. Skips those ahead of it, so ask in order.
-const Stack::Slot* counterpart(const Stack::Slot& slot, Slots& rest) {
+[[gnu::always_inline]] inline const Stack::Slot* counterpart(const Stack::Slot& slot, Slots& rest) {
   while (!rest.empty() && rest.front().precedes(slot)) {
     rest = rest.subspan(1);
   }
@@ -15,7 +15,12 @@ const Stack::Slot* counterpart(const Stack::Slot& slot, Slots& rest) {
 }
 
 bool have_same_xmms(const State& left, const State& right) {
-  return std::memcmp(&left.xmms, &right.xmms, sizeof(left.xmms)) == 0;
+  // Without branches, so that it becomes a few vector instructions.
+  SymbolId differences = 0;
+  for (unsigned reg = 0; reg < kRegisterCount; ++reg) {
+    differences |= (left.xmms[reg][0] ^ right.xmms[reg][0]) | (left.xmms[reg][1] ^ right.xmms[reg][1]);
+  }
+  return differences == 0;
 }
 
 /// Those of the caller's values that only one of the states has in its own register.
@@ -28,6 +33,11 @@ ValueSet in_place_in_one(const State& left, const State& right, ValueSet wanted)
     values |= differs ? value_bit(symbol) : 0;
   });
   return have_same_xmms(left, right) ? values : (left.values_in_place() ^ right.values_in_place()) & wanted;
+}
+
+bool has_moved(const Symbols& symbols, const Value& value) {
+  const Meaning& meaning = symbols.meaning(value);
+  return meaning.kind == Meaning::kChoice && (meaning.has_moved || value.offset != 0);
 }
 
 /// Whether nothing else in the state is tied to this value's symbol, so that it could be any other.
@@ -91,6 +101,15 @@ Value Joiner::choose(const Value& left, const Facts& left_facts, const Value& ri
   if (left.tagged(left.tags | Value::kStale) == right.tagged(right.tags | Value::kStale)) {
     return left.tagged(left.tags | right.tags);
   }
+  const auto is_any_number = [](const Value& value) {
+    return value.is_bare() && Symbols::is_plain(value.symbol);
+  };
+  if (is_any_number(left) && is_any_number(right) &&
+      !(left_facts.has_bound_on(left.symbol) || right_facts.has_bound_on(right.symbol)) &&
+      std::max(left.view.bytes(), right.view.bytes()) >= 4) {
+    // As below, but this is what most registers come to at most joins.
+    return symbols_.unknown(View(left.view.is_signed() || right.view.is_signed() ? 8 : 4, false));
+  }
   // Two stack addresses make a stack address, with a choice of offsets.
   const uint8_t base = left.tags & right.tags & Value::kOnStack;
   Meaning choice{.kind = Meaning::kChoice,
@@ -104,6 +123,7 @@ Value Joiner::choose(const Value& left, const Facts& left_facts, const Value& ri
   if (!choice.has_known && !choice.has_target && choice.range.width() > kWidestUsefulRange) {
     return symbols_.unknown(view).tagged(base);
   }
+  choice.has_moved = has_moved(symbols_, left) || has_moved(symbols_, right);
   choice.is_closed = symbols_.is_closed(left) && symbols_.is_closed(right);
   choice.known_numbers = symbols_.known_numbers(choice.first) | symbols_.known_numbers(choice.second);
   choice.known_offsets = symbols_.known_offsets(choice.first) | symbols_.known_offsets(choice.second);
@@ -118,14 +138,17 @@ ValueSet Joiner::join(State& state, const State& other, JoinValues join_values, 
   const ValueSet owed = state.stack.owed();
   ValueSet blurred = 0;
   bool has_leaked = other.has_leaked;
+  uint32_t differing = 0;
   for (unsigned reg = 0; reg < kRegisterCount; ++reg) {
-    if (const Value& value = state.gprs[reg]; value != other.gprs[reg]) {
-      blurred |= value_bit(value) | value_bit(other.gprs[reg]);
-      const bool had_address = value.is_on_stack() || other.gprs[reg].is_on_stack();
-      state.set_gpr(reg, join_values(value, other.gprs[reg]));
-      has_leaked = has_leaked || (had_address && !value.is_on_stack());
-    }
+    differing |= (state.gprs[reg] != other.gprs[reg] ? 1U : 0U) << reg;
   }
+  for_each_bit(differing, [&](unsigned reg) {
+    const Value& value = state.gprs[reg];
+    blurred |= value_bit(value) | value_bit(other.gprs[reg]);
+    const bool had_address = value.is_on_stack() || other.gprs[reg].is_on_stack();
+    state.set_gpr(reg, join_values(value, other.gprs[reg]));
+    has_leaked = has_leaked || (had_address && !value.is_on_stack());
+  });
   const unsigned halves = have_same_xmms(state, other) ? 0 : 2 * kRegisterCount;
   for (unsigned half = 0; half < halves; ++half) {
     State::Halves ours = state.xmms[half / 2];
@@ -200,12 +223,14 @@ bool Joiner::covers(const Value& old, const Value& other, const Facts& facts) co
   if (!allowed.contains(facts.range_of(other.tagged(other.tags & ~old.tags), symbols_))) {
     return false;
   }
+  if (meaning.kind == Meaning::kChoice && meaning.has_target && !has_moved(symbols_, other)) {
+    return includes(old, other);
+  }
   if (meaning.kind == Meaning::kChoice) {
     // Where one side is unknown and the other a stack address, the address has had its round.
-    return meaning.has_target
-               ? includes(old, other)
-               : !meaning.is_closed && allowed == Interval{} && Symbols::is_plain(meaning.first.symbol) &&
-                     !meaning.first.is_fixed() && (symbols_.has_stack(old) || !symbols_.has_stack(other));
+    const bool may_be_anything = Symbols::is_plain(meaning.first.symbol) && !meaning.first.is_fixed();
+    return may_be_anything && allowed == Interval{} &&
+           (symbols_.has_stack(old) || !symbols_.has_stack(other));
   }
   return meaning.kind == Meaning::kBlurred || (meaning.kind == Meaning::kInput && !symbols_.has_stack(other));
 }
@@ -215,7 +240,7 @@ Value Joiner::generalise(const Value& old, const Value& other, const Facts& fact
   if (may_be_target(module_, symbols_, old) && may_be_target(module_, symbols_, other)) {
     // Labels are finitely many, but a pointer that walks through code is none.
     constexpr size_t kMostLabels = 1024;
-    const bool walks = !old.is_fixed() && old.symbol == other.symbol;
+    const bool walks = (!old.is_fixed() && old.symbol == other.symbol) || has_moved(symbols_, other);
     if (!walks && symbols_.alternatives(old).size() < kMostLabels) {
       return choose(old, nothing, other, nothing);
     }

@@ -37,8 +37,9 @@ class Stack {
     }
   };
 
+  Stack() = default;
   /// `owed` are the values that count as saves.
-  explicit Stack(ValueSet owed = 0) : owed_(owed) {}
+  explicit Stack(ValueSet owed) : owed_(owed) {}
 
   ValueSet owed() const { return owed_; }
   /// Empty unless the slot holds a save.
@@ -89,7 +90,7 @@ class Stack {
   void add_save(const Slot& slot);
 
   std::vector<Slot> slots_;
-  ValueSet owed_;
+  ValueSet owed_ = 0;
   ValueSet saves_ = 0;
   /// A hash, since paths are compared at each join.
   uint64_t save_places_ = 0;

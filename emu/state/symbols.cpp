@@ -56,8 +56,8 @@ Interval Symbols::known_offsets(const Value& value) const {
                                          : Interval();
 }
 
-std::vector<Value> Symbols::alternatives(const Value& value) const {
-  constexpr size_t kMostChoices = 4096;
+std::vector<Value> Symbols::alternatives(const Value& value, size_t most,
+                                         const std::function<bool(const Value&)>& is_worth_opening) const {
   if (meaning(value).kind != Meaning::kChoice) {
     return {value};
   }
@@ -71,7 +71,7 @@ std::vector<Value> Symbols::alternatives(const Value& value) const {
       continue;
     }
     const Meaning& choice = meaning(next);
-    if (choice.kind != Meaning::kChoice || seen.size() > kMostChoices) {
+    if (choice.kind != Meaning::kChoice || seen.size() > most || !is_worth_opening(next)) {
       found.push_back(next);
       continue;
     }

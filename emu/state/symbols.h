@@ -1,8 +1,10 @@
 #pragma once
 
+#include <functional>
 #include <vector>
 
 #include "emu/state/entry_values.h"
+#include "emu/state/scratch.h"
 
 namespace unspool {
 
@@ -37,6 +39,8 @@ struct Meaning {
   bool has_known = false;
   bool has_stack = false;
   bool has_target = false;
+  /// On some path a choice has been added to, as a pointer is that walks.
+  bool has_moved = false;
   /// In bytes.
   uint8_t size = 0;
   /// A comparison gave the indexes of a table entry.
@@ -85,16 +89,23 @@ class Symbols {
   Interval known_offsets(const Value& value) const;
 
   /// The values that this is one of, with every choice opened. Past a bound, a choice stands for itself.
-  std::vector<Value> alternatives(const Value& value) const;
+  std::vector<Value> alternatives(const Value& value) const {
+    return alternatives(value, kMostChoices, [](const Value& /*choice*/) { return true; });
+  }
+  /// The same, but at most `most` choices are opened, and only those that are worth it.
+  std::vector<Value> alternatives(const Value& value, size_t most,
+                                  const std::function<bool(const Value&)>& is_worth_opening) const;
 
  private:
   static constexpr SymbolId kFirstDescribed = SymbolId{1} << 31U;
+
+  static constexpr size_t kMostChoices = 4096;
 
   /// Stands for an alternative that no value can express.
   static constexpr SymbolId kAnyNumber = kEntrySymbols;
 
   SymbolId last_plain_ = kAnyNumber;
-  std::vector<Meaning> meanings_;
+  Scratch<Meaning> meanings_;
 };
 
 }  // namespace unspool
