@@ -103,6 +103,7 @@ TEST(DataInHomeArea, IsFoundWhereItsAddressIsPassed) {
             "data-in-home-area");
   EXPECT_EQ(stack_rules_of(framed("f", 0x28, "lea rcx, [rsp+8]\ncall time\nmov rax, [rsp+8]")),
             "data-in-home-area");
+  EXPECT_EQ(stack_rules_of(framed("f", 0x28, "1: mov rdx, rsp\ncall _setjmp\ntest eax, eax\njnz 1b")), "");
   // A CONTEXT starts with room for the home area.
   EXPECT_EQ(stack_rules_of(framed("f", 0x4d8, "mov rcx, rsp\ncall RtlCaptureContext\nmov rax, [rsp+0x78]")),
             "");
@@ -123,6 +124,10 @@ TEST(DataInHomeArea, DependsOnWhatTheCalleeDoes) {
   EXPECT_EQ(stack_rules_of(caller + "g: mov [rsp+0x10], rcx\nret"), "data-in-home-area");
   EXPECT_EQ(stack_rules_of(caller + "g: jmp puts"), "data-in-home-area");
   EXPECT_EQ(stack_rules_of(caller + framed("g", 0x28, "call puts")), "");
+  const std::string indirect =
+      framed("f", 0x28, "mov [rsp], rdx\ncall [rip+slot]\nmov rax, [rsp]") + "g: ret\n";
+  EXPECT_EQ(stack_rules_of(indirect + ".section .rdata, \"dr\"\nslot: .quad g"), "");
+  EXPECT_EQ(stack_rules_of(indirect + ".data\nslot: .quad g"), "data-in-home-area");
   // An argument and a result, by a private convention.
   EXPECT_EQ(stack_rules_of(caller + "g: inc qword ptr [rsp+0x10]\nret"), "");
 }
@@ -165,7 +170,20 @@ TEST(MissingStackProbe, NeedsEachPageTouchedInOrder) {
             "missing-stack-probe");
 }
 
+TEST(MissingStackProbe, KnowsWherePagesStartAfterARealignment) {
+  const std::string align = "and rsp, -0x1000\nmov [rsp], eax\nsub rsp, 0x2000\n";
+  EXPECT_EQ(stack_rules_of(with_frame_register(align + "mov [rsp+0x1800], eax\nmov [rsp], eax")), "");
+  // As in OpenBLAS, whose kernels are safe unless RSP is in the first 0x80 bytes of its page.
+  EXPECT_EQ(stack_rules_of(with_frame_register("sub rsp, 0x2080\nand rsp, -0x1000\nmov [rsp+0x1000], eax")),
+            "missing-stack-probe");
+}
+
 TEST(MissingStackProbe, KnowsProbes) {
+  EXPECT_EQ(stack_rules_of(
+                with_frame_register("mov rbx, rcx\nmov rax, rcx\ncall probe\nsub rsp, rbx\nmov [rsp], eax"))
+                .find("probe"),
+            std::string::npos);
+  EXPECT_EQ(stack_rules_of(with_frame_register("sub rsp, rcx\nmov eax, [rsp+0x1000]\nmov eax, [rsp]")), "");
   const auto loop = [](const std::string& step) {
     return "mov rax, rsp\nmov ecx, 8\n1: sub rax, " + step +
            "\ntest [rax], eax\ndec ecx\njnz 1b\nsub rsp, 0x8000\ncall puts";

@@ -68,7 +68,8 @@ class GuardPageCheck {
     spread_depths();
     Finding finding{.rule = Rule::kMissingStackProbe, .impact = Impact::kExecution};
     for (SiteId id = 0; id < sites_.size(); ++id) {
-      const std::optional<int64_t> address = touched_by(id);
+      const std::optional<Place> place = touched_by(id);
+      const std::optional<int64_t> address = place ? log_.height_of(*place) : std::nullopt;
       if (!address || !lowest_[id] || !skips_guard(*address, *lowest_[id])) {
         continue;
       }
@@ -76,7 +77,7 @@ class GuardPageCheck {
       if (finding.rvas.empty() || rva < finding.rvas.front()) {
         finding.rvas = {rva};
         finding.message = fmt::format(
-            "this reaches {:#x} bytes below all that has been touched of the stack, and may skip the guard "
+            "this may lie {:#x} bytes below the lowest page that has been touched, which is beyond the guard "
             "page",
             wrapping_subtract(*lowest_[id], *address));
       }
@@ -90,8 +91,14 @@ class GuardPageCheck {
   std::optional<Finding> check_open_allocations() const {
     const auto is_probe_call = [this](const CallSite& call) { return is_probe(call); };
     const auto reads_limit = [](const Site& site) { return reads_stack_limit(site.instruction); };
-    if (has_page_steps() || std::ranges::any_of(log_.calls(), is_probe_call) ||
-        std::ranges::any_of(sites_, reads_limit)) {
+    // MKL allocates first, and then touches RSP plus each multiple of a page.
+    const auto touches_page = [](const StackUse& use) {
+      const int64_t distance =
+          use.size != 0 && use.rsp.area != 0 ? use.address.above(use.rsp).value_or(0) : 0;
+      return distance > 0 && distance % kStackPageSize == 0;
+    };
+    if (has_page_steps() || std::ranges::any_of(log_.uses(), touches_page) ||
+        std::ranges::any_of(log_.calls(), is_probe_call) || std::ranges::any_of(sites_, reads_limit)) {
       return std::nullopt;
     }
     uint32_t sizes = gpr_bit(kRcx) | gpr_bit(kRdx) | gpr_bit(kR8) | gpr_bit(kR9);
@@ -113,9 +120,8 @@ class GuardPageCheck {
  private:
   static constexpr int64_t kEverything = INT64_MIN;
 
-  /// At worst a page starts just below what has been touched.
   static bool skips_guard(int64_t address, int64_t lowest) {
-    return lowest >= kEverything + (2 * kStackPageSize) && address < (lowest & -16) - kStackPageSize;
+    return lowest >= kEverything + (2 * kStackPageSize) && address < lowest - kStackPageSize;
   }
 
   bool has_page_steps() const {
@@ -150,12 +156,12 @@ class GuardPageCheck {
     return false;
   }
 
-  std::optional<int64_t> touched_by(SiteId id) const {
+  std::optional<Place> touched_by(SiteId id) const {
     const StackUse use = log_.use(id);
     if (log_.call_at(id) != nullptr) {
-      return log_.height_of({use.rsp.area, wrapping_add(use.rsp.offset, -8)});
+      return Place{use.rsp.area, wrapping_add(use.rsp.offset, -8)};
     }
-    return use.size != 0 ? log_.height_of(use.address) : std::nullopt;
+    return use.size != 0 ? std::optional(use.address) : std::nullopt;
   }
 
   /// Whether a loop's access moves on by more than a page in each round.
@@ -184,7 +190,8 @@ class GuardPageCheck {
     if (((use.wanders || is_unplaced) && !strides_too_far(id)) || reads_stack_limit(sites_[id].instruction)) {
       return kEverything;
     }
-    return touched_by(id).value_or(INT64_MAX);
+    const std::optional<Place> place = touched_by(id);
+    return (place ? log_.page_height_of(*place) : std::nullopt).value_or(INT64_MAX);
   }
 
   /// The worst way to a site counts. With a probing loop the best does, since the way round it is for small
@@ -201,7 +208,7 @@ class GuardPageCheck {
       }
     };
     if (const SiteId first = log_.graph().find(function_.start); first != kNoIndex) {
-      arrive(first, kEntryOffset);
+      arrive(first, log_.page_height_of({0, kEntryOffset}).value_or(0));
     }
     for (size_t steps = 0; !waiting.empty(); ++steps) {
       if (steps > kStepsPerSite * sites_.size()) {
@@ -221,7 +228,7 @@ class GuardPageCheck {
   const Function& function_;
   const CalleeNeeds& needs_;
   bool has_loop_ = false;
-  /// For each site, the lowest address that has been touched before it.
+  /// For each site, the highest that the start of the lowest page may be which has been touched before it.
   std::vector<std::optional<int64_t>> lowest_;
 };
 

@@ -82,7 +82,9 @@ void StackLog::note_area(const State& state) {
   last_area_ = rsp.term();
   if (symbols_.meaning(rsp).kind == Meaning::kPadding) {
     const Value padding = rsp.tagged(0).plus(wrapping_subtract(0, rsp.offset));
-    areas_.try_emplace(last_area_, state.facts.range_of(padding, symbols_).high);
+    const Interval range = state.facts.range_of(padding, symbols_);
+    const uint64_t alignment = std::bit_floor(std::min<uint64_t>(range.width(), kStackPageSize - 16) + 16);
+    areas_.try_emplace(last_area_, AlignedArea{range.high, rsp.offset, static_cast<int64_t>(alignment)});
   } else if (!rsp.is_fixed()) {
     has_open_area_ = true;
   }
@@ -98,7 +100,14 @@ std::optional<int64_t> StackLog::height_of(const Place& place) const {
     return place.offset;
   }
   const auto area = areas_.find(place.area);
-  return area != areas_.end() ? std::optional(wrapping_add(area->second, place.offset)) : std::nullopt;
+  return area != areas_.end() ? std::optional(wrapping_add(area->second.height, place.offset)) : std::nullopt;
+}
+
+std::optional<int64_t> StackLog::page_height_of(const Place& place) const {
+  const auto found = areas_.find(place.area);
+  const AlignedArea area = found != areas_.end() ? found->second : AlignedArea{0, 0, 16};
+  const int64_t excess = wrapping_subtract(place.offset, area.origin) & (area.alignment - 1);
+  return height_of({place.area, wrapping_subtract(place.offset, excess)});
 }
 
 }  // namespace unspool

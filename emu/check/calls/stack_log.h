@@ -41,10 +41,21 @@ class StackLog {
   const CallSite* call_at(SiteId site) const;
   /// The highest that a place may be, counted from the caller's RSP. Nothing if the inputs decide.
   std::optional<int64_t> height_of(const Place& place) const;
+  /// Likewise for the start of its page, which is the place itself unless its alignment is known.
+  std::optional<int64_t> page_height_of(const Place& place) const;
   /// Whether RSP has moved by an amount that is not known.
   bool has_open_area() const { return has_open_area_; }
 
  private:
+  /// An area that comes from realigning RSP.
+  struct AlignedArea {
+    /// How high its start may be.
+    int64_t height;
+    /// An offset that is a multiple of `alignment`.
+    int64_t origin;
+    int64_t alignment;
+  };
+
   void note_call(SiteId site, const Instruction& call, const State& state, bool is_first);
   std::optional<Rva> target_of(const Instruction& call, const State& state) const;
   void note_area(const State& state);
@@ -56,8 +67,7 @@ class StackLog {
   std::vector<CallSite> calls_;
   /// For each site of a call, where it is in `calls_`.
   std::vector<uint32_t> call_numbers_;
-  /// For the areas that come from realigning RSP: how high the start of each may be.
-  std::map<uint64_t, int64_t> areas_;
+  std::map<uint64_t, AlignedArea> areas_;
   uint64_t last_area_ = 0;
   bool has_open_area_ = false;
 };
