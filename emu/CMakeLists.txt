@@ -8,14 +8,38 @@ if(UNSPOOL_STATIC_UNICORN)
   set(unicorn ${UNICORN_ARCHIVE} m)
 endif()
 
+# Ten files are compiled as one, so those that call each other for every instruction stand together.
+set(executing
+    execute/algebra.cpp
+    execute/arithmetic.cpp
+    execute/data_memory.cpp
+    execute/machine.cpp
+    execute/vectors.cpp
+    machine/calculator.cpp
+    state/facts.cpp
+    state/join.cpp
+    state/stack.cpp
+    state/symbols.cpp)
+set(exploring
+    check/comparison.cpp
+    check/conduct.cpp
+    check/trial.cpp
+    explore/explorer.cpp
+    explore/flow_graph.cpp
+    explore/ordering.cpp
+    explore/schedule.cpp
+    explore/transfers.cpp
+    machine/decoder.cpp
+    state/snapshot.cpp)
+
 unspool_library(
   emu
+  ${executing}
+  ${exploring}
   check/byte_map.cpp
   check/byte_set.cpp
   check/call_graph.cpp
   check/checker.cpp
-  check/comparison.cpp
-  check/conduct.cpp
   check/conventions.cpp
   check/diagnosis.cpp
   check/doubts.cpp
@@ -30,33 +54,22 @@ unspool_library(
   check/report.cpp
   check/rules.cpp
   check/selection.cpp
-  check/trial.cpp
   check/unwinders/examiner.cpp
   check/unwinders/isolation.cpp
   check/unwinders/ntdll_image.cpp
   check/unwinders/ntdll_unwinder.cpp
   check/unwinders/plugin_unwinder.cpp
   check/unwinders/unwinder.cpp
-  execute/algebra.cpp
-  execute/arithmetic.cpp
-  execute/data_memory.cpp
-  execute/machine.cpp
-  execute/vectors.cpp
   explore/callees.cpp
   explore/entry_state.cpp
-  explore/explorer.cpp
-  explore/flow_graph.cpp
   explore/function_index.cpp
   explore/handlers.cpp
   explore/indirect_jumps.cpp
   explore/jump_table.cpp
   explore/ledger.cpp
-  explore/ordering.cpp
   explore/parts.cpp
   explore/path.cpp
   explore/resumptions.cpp
-  explore/schedule.cpp
-  explore/transfers.cpp
   host/demangle.cpp
   host/files.cpp
   host/subprocess.cpp
@@ -68,9 +81,7 @@ unspool_library(
   inputs/inputs.cpp
   inputs/names.cpp
   inputs/shard.cpp
-  machine/calculator.cpp
   machine/cpu.cpp
-  machine/decoder.cpp
   machine/form_builder.cpp
   machine/records.cpp
   machine/stand_in.cpp
@@ -89,16 +100,13 @@ unspool_library(
   run/run.cpp
   run/runtime_imports.cpp
   run/shadow_stack.cpp
-  run/thread.cpp
-  state/facts.cpp
-  state/join.cpp
-  state/snapshot.cpp
-  state/stack.cpp
-  state/symbols.cpp)
+  run/thread.cpp)
 target_link_libraries(
   unspool_emu
   PUBLIC unspool::decode Zydis::Zydis Threads::Threads
   PRIVATE ${unicorn} ${CMAKE_DL_LIBS})
+# In files of this size GCC uses up its allowance for inlining before it comes to the smallest functions.
+target_compile_options(unspool_emu PRIVATE $<$<CXX_COMPILER_ID:GNU>:--param=inline-unit-growth=200>)
 unspool_public_headers(emu check/checker.h check/report.h check/rules.h explore/register_set.h explore/turn.h)
 
 add_library(unspool_plugin INTERFACE)

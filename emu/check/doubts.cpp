@@ -107,7 +107,7 @@ std::optional<Doubt> doubt_of(const Episode& episode, const FlowGraph& graph,
   if (episode.guess != Guess::kNothing) {
     return doubt_of_guess(episode.guess);
   }
-  if (episode.falls_from_call && episode.has_right_rival) {
+  if (episode.falls_from_call && (episode.has_right_rival || episode.enters_row)) {
     return Doubt{"if a call returns that only padding and another block follow"};
   }
   if (episode.counts_from_other_stack) {

@@ -22,6 +22,8 @@ struct Episode {
   int branches = 0;
   /// It has fallen from a call, through padding, into code that other paths jump to.
   bool falls_from_call = false;
+  /// It has just come into another entry of the table.
+  bool enters_row = false;
   bool has_blurred_turn = false;
   bool has_extra_round = false;
   /// What is wrong may be so on only some of the ways that were merged.

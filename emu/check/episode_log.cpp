@@ -40,12 +40,12 @@ Episode EpisodeLog::begin_episode(const Symptom& symptom) const {
   const Path& path = symptom.path;
   const FlowGraph& graph = explorer_.graph();
   const bool has_wrong_rsp = (symptom.wrong & kRspBit) != 0;
-  const std::optional<Gpr> base =
-      function_.primary ? describe_record(function_.primary->info).frame_register : std::nullopt;
+  const Gpr base =
+      function_.primary ? describe_record(function_.primary->info).frame_register.value_or(kRsp) : kRsp;
   const auto is_merged = [this](const Value& value) {
     return !value.is_fixed() && explorer_.symbols().meaning(value).kind != Meaning::kPadding;
   };
-  const bool has_merged_base = is_merged(path.state.rsp()) || (base && is_merged(path.state.gprs[*base]));
+  const bool has_merged_base = is_merged(path.state.rsp()) || is_merged(path.state.gprs[base]);
   const bool is_at_join = path.site != kNoIndex && graph.sites()[path.site].starts_block;
   return {.rva = path.rva,
           .culprit = path.history.previous[0],
@@ -56,10 +56,11 @@ Episode EpisodeLog::begin_episode(const Symptom& symptom) const {
           .has_called = path.has_called,
           .branches = path.branches,
           .falls_from_call = path.after_call && !path.at_return_address && is_at_join,
+          .enters_row = index_.piece_around(path.rva).begin == path.rva,
           .has_blurred_turn = path.has_blurred_turn,
           .has_extra_round = path.has_extra_round,
           .is_blurred = has_wrong_rsp ? has_merged_base : (values_of(symptom.wrong) & path.blurred) != 0,
-          .counts_from_other_stack = base && symptom.frame.region == Region::kEpilog &&
+          .counts_from_other_stack = base != kRsp && symptom.frame.region == Region::kEpilog &&
                                      symptom.is_on_other_stack &&
                                      !graph.parts().decode(path.rva).flows(Flow::kJump),
           .saves_for_system_v = (restored_by(symptom.frame) & kChangedBySystemV) == kChangedBySystemV};

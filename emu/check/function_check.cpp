@@ -30,7 +30,8 @@ class Trials {
 
   Trial run() && {
     find_entry();
-    if (trial_.exploration.ledger.has(Assumption::kTooManySteps) || is_hopeless(trial_)) {
+    if (trial_.exploration.ledger.has(Assumption::kTooManySteps) || is_hopeless(trial_) ||
+        (trial_.exploration.has_long_loop && !trial_.has_differences)) {
       return std::move(trial_);
     }
     const bool studies =

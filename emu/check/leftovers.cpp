@@ -58,7 +58,8 @@ class Scanner {
       const Rva end = std::min(graph_.parts().decode(rva).next(), range.end);
       leftovers_.code.push_back({rva, end});
       // Code that is in the graph is dead because its branch cannot go there.
-      if (graph_.find(rva) == kNoIndex && may_have_other_ways_in()) {
+      const bool is_suspect = std::ranges::binary_search(exploration_.suspects, rva);
+      if (is_suspect || (graph_.find(rva) == kNoIndex && may_have_other_ways_in())) {
         leftovers_.unexplained.push_back(rva);
       }
       rva = skip_padding(index_.module(), decoder_, {end, range.end});

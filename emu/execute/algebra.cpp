@@ -149,11 +149,4 @@ Value Algebra::rotate_left(const Value& value, unsigned count) {
   return symbols_.add({.kind = Meaning::kRotated, .size = total, .first = original});
 }
 
-Value Algebra::cut(const Value& value, View view) {
-  if (const std::optional<Value> low_bytes = facts_.narrow(value, view, symbols_)) {
-    return *low_bytes;
-  }
-  return Value::of((value.is_on_stack() ? symbols_.unknown() : derive(value, {})).symbol, view);
-}
-
 }  // namespace unspool

@@ -22,7 +22,12 @@ class Algebra {
   Value shift_right(const Value& value, unsigned count, unsigned size);
   Value rotate_left(const Value& value, unsigned count);
   /// The low bytes of a value.
-  Value cut(const Value& value, View view);
+  Value cut(const Value& value, View view) {
+    if (const std::optional<Value> low_bytes = facts_.narrow(value, view, symbols_)) {
+      return *low_bytes;
+    }
+    return Value::of((value.is_on_stack() ? symbols_.unknown() : derive(value, {})).symbol, view);
+  }
 
   /// Some function of two values, which lies in `range`.
   Value derive(const Value& left, const Value& right, Interval range = {});

@@ -9,6 +9,15 @@ namespace {
 constexpr uint8_t kNoRegister = MemoryOperand::kNoRegister;
 constexpr uint64_t kNoArea = UINT64_MAX;
 
+/// Which argument a value is a known distance from.
+inline std::optional<size_t> argument_of(const Value& value) {
+  if (value.symbol > entry_gpr(kR9) || value.plus(-value.offset) != Value::of(value.symbol)) {
+    return std::nullopt;
+  }
+  const auto* argument = std::ranges::find(kArgumentGprs, value.symbol - entry_gpr(0));
+  return argument != kArgumentGprs.end() ? std::optional(argument - kArgumentGprs.begin()) : std::nullopt;
+}
+
 /// Identifies the memory that an operand names, even where its address has no value of its own.
 Source place_of(const Instruction& instruction, const State& state) {
   const MemoryOperand& operand = instruction.form->memory;
@@ -227,12 +236,16 @@ void DataMemory::note_address(const Value& address, uint64_t size, Rva rva, cons
       bool& depends_on_inputs = accesses_.walking_stores[rva];
       depends_on_inputs = depends_on_inputs || !symbols_.has_known(address);
     }
-  } else if (address.symbol <= entry_gpr(kR9) && address.plus(-address.offset) == Value::of(address.symbol)) {
-    const auto* argument = std::ranges::find(kArgumentGprs, address.symbol - entry_gpr(0));
-    if (argument != kArgumentGprs.end()) {
-      Interval& written = accesses_.writes.through_arguments[argument - kArgumentGprs.begin()];
-      written = written | Interval{address.offset, address.offset}.plus({0, static_cast<int64_t>(size) - 1});
-    }
+  } else if (const std::optional<size_t> argument = argument_of(address)) {
+    Interval& written = accesses_.writes.through_arguments[*argument];
+    written = written | Interval{address.offset, address.offset}.plus({0, static_cast<int64_t>(size) - 1});
+  }
+}
+
+void DataMemory::note_buffer(const MemoryOperand& operand, const State& state) {
+  const std::optional<size_t> buffer = argument_of(state.gprs[operand.base]);
+  if (buffer && argument_of(state.gprs[operand.index])) {
+    accesses_.writes.is_buffer[*buffer] = true;
   }
 }
 
@@ -243,6 +256,9 @@ void DataMemory::store(const Instruction& instruction, State& state, std::span<c
     // Where it writes depends on the inputs.
     state.leak(operand.base != kNoRegister ? gpr_bit(operand.base) : 0);
     return disturb(state);
+  }
+  if (operand.base != kNoRegister && operand.index != kNoRegister) {
+    note_buffer(operand, state);
   }
   store_at(address, operand.size, values, instruction.rva, state);
 }

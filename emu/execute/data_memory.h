@@ -21,6 +21,8 @@ struct Writes {
   /// The offsets from each argument, where it is used as a pointer.
   std::array<Interval, 4> through_arguments = {Interval::none(), Interval::none(), Interval::none(),
                                                Interval::none()};
+  /// Another argument says how far it writes through this one, as with memcpy.
+  std::array<bool, 4> is_buffer{};
   /// It also stores where the inputs say, or calls what may.
   bool has_wild_stores = false;
 };
@@ -80,6 +82,7 @@ class DataMemory {
   Interval offsets_of(const Value& address, uint64_t size, const State& state) const;
   void note_write(Interval offsets);
   void note_address(const Value& address, uint64_t size, Rva rva, const State& state);
+  void note_buffer(const MemoryOperand& operand, const State& state);
   void forget_locals(State& state, uint64_t spared_area, int64_t lowest = INT64_MIN);
 
   const Module& module_;

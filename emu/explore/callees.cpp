@@ -80,6 +80,12 @@ class Callees::Study final : public Observer {
     effects_.writes.through_arguments = found.accesses.writes.through_arguments;
     effects_.writes.has_wild_stores |= found.accesses.writes.has_wild_stores;
     effects_.always_writes = !has_branched_;
+    for (size_t argument = 0; argument < kArgumentGprs.size() && has_branched_; ++argument) {
+      // Which of its stores run depends on the size, and so on the inputs.
+      if (found.accesses.writes.is_buffer[argument]) {
+        effects_.writes.through_arguments[argument] = Interval::none();
+      }
+    }
     if (has_overwritten_save_) {
       // That is the callee's own finding, if it can happen at all.
       effects_.gprs_kept |= CallEffects::kNonvolatileGprMask;

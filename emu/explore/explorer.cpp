@@ -166,6 +166,7 @@ void Explorer::conclude() {
   }
   sort_unique(better.data);
   sort_unique(result_.data);
+  sort_unique(result_.suspects);
   sort_unique(result_.jump_tables);
   if (better.data != options_.data || better.precision.loops_to_run != options_.precision.loops_to_run) {
     result_.better_options = std::move(better);
@@ -179,6 +180,7 @@ void Explorer::conclude() {
     }
   }
   result_.steps = schedule_.steps();
+  result_.has_long_loop = schedule_.has_long_loop();
   result_.has_open_loop_that_pushes = schedule_.has_open_loop_that_pushes();
 }
 

@@ -50,10 +50,14 @@ struct Exploration {
   std::vector<Range> data;
   Accesses accesses;
   uint64_t steps = 0;
-  /// Some jump or handler may lead to more places than were found.
+  /// Where a jump table without a range check may lead as well. Sorted.
+  std::vector<Rva> suspects;
+  /// Something holds an address in the function, and it is not known what goes there.
   bool may_have_other_ways_in = false;
   bool met_exotic_instruction = false;
   bool has_open_loop_that_pushes = false;
+  /// A counted loop had more rounds than the bound allows.
+  bool has_long_loop = false;
   /// Options under which another exploration would know more, if there are any.
   std::optional<ExploreOptions> better_options;
 };

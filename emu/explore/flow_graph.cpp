@@ -109,11 +109,11 @@ void FlowGraph::decode_from(SiteId id) {
   Bytes code;
   while (sites_[id].instruction.form != nullptr) {
     const Instruction instruction = sites_[id].instruction;
-    const Flow flow = instruction.form->flow;
+    const Flow flow = instruction.flow;
     if (handlers_.has_guards()) {
       add_pads(id);
     }
-    const bool jumps = instruction.form->is_direct && flow != Flow::kCall;
+    const bool jumps = (flow == Flow::kJump || flow == Flow::kBranch) && instruction.form->is_direct;
     // The empty cold part of a function that cannot go there shares its address with another's.
     if (jumps && (inside.contains(instruction.target()) ||
                   stays_inside(instruction.rva, instruction.target(),

@@ -6,12 +6,12 @@ namespace unspool {
 
 bool Explorer::add_arms(const Path& path, const Value& value, std::vector<Rva>& targets) {
   const JumpTable table = read_jump_table(index_, graph_.parts(), machine_.symbols(), path.rva, value);
-  schedule_.count_steps(table.targets.size());
+  schedule_.count_steps(table.targets.size() + table.suspects.size());
   if (table.targets.empty() && !table.is_checked) {
     return false;
   }
   targets.insert(targets.end(), table.targets.begin(), table.targets.end());
-  result_.may_have_other_ways_in = result_.may_have_other_ways_in || !table.is_checked;
+  result_.suspects.insert(result_.suspects.end(), table.suspects.begin(), table.suspects.end());
   Range extent = table.extent;
   for (const auto& border : {table.before, table.last}) {
     if (!border) {

@@ -175,10 +175,27 @@ class TableReader {
     }
     table_.is_checked = first == allowed.low && last_arm == allowed.high && !table_.last;
     table_.extent = last_arm >= first ? array_.extent({first, last_arm}) : Range{};
+    add_suspects(first - 1, -1);
+    add_suspects(last_arm + 1, 1);
     const bool may_count_from_minus_one =
         first == 0 && allowed.low < 0 && parts_.contains(array_.address(-1));
     if (may_count_from_minus_one && classify(-1, true) == Entry::kArm) {
       table_.before = {array_.address(-1), target_at(-1)};
+    }
+  }
+
+  /// Looks past one end of the table, for as long as entries there lead into the function now and then.
+  void add_suspects(int64_t index, int64_t step) {
+    constexpr int kMostMisses = 16;
+    int misses = 0;
+    for (uint64_t count = 0;
+         count < kMostEntries && misses < kMostMisses && array_.entry().indexes.contains(index);
+         ++count, index += step) {
+      const Rva target = target_at(index);
+      misses = parts_.contains(target) ? 0 : misses + 1;
+      if (misses == 0) {
+        table_.suspects.push_back(target);
+      }
     }
   }
 

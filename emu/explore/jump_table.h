@@ -14,6 +14,8 @@ struct JumpTable {
 
   /// The arms, each once.
   std::vector<Rva> targets;
+  /// Where it would lead too, if its ends were guessed wrongly.
+  std::vector<Rva> suspects;
   /// MSVC indexes a table from -1 where it needs no range check, as for a std::variant. So the entry before
   /// a table may be its own, and the last entry of a table may be the next one's.
   std::optional<Border> before;

@@ -192,11 +192,15 @@ Paths Schedule::withdraw() {
 
 void Schedule::restart() {
   waiting_.resize(graph_.ordering().positions.size());
+  states_.assign(graph_.ordering().loops.size(), nullptr);
 }
 
 Schedule::LoopState& Schedule::state_of(uint32_t loop) {
   const Ordering& ordering = graph_.ordering();
-  return loops_[ordering.positions[ordering.loops[loop].head].node];
+  if (states_[loop] == nullptr) {
+    states_[loop] = &loops_[ordering.positions[ordering.loops[loop].head].node];
+  }
+  return *states_[loop];
 }
 
 LoopSet Schedule::bit_of(uint32_t loop) const {

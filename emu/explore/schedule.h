@@ -59,6 +59,7 @@ class Schedule {
   uint64_t steps() const { return steps_; }
   /// Whether RSP moves in a loop that the inputs end.
   bool has_open_loop_that_pushes() const { return has_open_loop_that_pushes_; }
+  bool has_long_loop() const { return loop_steps_ >= kLoopSteps; }
   /// The counted loops that moved RSP, and were not run.
   LoopSet loops_that_push() const { return loops_that_push_; }
 
@@ -95,6 +96,8 @@ class Schedule {
   Scratch<PathPtr> ready_;
   /// By the site of the head, which outlasts a change of the order.
   std::unordered_map<SiteId, LoopState> loops_;
+  /// Those, by the loop's number.
+  Scratch<LoopState*> states_;
   uint64_t steps_ = 0;
   uint64_t loop_steps_ = 0;
   uint64_t steps_at_last_round_ = 0;

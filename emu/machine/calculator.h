@@ -19,7 +19,11 @@ class Calculator {
     uint64_t memory = 0;
     FlagBits flags = 0;
 
-    bool operator==(const Numbers&) const = default;
+    bool operator==(const Numbers& other) const {
+      const auto same = [](uint64_t left, uint64_t right) { return left == right; };
+      return std::ranges::equal(registers, other.registers, same) && memory == other.memory &&
+             flags == other.flags;
+    }
   };
 
   explicit Calculator(Cpu& cpu) : cpu_(cpu) {}

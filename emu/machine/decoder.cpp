@@ -90,12 +90,14 @@ Instruction Decoder::decode(Bytes code, Rva rva) {
     const auto length = static_cast<unsigned>(std::countr_zero(lengths));
     const uint64_t key = shortcut_key(first_bytes, length);
     if (const Shortcut& known = shortcut_for(key); known.key == key) {
+      __builtin_prefetch(known.form);
       const unsigned immediate_at = length + known.displacement_size;
       return {.form = known.form,
               .immediate = read_field(code, immediate_at, known.immediate_size, known.immediate_is_signed),
               .displacement = static_cast<int32_t>(read_field(code, length, known.displacement_size, true)),
               .rva = rva,
-              .length = static_cast<uint8_t>(immediate_at + known.immediate_size)};
+              .length = static_cast<uint8_t>(immediate_at + known.immediate_size),
+              .flow = known.flow};
     }
   }
   return decode_with_zydis(code, rva);
@@ -125,8 +127,8 @@ Instruction Decoder::decode_with_zydis(Bytes code, Rva rva) {
                               : raw.encoding == ZYDIS_INSTRUCTION_ENCODING_VEX && immediate_size == 0;
   if (is_regular && key_length <= kLongestKey && code.size() >= sizeof(uint64_t)) {
     const uint64_t shortcut = shortcut_key(field<uint64_t>(code, 0), key_length);
-    shortcut_for(shortcut) = {shortcut, form, displacement_size, immediate_size,
-                              raw.raw.imm[0].is_signed != 0};
+    shortcut_for(shortcut) = {
+        shortcut, form, displacement_size, immediate_size, raw.raw.imm[0].is_signed != 0, form->flow};
     key_lengths_[field<uint16_t>(code, 0)] |= static_cast<uint8_t>(1U << key_length);
   }
   const bool scaled = raw.encoding == ZYDIS_INSTRUCTION_ENCODING_EVEX && raw.raw.disp.size == 8;
@@ -134,7 +136,8 @@ Instruction Decoder::decode_with_zydis(Bytes code, Rva rva) {
           .immediate = raw.raw.imm[0].value.s,
           .displacement = scaled ? scaled_displacement(code) : static_cast<int32_t>(raw.raw.disp.value),
           .rva = rva,
-          .length = raw.length};
+          .length = raw.length,
+          .flow = form->flow};
 }
 
 void Decoder::trim() {

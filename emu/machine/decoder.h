@@ -28,6 +28,7 @@ class Decoder {
     uint8_t displacement_size = 0;
     uint8_t immediate_size = 0;
     bool immediate_is_signed = false;
+    Flow flow = Flow::kNext;
   };
 
   Instruction decode_with_zydis(Bytes code, Rva rva);

@@ -91,7 +91,10 @@ struct Encoding {
 
   uint8_t length() const { return bytes.back(); }
   void push_back(uint8_t byte) { bytes[bytes.back()++] = byte; }
-  bool operator==(const Encoding&) const = default;
+  bool operator==(const Encoding& other) const {
+    return field<uint64_t>(bytes, 0) == field<uint64_t>(other.bytes, 0) &&
+           field<uint64_t>(bytes, 8) == field<uint64_t>(other.bytes, 8);
+  }
 };
 
 /// What all instructions share that differ only in their displacement and immediate.
@@ -149,6 +152,8 @@ struct Instruction {
   int32_t displacement = 0;
   Rva rva = 0;
   uint8_t length = 1;
+  /// The form's, which is seldom in the processor's cache when an instruction has just been decoded.
+  Flow flow = Flow::kNext;
 
   Rva next() const { return rva + length; }
   /// Of a direct jump, branch or call.
@@ -157,7 +162,7 @@ struct Instruction {
   Rva reference() const { return next() + static_cast<Rva>(displacement); }
 
   bool is(ZydisMnemonic mnemonic) const { return form != nullptr && form->mnemonic == mnemonic; }
-  bool flows(Flow flow) const { return form != nullptr && form->flow == flow; }
+  bool flows(Flow way) const { return form != nullptr && flow == way; }
   bool writes(Gpr reg) const { return form != nullptr && (form->gprs_out & (1U << reg)) != 0; }
   bool is_nop() const { return is(ZYDIS_MNEMONIC_NOP); }
 };

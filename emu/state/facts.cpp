@@ -100,8 +100,19 @@ bool Facts::restrict(Side& side, unsigned code, const Symbols& symbols) const {
   if (after.is_empty()) {
     return false;
   }
-  if (after != before && left->scale == 1 && left->tags == 0 && left->offset != INT64_MIN) {
-    side.bound = {left->symbol, left->view, after.plus({-left->offset, -left->offset})};
+  if (after == before || left->tags != 0 || left->offset == INT64_MIN) {
+    return true;
+  }
+  const Interval products = after.plus({-left->offset, -left->offset});
+  if (left->scale == 1) {
+    side.bound = {left->symbol, left->view, products};
+  } else if (left->scale > 1 && range_of(*left, symbols) != Interval{} && products.low >= 0) {
+    // Nothing has wrapped around, so the bound can be divided.
+    const int64_t scale = left->scale;
+    side.bound = {left->symbol,
+                  left->view,
+                  {(products.low / scale) + (products.low % scale != 0 ? 1 : 0), products.high / scale}};
+    return !side.bound.range.is_empty();
   }
   return true;
 }
@@ -174,10 +185,7 @@ Interval Facts::compute_range(const Value& value, const Symbols& symbols) const 
   return range_of_term(value, symbols).times(value.scale).plus({value.offset, value.offset});
 }
 
-std::optional<Value> Facts::narrow(const Value& value, View view, const Symbols& symbols) const {
-  if (view == View()) {
-    return value;
-  }
+std::optional<Value> Facts::narrow_any(const Value& value, View view, const Symbols& symbols) const {
   if (value.is_fixed() && !value.is_on_stack()) {
     return Value::number(view.of(value.offset)).tagged(value.tags);
   }

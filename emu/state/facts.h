@@ -99,7 +99,14 @@ class Facts {
   /// The range of the value's symbol in its view, before scale and offset.
   Interval range_of_term(const Value& value, const Symbols& symbols) const;
   /// The low bytes of a value, unless their relation to its symbol is lost.
-  std::optional<Value> narrow(const Value& value, View view, const Symbols& symbols) const;
+  std::optional<Value> narrow(const Value& value, View view, const Symbols& symbols) const {
+    if (view == View()) {
+      return value;
+    }
+    const bool is_plain_copy =
+        value.is_bare() && Symbols::is_plain(value.symbol) && value.view.bytes() >= view.bytes();
+    return is_plain_copy ? Value::of(value.symbol, view) : narrow_any(value, view, symbols);
+  }
 
   /// A source gives the same value twice; memory does until something may have written it.
   std::optional<Value> recall(const Source& source) const;
@@ -137,6 +144,7 @@ class Facts {
 
   template <class Fact>
   void append(std::vector<Fact>& facts, const Fact& fact, size_t usual_count) const;
+  std::optional<Value> narrow_any(const Value& value, View view, const Symbols& symbols) const;
   Interval compute_range(const Value& value, const Symbols& symbols) const;
   bool restrict(Side& side, unsigned code, const Symbols& symbols) const;
   bool restrict_bits(Side& side, unsigned code, const Symbols& symbols) const;

@@ -35,6 +35,11 @@ ValueSet in_place_in_one(const State& left, const State& right, ValueSet wanted)
   return have_same_xmms(left, right) ? values : (left.values_in_place() ^ right.values_in_place()) & wanted;
 }
 
+bool is_any_number(const Value& value, const Facts& facts) {
+  return value.is_bare() && Symbols::is_plain(value.symbol) && value.view.bytes() >= 4 &&
+         !facts.has_bound_on(value.symbol);
+}
+
 bool has_moved(const Symbols& symbols, const Value& value) {
   const Meaning& meaning = symbols.meaning(value);
   return meaning.kind == Meaning::kChoice && (meaning.has_moved || value.offset != 0);
@@ -100,15 +105,6 @@ Value Joiner::choose(const Value& left, const Facts& left_facts, const Value& ri
                      const Facts& right_facts) {
   if (left.tagged(left.tags | Value::kStale) == right.tagged(right.tags | Value::kStale)) {
     return left.tagged(left.tags | right.tags);
-  }
-  const auto is_any_number = [](const Value& value) {
-    return value.is_bare() && Symbols::is_plain(value.symbol);
-  };
-  if (is_any_number(left) && is_any_number(right) &&
-      !(left_facts.has_bound_on(left.symbol) || right_facts.has_bound_on(right.symbol)) &&
-      std::max(left.view.bytes(), right.view.bytes()) >= 4) {
-    // As below, but this is what most registers come to at most joins.
-    return symbols_.unknown(View(left.view.is_signed() || right.view.is_signed() ? 8 : 4, false));
   }
   // Two stack addresses make a stack address, with a choice of offsets.
   const uint8_t base = left.tags & right.tags & Value::kOnStack;
@@ -189,6 +185,10 @@ ValueSet Joiner::join(State& state, const State& other, JoinValues join_values, 
 ValueSet Joiner::merge(State& state, const State& other) {
   bool has_changed = false;
   const auto choose_values = [&](const Value& ours, const Value& theirs) {
+    // This is what most registers come to at most joins, and `choose` would take longer to say the same.
+    if (is_any_number(ours, state.facts) && is_any_number(theirs, other.facts)) {
+      return symbols_.unknown(View(ours.view.is_signed() || theirs.view.is_signed() ? 8 : 4, false));
+    }
     return choose(ours, state.facts, theirs, other.facts);
   };
   const ValueSet blurred = join(state, other, choose_values, has_changed);

@@ -55,9 +55,12 @@ struct Value {
   View view;
   uint8_t tags = 0;
 
-  static Value number(int64_t number) { return {.offset = number}; }
-  static Value stack(int64_t offset) { return {.offset = offset, .tags = kOnStack}; }
-  static Value of(SymbolId symbol, View view = {}) { return {.symbol = symbol, .scale = 1, .view = view}; }
+  static Value number(int64_t number) { return from_words(number, 0); }
+  static Value stack(int64_t offset) { return from_words(offset, uint64_t{kOnStack} << kTagsAt); }
+  static Value of(SymbolId symbol, View view = {}) {
+    return from_words(
+        0, symbol | (uint64_t{1} << kScaleAt) | (uint64_t{std::bit_cast<uint8_t>(view)} << kViewAt));
+  }
 
   bool is_on_stack() const { return (tags & kOnStack) != 0; }
   bool is_stale() const { return (tags & kStale) != 0; }
@@ -69,18 +72,11 @@ struct Value {
   bool is_bare() const { return offset == 0 && scale == 1 && tags == 0; }
 
   /// The same for two values that differ by a known number. Zero if there is no symbol.
-  uint64_t term() const { return words()[1] & (UINT64_MAX >> 8U); }
+  uint64_t term() const { return words()[1] & ~(UINT64_MAX << kTagsAt); }
 
-  Value plus(int64_t amount) const {
-    Value sum = *this;
-    sum.offset = wrapping_add(offset, amount);
-    return sum;
-  }
-
+  Value plus(int64_t amount) const { return from_words(wrapping_add(offset, amount), words()[1]); }
   Value tagged(uint8_t new_tags) const {
-    Value copy = *this;
-    copy.tags = new_tags;
-    return copy;
+    return from_words(offset, term() | (uint64_t{new_tags} << kTagsAt));
   }
 
   uint64_t hash() const { return scramble(words()[0] + scramble(words()[1])); }
@@ -89,6 +85,16 @@ struct Value {
   }
 
  private:
+  // A processor stalls when it reads whole what it has just written in pieces, so values are made of two
+  // words.
+  static constexpr unsigned kScaleAt = 32;
+  static constexpr unsigned kViewAt = 48;
+  static constexpr unsigned kTagsAt = 56;
+  static_assert(std::endian::native == std::endian::little);
+
+  static Value from_words(int64_t first, uint64_t second) {
+    return std::bit_cast<Value>(std::array{static_cast<uint64_t>(first), second});
+  }
   std::array<uint64_t, 2> words() const { return std::bit_cast<std::array<uint64_t, 2>>(*this); }
 };
 

@@ -99,6 +99,7 @@ Waiver Policy::waive(std::string_view rule, const std::string& print, std::strin
 bool Policy::apply(std::string_view file, const Module& module, ModuleReport& report) {
   bool fails = false;
   Allowance used;
+  const bool has_checked_nothing = report.instructions == 0 && !report.unknown.empty();
   for (FunctionReport& function : report.functions) {
     if (function.findings.empty() && function.verdict == Verdict::kCorrect) {
       continue;
@@ -113,7 +114,8 @@ bool Policy::apply(std::string_view file, const Module& module, ModuleReport& re
     if (function.verdict == Verdict::kInconclusive) {
       function.doubt_waiver =
           waive(kInconclusive, fingerprint(identity, kInconclusive), file, function, used);
-      fails = fails || (function.doubt_waiver == Waiver::kNone && fails_on_inconclusive);
+      fails =
+          fails || (function.doubt_waiver == Waiver::kNone && (fails_on_inconclusive || has_checked_nothing));
     }
   }
   return fails;
