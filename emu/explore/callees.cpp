@@ -53,6 +53,8 @@ CallEffects effects_by_name(std::string_view name) {
   if (name == "__security_check_cookie") {
     effects = probe_effects();
     effects.gprs_kept &= ~gpr_bit(kRcx);
+  } else if (name == "__chkstk" || name == "___chkstk_ms") {
+    effects = probe_effects();
   }
   return effects;
 }
