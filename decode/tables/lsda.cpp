@@ -62,11 +62,12 @@ class LsdaReader {
     }
     call_sites_ = header.rest().first(size);
     actions_ = size_ += size;
+    // The call sites still say where control goes. Cases of earlier releases hold nothing else.
     if (types_end_ && (*types_end_ < actions_ || *types_end_ > bytes_.size())) {
-      data_.add_flaw(Flaw::kMalformed, "the types of the table at {:#x} do not follow its call sites", rva_);
-      return false;
+      data_.add_flaw(Flaw::kState, "the types of the table at {:#x} do not follow its call sites", rva_);
+    } else {
+      size_ = types_end_.value_or(size_);
     }
-    size_ = types_end_.value_or(size_);
     return true;
   }
 

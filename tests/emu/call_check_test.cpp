@@ -171,7 +171,7 @@ TEST(MissingStackProbe, NeedsEachPageTouchedInOrder) {
 }
 
 TEST(MissingStackProbe, KnowsWherePagesStartAfterARealignment) {
-  const std::string align = "and rsp, -0x1000\nmov [rsp], eax\nsub rsp, 0x2000\n";
+  const std::string align = "push rax\nand rsp, -0x1000\nmov [rsp], eax\nsub rsp, 0x2000\n";
   EXPECT_EQ(stack_rules_of(with_frame_register(align + "mov [rsp+0x1800], eax\nmov [rsp], eax")), "");
   // As in OpenBLAS, whose kernels are safe unless RSP is in the first 0x80 bytes of its page.
   EXPECT_EQ(stack_rules_of(with_frame_register("sub rsp, 0x2080\nand rsp, -0x1000\nmov [rsp+0x1000], eax")),
@@ -194,9 +194,9 @@ TEST(MissingStackProbe, KnowsProbes) {
             "");
   EXPECT_EQ(stack_rules_of(with_frame_register("mov eax, 0x2000\ncall __chkstk\nsub rsp, 0x8000\ncall puts")),
             "missing-stack-probe");
-  EXPECT_EQ(
-      stack_rules_of(with_frame_register("lea r11, [rsp-0x8000]\ncall helper\nsub rsp, 0x8000\ncall puts")),
-      "");
+  EXPECT_EQ(stack_rules_of(with_frame_register(
+                "sub rsp, 0x20\nlea r11, [rsp-0x8000]\ncall helper\nsub rsp, 0x8000\ncall puts")),
+            "");
 }
 
 TEST(MissingStackProbe, IsFoundWhereTheInputsDecideTheSize) {

@@ -106,6 +106,15 @@ TEST(Handlers, ACaseFromBeforeThatErrorStillReplays) {
   EXPECT_FALSE(old.is_met_by(worse));
 }
 
+TEST(Handlers, CallSitesWithoutTheirActionsStillLeadToTheirPads) {
+  const FunctionReport function =
+      report_of(handled("f", "__gxx_personality_seh0", "call g\njmp 9f\nxor eax, eax",
+                        ".byte 0xff, 0, 0x7f, 1, 4, 4, 5, 11, 1"));
+  EXPECT_EQ(rules_of(function), "handler-bad-state");
+  EXPECT_EQ(function.verdict, Verdict::kCorrect);
+  EXPECT_THAT(function.dead, IsEmpty());
+}
+
 TEST(Handlers, APartWithARecordOfItsOwnLosesTheHandler) {
   const std::string cold =
       ".seh_proc cold\ncold: .seh_stackalloc 0x38\n.seh_endprologue\ncall g\nint3\n.seh_endproc\n";

@@ -2,6 +2,7 @@
 
 #include <fmt/format.h>
 
+#include "emu/check/handlers/frame_layout.h"
 #include "emu/check/leftovers.h"
 #include "emu/state/snapshot.h"
 
@@ -24,9 +25,8 @@ bool is_wanted(const HandledCode& code, const HandlerData* data, const Delivery&
 
 void check_handler_is_returned(HandledCode& code, const HandlerData* data, const Delivery& delivery) {
   if (code.contains(delivery.pc)) {
-    // Until its codes are through, a prolog is what it claims to be. Probes are called there.
-    const bool has_frame =
-        delivery.pc - code.primary().entry.begin >= describe_record(code.primary().info).complete_from;
+    // Until the frame is built, a prolog is what it claims to be. Probes are called there.
+    const bool has_frame = delivery.height >= frame_height(describe_record(code.primary().info));
     if (delivery.region == Region::kProlog && has_frame && is_wanted(code, data, delivery)) {
       code.report(Rule::kHandlerSkipped, delivery.rva,
                   "the record counts this as part of the prolog, where the handler is not called",
@@ -61,7 +61,8 @@ void DeliveryLog::note(const Path& path, const Instruction& instruction) {
     return;
   }
   deliveries_.push_back({path.rva, path.at_return_address ? path.history.previous[0] : path.rva,
-                         frame->region, frame->handler, frame->establisher_frame});
+                         frame->region, frame->handler, frame->establisher_frame,
+                         static_cast<int64_t>(kStackTop - state.rsp()) - 8});
   if (is_in_body) {
     base_ = base;
   }

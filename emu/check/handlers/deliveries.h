@@ -14,6 +14,8 @@ struct Delivery {
   Region region = Region::kBody;
   std::optional<Handler> handler;
   uint64_t establisher_frame = 0;
+  /// How far the return address lies above RSP.
+  int64_t height = 0;
 
   bool is_call() const { return pc != rva; }
 };

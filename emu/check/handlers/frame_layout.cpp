@@ -1,14 +1,7 @@
 #include "emu/check/handlers/frame_layout.h"
 
-#include "decode/tables/description.h"
-
 namespace unspool {
 namespace {
-
-/// How far the return address lies above the establisher frame.
-int64_t frame_height(const Description& record) {
-  return static_cast<int64_t>(record.allocated) + (8 * std::popcount(record.pushed));
-}
 
 /// Follows the registers that point into the frame through straight code.
 class FramePointers {
@@ -62,6 +55,10 @@ class FramePointers {
 };
 
 }  // namespace
+
+int64_t frame_height(const Description& record) {
+  return static_cast<int64_t>(record.allocated) + (int64_t{8} * std::popcount(record.pushed));
+}
 
 bool frame_holds(const UnwindInfo& primary, const HandlerData::Slot& slot) {
   constexpr int64_t kHomeArea = 32;

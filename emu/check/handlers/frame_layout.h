@@ -1,10 +1,14 @@
 // What a function's frame holds, as offsets from its establisher frame.
 #pragma once
 
+#include "decode/tables/description.h"
 #include "decode/tables/handler_data.h"
 #include "emu/machine/decoder.h"
 
 namespace unspool {
+
+/// How far the return address lies above RSP once the prolog has run.
+int64_t frame_height(const Description& record);
 
 /// Whether the slot lies among the locals or the arguments, clear of the pushes and the return address.
 bool frame_holds(const UnwindInfo& primary, const HandlerData::Slot& slot);
