@@ -129,12 +129,12 @@ std::optional<Finding> finding_of(const StackLog& log, Rule rule, const std::vec
 std::map<uint64_t, int64_t> exposed_depths(const StackLog& log) {
   std::map<uint64_t, int64_t> tops;
   bool has_allocated = false;
-  for (SiteId id = 0; id < log.uses().size(); ++id) {
-    const StackUse& use = log.uses()[id];
-    if (!use.is_noted) {
+  for (const StackUse& use : log.uses()) {
+    // Most of them are in the frame.
+    if (use.size != 0 && use.address.offset >= use.rsp.offset) {
       continue;
     }
-    const Instruction& instruction = log.graph().sites()[id].instruction;
+    const Instruction& instruction = log.graph().sites()[use.site].instruction;
     const bool allocates =
         instruction.form->first.is_gpr(kRsp) &&
         (instruction.is(ZYDIS_MNEMONIC_SUB) ? instruction.immediate > 0 : instruction.displacement < 0);
@@ -148,10 +148,15 @@ std::map<uint64_t, int64_t> exposed_depths(const StackLog& log) {
   return tops;
 }
 
-Readers readers_of_home_areas(const StackLog& log) {
+Readers readers_of_home_areas(const StackLog& log, const CalleeNeeds& needs) {
   Readers readers;
   std::vector<Place> homes;
   for (const CallSite& call : log.calls()) {
+    // What would be a probe's home area holds the pushes.
+    if (call.rax.value_or(0) >= kStackPageSize &&
+        needs.is_stack_probe(log.graph().sites()[call.site].instruction, call.target)) {
+      continue;
+    }
     const Place rsp = log.use(call.site).rsp;
     if (homes.empty() || homes.back() != rsp) {
       homes.push_back(rsp);
@@ -161,11 +166,10 @@ Readers readers_of_home_areas(const StackLog& log) {
     });
   }
   sort_unique(homes);
-  for (SiteId id = 0; id < log.uses().size() && !homes.empty(); ++id) {
-    const StackUse& use = log.uses()[id];
+  for (const StackUse& use : homes.empty() ? std::span<const StackUse>() : log.uses()) {
     const auto above = is_plain_read(use) ? std::ranges::upper_bound(homes, use.address) : homes.begin();
     if (above != homes.begin() && home_bytes(*std::prev(above), use.address, 1) != 0) {
-      readers[use.address].push_back(id);
+      readers[use.address].push_back(use.site);
     }
   }
   return readers;
@@ -176,11 +180,10 @@ Readers readers_of_home_areas(const StackLog& log) {
 std::optional<Finding> find_data_below_rsp(const StackLog& log) {
   const std::map<uint64_t, int64_t> tops = exposed_depths(log);
   Readers readers;
-  for (SiteId id = 0; id < log.uses().size() && !tops.empty(); ++id) {
-    const StackUse& use = log.uses()[id];
+  for (const StackUse& use : tops.empty() ? std::span<const StackUse>() : log.uses()) {
     const auto top = is_plain_read(use) ? tops.find(use.address.area) : tops.end();
     if (top != tops.end() && use.address.offset < top->second) {
-      readers[use.address].push_back(id);
+      readers[use.address].push_back(use.site);
     }
   }
   if (readers.empty()) {
@@ -188,7 +191,7 @@ std::optional<Finding> find_data_below_rsp(const StackLog& log) {
   }
   const auto is_below_rsp = [&](SiteId site, const Place& byte) {
     const StackUse use = log.use(site);
-    return use.is_noted && !use.rsp_varies && byte.above(use.rsp).value_or(0) < 0;
+    return use.site != kNoIndex && !use.rsp_varies && byte.above(use.rsp).value_or(0) < 0;
   };
   const std::vector<Loss> losses = LossSearch(log, is_below_rsp).run(readers);
   return finding_of(log, Rule::kDataBelowRsp, losses, &Loss::store, [&](const Loss& loss) {
@@ -199,7 +202,7 @@ std::optional<Finding> find_data_below_rsp(const StackLog& log) {
 }
 
 std::optional<Finding> find_data_in_home_area(const StackLog& log, CalleeNeeds& needs) {
-  const Readers readers = readers_of_home_areas(log);
+  const Readers readers = readers_of_home_areas(log, needs);
   if (readers.empty()) {
     return std::nullopt;
   }

@@ -4,53 +4,63 @@
 
 namespace unspool {
 
-void StackLog::visit(const Path& path, const Instruction& instruction) {
+void StackLog::note(const Path& path, const Instruction& instruction) {
   const State& state = path.state;
-  if (instruction.form == nullptr || path.guess != Guess::kNothing) {
+  // A block that follows a call is shown again if the call returns.
+  const SiteId site = path.at_return_address ? graph_.sites()[path.site].next : path.site;
+  if (path.guess != Guess::kNothing || site == kNoIndex ||
+      (path.at_return_address && graph_.sites()[site].starts_block)) {
     return;
   }
   if (state.rsp().term() != last_area_) {
     note_area(state);
   }
-  // A block that follows a call is shown again if the call returns.
-  const SiteId site = path.at_return_address ? graph_.sites()[path.site].next : path.site;
-  if (site == kNoIndex || (path.at_return_address && graph_.sites()[site].starts_block)) {
-    return;
+  if (site >= numbers_.size()) {
+    numbers_.resize(graph_.sites().size(), kNoIndex);
+    uses_.reserve(numbers_.size() / 2);
+  }
+  if (numbers_[site] != kNoIndex) {
+    return note_again(uses_[numbers_[site]], instruction, state);
   }
   const std::optional<StackAccess> access = stack_access_of(instruction, state, symbols_);
   const bool is_call = instruction.flows(Flow::kCall);
   if (!access && !is_call && !instruction.writes(kRsp)) {
     return;
   }
-  if (site >= uses_.size()) {
-    uses_.resize(graph_.sites().size());
+  numbers_[site] = static_cast<uint32_t>(uses_.size());
+  StackUse& use = uses_.emplace_back();
+  use.rsp = Place::of(state.rsp());
+  use.site = site;
+  if (access) {
+    use.address = Place::of(access->address);
+    use.size = access->address.is_on_stack() ? access->size : uint16_t{0};
+    use.reads = access->reads;
+    use.writes = access->writes;
+    use.wanders = access->wanders;
   }
-  StackUse& use = uses_[site];
   if (is_call) {
-    note_call(site, instruction, state, !use.is_noted);
-  }
-  const Place rsp = Place::of(state.rsp());
-  if (use.is_noted) {
-    use.rsp_varies = use.rsp_varies || use.rsp != rsp;
-    use.wanders = use.wanders ||
-                  (access ? access->wanders || use.address != Place::of(access->address) : use.size != 0);
-  } else if (access) {
-    const uint16_t size = access->address.is_on_stack() ? access->size : 0;
-    use = {rsp, Place::of(access->address), size, true, access->reads, access->writes, access->wanders};
-  } else {
-    use = {.rsp = rsp, .is_noted = true};
+    use.call = static_cast<uint32_t>(calls_.size());
+    note_call(site, instruction, state);
   }
 }
 
-void StackLog::note_call(SiteId site, const Instruction& call, const State& state, bool is_first) {
-  const unsigned misalignment = misalignment_of(state.rsp()).value_or(0);
-  if (!is_first) {
-    unsigned& known = calls_[call_numbers_[site]].misalignment;
-    known = known == misalignment ? known : 0;
+void StackLog::note_again(StackUse& use, const Instruction& instruction, const State& state) {
+  const bool has_same_rsp = use.rsp == Place::of(state.rsp());
+  use.rsp_varies = use.rsp_varies || !has_same_rsp;
+  if (use.call != kNoIndex && calls_[use.call].misalignment != misalignment_of(state.rsp())) {
+    calls_[use.call].misalignment = 0;
+  }
+  const MemoryOperand& memory = instruction.form->memory;
+  if (use.wanders || use.size == 0 ||
+      (has_same_rsp && memory.base == kRsp && memory.index == MemoryOperand::kNoRegister)) {
     return;
   }
-  call_numbers_.resize(uses_.size(), kNoIndex);
-  call_numbers_[site] = static_cast<uint32_t>(calls_.size());
+  const std::optional<StackAccess> access = stack_access_of(instruction, state, symbols_);
+  use.wanders = !access || access->wanders || use.address != Place::of(access->address);
+}
+
+void StackLog::note_call(SiteId site, const Instruction& call, const State& state) {
+  const unsigned misalignment = misalignment_of(state.rsp()).value_or(0);
   CallSite& noted = calls_.emplace_back(
       CallSite{.site = site, .target = target_of(call, state), .misalignment = misalignment});
   const Place rsp = Place::of(state.rsp());
@@ -91,8 +101,8 @@ void StackLog::note_area(const State& state) {
 }
 
 const CallSite* StackLog::call_at(SiteId site) const {
-  return site < call_numbers_.size() && call_numbers_[site] != kNoIndex ? &calls_[call_numbers_[site]]
-                                                                        : nullptr;
+  const uint32_t number = use(site).call;
+  return number != kNoIndex ? &calls_[number] : nullptr;
 }
 
 std::optional<int64_t> StackLog::height_of(const Place& place) const {

@@ -29,13 +29,19 @@ class StackLog {
       : module_(module), graph_(graph), symbols_(symbols) {}
 
   /// As `Observer::visit`.
-  void visit(const Path& path, const Instruction& instruction);
+  void visit(const Path& path, const Instruction& instruction) {
+    if (instruction.form != nullptr && may_use_stack(*instruction.form, path.state)) {
+      note(path, instruction);
+    }
+  }
 
   const FlowGraph& graph() const { return graph_; }
   const Symbols& symbols() const { return symbols_; }
-  /// By site. Those that were found last may be missing.
+  /// In the order in which they first ran.
   std::span<const StackUse> uses() const { return uses_; }
-  StackUse use(SiteId site) const { return site < uses_.size() ? uses_[site] : StackUse(); }
+  StackUse use(SiteId site) const {
+    return site < numbers_.size() && numbers_[site] != kNoIndex ? uses_[numbers_[site]] : StackUse();
+  }
   const std::vector<CallSite>& calls() const { return calls_; }
   /// Null unless a call was made there.
   const CallSite* call_at(SiteId site) const;
@@ -56,7 +62,9 @@ class StackLog {
     int64_t alignment;
   };
 
-  void note_call(SiteId site, const Instruction& call, const State& state, bool is_first);
+  void note(const Path& path, const Instruction& instruction);
+  void note_again(StackUse& use, const Instruction& instruction, const State& state);
+  void note_call(SiteId site, const Instruction& call, const State& state);
   std::optional<Rva> target_of(const Instruction& call, const State& state) const;
   void note_area(const State& state);
 
@@ -65,8 +73,8 @@ class StackLog {
   const Symbols& symbols_;
   std::vector<StackUse> uses_;
   std::vector<CallSite> calls_;
-  /// For each site of a call, where it is in `calls_`.
-  std::vector<uint32_t> call_numbers_;
+  /// For each site, where it is in `uses_`.
+  std::vector<uint32_t> numbers_;
   std::map<uint64_t, AlignedArea> areas_;
   uint64_t last_area_ = 0;
   bool has_open_area_ = false;

@@ -36,6 +36,20 @@ struct StackAccess {
   bool wanders = false;
 };
 
+/// Most instructions do not, and this tells so quickly.
+inline bool may_use_stack(const Form& form, const State& state) {
+  const MemoryOperand& memory = form.memory;
+  if (memory.base < kRegisterCount && (memory.reads || memory.writes)) {
+    const Value& base = state.gprs[memory.base];
+    if (base.is_on_stack() || !Symbols::is_plain(base.symbol) ||
+        (memory.index < kRegisterCount && state.gprs[memory.index].is_on_stack())) {
+      return true;
+    }
+  }
+  return ((form.gprs_out & gpr_bit(kRsp)) != 0 && form.flow != Flow::kReturn) || form.flow == Flow::kCall ||
+         form.effect == Effect::kStringStore;
+}
+
 /// Nothing for an instruction that is not seen to touch the stack. A call's own push is left out.
 std::optional<StackAccess> stack_access_of(const Instruction& instruction, const State& state,
                                            const Symbols& symbols);
@@ -44,9 +58,11 @@ std::optional<StackAccess> stack_access_of(const Instruction& instruction, const
 struct StackUse {
   Place rsp;
   Place address;
+  /// Only an instruction that touches the stack, moves RSP or calls is noted, and has this.
+  SiteId site = kNoIndex;
+  /// For a call, its number among the calls.
+  uint32_t call = kNoIndex;
   uint16_t size = 0;
-  /// It touches the stack, moves RSP or calls. Nothing is noted of other instructions.
-  bool is_noted = false;
   bool reads = false;
   bool writes = false;
   /// Other paths, or other rounds of a loop, have other addresses.

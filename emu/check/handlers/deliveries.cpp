@@ -47,9 +47,7 @@ void DeliveryLog::note(const Path& path, const Instruction& instruction) {
   constexpr size_t kMostDeliveries = 4096;
   const uint8_t frame_register = primary_->info.frame_register;
   const Value& base = path.state.gprs[frame_register != 0 ? frame_register : uint8_t{kRsp}];
-  const bool is_in_body = primary_->entry.range().contains(path.rva) &&
-                          path.rva - primary_->entry.begin >= primary_->info.prolog_size;
-  if ((is_in_body && base_ == base) || path.guess != Guess::kNothing ||
+  if ((steady_.contains(path.rva) && base_ == base) || path.guess != Guess::kNothing ||
       deliveries_.size() == kMostDeliveries ||
       !(path.at_return_address || instruction.flows(Flow::kTrap) || may_fault(instruction, frame_register))) {
     return;
@@ -63,7 +61,9 @@ void DeliveryLog::note(const Path& path, const Instruction& instruction) {
   deliveries_.push_back({path.rva, path.at_return_address ? path.history.previous[0] : path.rva,
                          frame->region, frame->handler, frame->establisher_frame,
                          static_cast<int64_t>(kStackTop - state.rsp()) - 8});
-  if (is_in_body) {
+  if (frame->region == Region::kBody && frame->entry) {
+    const bool is_primary = frame->entry->begin == primary_->entry.begin;
+    steady_ = {is_primary ? frame->entry->begin + primary_->info.prolog_size : path.rva, frame->entry->end};
     base_ = base;
   }
 }

@@ -44,8 +44,9 @@ class DeliveryLog {
   const Module& module_;
   const Link* primary_;
   std::vector<Delivery> deliveries_;
-  /// What the establisher frame was computed from at the last delivery in the body of the primary entry.
-  std::optional<Value> base_;
+  /// Where the last delivery would be repeated, for as long as the frame's base keeps this value.
+  Range steady_;
+  Value base_;
 };
 
 /// `data` is null if its shape is unknown.

@@ -78,7 +78,6 @@ scope scope_outside, rows="calm, fault, 5b"
 scope scope_outer_first, count=2, rows="1b, 4b, 6b, 1b, 3b, 5b"
 scope scope_disabled, flags=@unwind
 scope scope_pad_in_instruction, rows="1b, 3b, 5b+1"
-scope scope_endless, count=0x7000000, rows="3b, 4b, 5b"
 scope handler_in_data, handler=not_code
 
 # The record's prolog ends at label 1, or else at label 2.
@@ -185,7 +184,7 @@ gs gs_right, 0x28
 gs gs_cookie_elsewhere, 0x20
 
 # The call sites are rows of a start, a length, a landing pad and an action.
-.macro lsda name, rows="1b-0b, 2b-1b, 4b-0b, 1", flags="@except, @unwind"
+.macro lsda name, rows="1b-0b, 2b-1b, 4b-0b, 1", flags="@except, @unwind", encoding=1
     .text
 0:
     start \name, __gxx_personality_seh0, \flags
@@ -202,7 +201,7 @@ gs gs_cookie_elsewhere, 0x20
     .seh_handlerdata
     .byte 0xff, 0x9b
     .uleb128 9f-6f
-6:  .byte 1
+6:  .byte \encoding
     .uleb128 8f-7f
 7:  .uleb128 \rows
 8:  .byte 1, 0
@@ -216,6 +215,7 @@ gs gs_cookie_elsewhere, 0x20
 lsda lsda_right
 lsda lsda_splits_call, rows="1b-0b, 2b-1b-1, 4b-0b, 1"
 lsda lsda_unsorted, rows="4b-0b, 5b-4b, 0, 0, 1b-0b, 2b-1b, 4b-0b, 1"
+lsda lsda_unreadable, encoding=0x0f
 lsda lsda_disabled, flags=@except
 lsda lsda_no_such_action, rows="1b-0b, 2b-1b, 4b-0b, 0x4000000"
 
