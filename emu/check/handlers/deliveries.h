@@ -21,7 +21,7 @@ struct Delivery {
 };
 
 /// Collects the deliveries of a function that has a handler, leaving out those that can only repeat the
-/// first.
+/// last.
 class DeliveryLog {
  public:
   DeliveryLog(const Module& module, const Function& function)
