@@ -1,5 +1,7 @@
 #include "decode/image/pe_directories.h"
 
+#include <array>
+
 namespace unspool::pe {
 namespace {
 
@@ -23,7 +25,52 @@ void read_import_slots(Rva lookup_table, Rva first_slot, Module& module) {
   }
 }
 
+/// The directory of one kind that a ReadyToRun header lists; empty if there is none.
+Bytes ready_to_run_section(const Module& module, Range managed_directory, uint32_t kind) {
+  constexpr size_t kNativeHeaderField = 64;
+  constexpr size_t kRowSize = 12;
+  const Bytes header =
+      module.bytes_at(field<Rva>(module.bytes_at(managed_directory.begin), kNativeHeaderField));
+  if (managed_directory.size() == 0 || !as_text(header).starts_with("RTR")) {
+    return {};
+  }
+  Bytes rows = head(tail(header, 16), uint64_t{field<uint32_t>(header, 12)} * kRowSize);
+  while (!rows.empty() && field<uint32_t>(rows, 0) != kind) {
+    rows = tail(rows, kRowSize);
+  }
+  return rows.empty() ? rows : head(module.bytes_at(field<Rva>(rows, 4)), field<uint32_t>(rows, 8));
+}
+
+std::string_view write_barrier_name(Bytes signature) {
+  constexpr uint8_t kHelperFixup = 0x1a;
+  constexpr uint8_t kFirstBarrier = 0x30;
+  constexpr std::array<std::string_view, 3> kNames = {"JIT_WriteBarrier", "JIT_CheckedWriteBarrier",
+                                                      "JIT_ByRefWriteBarrier"};
+  const size_t index = size_t{field<uint8_t>(signature, 1)} - kFirstBarrier;
+  return field<uint8_t>(signature, 0) == kHelperFixup && index < kNames.size() ? kNames[index] : "";
+}
+
 }  // namespace
+
+void read_managed_helpers(Range directory, Module& module) {
+  constexpr uint32_t kImportSections = 101;
+  constexpr size_t kRowSize = 20;
+  constexpr size_t kMostSections = 64;
+  constexpr uint16_t kEager = 1;
+  Bytes rows = head(ready_to_run_section(module, directory, kImportSections), kMostSections * kRowSize);
+  for (; rows.size() >= kRowSize; rows = tail(rows, kRowSize)) {
+    // Barriers cannot be bound on the first call, since that would change registers.
+    const uint32_t slots = (field<uint16_t>(rows, 8) & kEager) != 0 ? field<uint32_t>(rows, 4) / 8 : 0;
+    const Bytes signatures = array_at(module, field<Rva>(rows, 12), std::min<uint32_t>(slots, UINT16_MAX), 4);
+    for (Rva slot = 0; slot < signatures.size() / 4; ++slot) {
+      const std::string_view name =
+          write_barrier_name(module.bytes_at(field<Rva>(signatures, size_t{slot} * 4)));
+      if (!name.empty()) {
+        module.imports.push_back({field<Rva>(rows, 0) + (slot * 8), name});
+      }
+    }
+  }
+}
 
 void read_exports(Range directory, Module& module) {
   if (directory.size() == 0) {

@@ -189,6 +189,7 @@ Result<Module> read_pe_image(Bytes file) {
   add_symbols(file, *headers, *sections, module);
   pe::read_exports(headers->directory(Directory::kExports), module);
   pe::read_imports(headers->directory(Directory::kImports), module);
+  pe::read_managed_helpers(headers->directory(Directory::kManaged), module);
   pe::read_pointers(headers->directory(Directory::kRelocations), module);
   pe::read_pdb_identity(headers->directory(Directory::kDebug), module);
   pe::read_guard_table(headers->directory(Directory::kLoadConfig), module);

@@ -269,7 +269,7 @@ void DataMemory::store_at(const Value& address, uint64_t size, std::span<const V
   note_address(address, size, rva, state);
   if (address.tags != Value::kOnStack || !is_in_area(address, state)) {
     may_store_at(address, size, rva, state);
-    accesses_.writes.has_wild_stores = accesses_.writes.has_wild_stores || !address.is_known_number();
+    accesses_.writes.has_wild_stores |= !address.is_known_number() && !argument_of(address);
     // A pointer that the caller has passed is older than the frame.
     const bool may_be_local = address.is_on_stack() || (state.has_leaked && address.symbol >= kEntrySymbols);
     if (!trusts_locals_) {
@@ -307,9 +307,9 @@ void DataMemory::store_at(const Value& address, uint64_t size, std::span<const V
   }
 }
 
-void DataMemory::forget_locals(State& state, uint64_t spared_area, int64_t lowest) {
+void DataMemory::forget_locals(State& state, uint64_t spared_area, Interval offsets) {
   state.stack.filter([&](Stack::Slot& slot) {
-    if (slot.area == spared_area || slot.offset < lowest || Stack::save_in(slot) != 0) {
+    if (slot.area == spared_area || !offsets.contains(slot.offset) || Stack::save_in(slot) != 0) {
       return true;
     }
     accesses_.has_forgotten_locals = true;
@@ -330,9 +330,17 @@ void DataMemory::disturb(State& state) {
 }
 
 void DataMemory::hand_over(const Value& address, State& state) {
-  if (address.is_on_stack() && trusts_locals_) {
-    forget_locals(state, kNoArea, address.offset);
+  if (!address.is_on_stack() || !trusts_locals_) {
+    return;
   }
+  // No object reaches across a save.
+  Interval object{address.offset, INT64_MAX};
+  for (const Stack::Slot& slot : state.stack.slots()) {
+    if (slot.save != kNoSymbol && slot.area == address.term() && slot.offset >= address.offset) {
+      object.high = std::min(object.high, slot.offset);
+    }
+  }
+  forget_locals(state, kNoArea, object);
 }
 
 }  // namespace unspool

@@ -67,7 +67,7 @@ class DataMemory {
   /// Something that is not followed may have written anywhere that it can reach, except over the saves.
   void disturb(State& state);
 
-  /// A callee is given this address, and may write anything from there up.
+  /// A callee is given this address, and may write anything from there up to the next save.
   void hand_over(const Value& address, State& state);
 
   const Accesses& accesses() const { return accesses_; }
@@ -83,7 +83,7 @@ class DataMemory {
   void note_write(Interval offsets);
   void note_address(const Value& address, uint64_t size, Rva rva, const State& state);
   void note_buffer(const MemoryOperand& operand, const State& state);
-  void forget_locals(State& state, uint64_t spared_area, int64_t lowest = INT64_MIN);
+  void forget_locals(State& state, uint64_t spared_area, Interval offsets = {});
 
   const Module& module_;
   Symbols& symbols_;

@@ -279,7 +279,8 @@ void Machine::apply_writes(const CallEffects& effects, Rva rva, State& state) {
   for (size_t argument = 0; argument < kArgumentGprs.size() && state.has_leaked; ++argument) {
     const Value pointer = state.gprs[kArgumentGprs[argument]];
     const Interval offsets = effects.writes.through_arguments[argument];
-    if (!effects.is_seen || effects.writes.has_wild_stores) {
+    if (!effects.is_seen || effects.writes.has_wild_stores ||
+        (!offsets.is_empty() && !effects.always_writes)) {
       memory_.hand_over(pointer, state);
     }
     if (!offsets.is_empty() && offsets.width() < UINT32_MAX && effects.always_writes) {

@@ -54,6 +54,13 @@ CallEffects effects_by_name(std::string_view name) {
     effects = probe_effects();
     effects.gprs_kept &= ~gpr_bit(kRcx);
   }
+  // .NET's write barriers have no home area. One of them advances RSI and RDI.
+  if ((name.starts_with("JIT_") && name.ends_with("WriteBarrier")) ||
+      (name.starts_with("Rhp") && name.ends_with("AssignRef"))) {
+    effects.writes = {.has_wild_stores = true};
+    effects.gprs_kept &=
+        name.find("ByRef") != std::string_view::npos ? ~(gpr_bit(kRsi) | gpr_bit(kRdi)) : UINT32_MAX;
+  }
   return effects;
 }
 

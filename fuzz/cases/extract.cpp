@@ -147,7 +147,7 @@ class Extractor {
       return result.keep(name.empty() ? fmt::format("sub_{:x}", rva) : std::string(name));
     };
     for (const Rva entry : entries_) {
-      result.symbols.push_back({entry, SymbolKind::kFunction, name_of(entry)});
+      result.symbols.push_back({entry, SymbolKind::kFunction, name_of(entry), true});
     }
     for (const Rva target : targets_) {
       if (!holds(ranges, target) && (module_.is_code(target) || module_.import_at(target) != nullptr)) {

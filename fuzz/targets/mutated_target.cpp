@@ -99,6 +99,21 @@ bool has_wrong_register(const ModuleReport& report) {
   });
 }
 
+/// A change cannot be caught in code that the function's own branches rule out.
+void drop_findings_in_dead_code(const ModuleReport& changed, ModuleReport& report) {
+  const auto is_dead = [&](Rva rva) {
+    return std::ranges::any_of(changed.functions, [rva](const FunctionReport& function) {
+      return std::ranges::any_of(function.dead, [rva](Range dead) { return dead.contains(rva); });
+    });
+  };
+  for (FunctionReport& function : report.functions) {
+    const size_t dropped = std::erase_if(function.findings, [&](const Finding& finding) {
+      return std::ranges::all_of(finding.rvas, is_dead);
+    });
+    function.verdict = dropped != 0 && function.findings.empty() ? Verdict::kCorrect : function.verdict;
+  }
+}
+
 Result<void> test_mutated(Bytes bytes, FuzzSession& session) {
   const BlobInput input(bytes);
   const Result<Generated> original = generate(input.recipe);
@@ -123,7 +138,9 @@ Result<void> test_mutated(Bytes bytes, FuzzSession& session) {
     return survived;
   }
   options.unwinder = unwind_with_tables_of(changed);
-  const Result<void> keeps_values = require_correct(session.checker.check(original->module, options));
+  ModuleReport misled = session.checker.check(original->module, options);
+  drop_findings_in_dead_code(report, misled);
+  const Result<void> keeps_values = require_correct(misled);
   if (!keeps_values && require_correct(report)) {
     return fail("a change is not caught: " + keeps_values.error().message);
   }

@@ -81,10 +81,10 @@ TEST_F(ObjectTable, AComdatFunctionNeedsAnAssociativeTable) {
   EXPECT_EQ(link(kLldLink + "a.obj b.obj"), "refused");
   EXPECT_EQ(link(kGnuLink + "a.obj b.obj"), "mangled");
 
-  EXPECT_EQ(assemble(".section .pdata$x,\"dr\",associative,f; .rva f, .Lh, .Lx", kComdat), "");
+  EXPECT_EQ(assemble(".section .pdata$x,\"dr\",associative,f; .rva f, .Le, .Lx", kComdat), "");
   EXPECT_EQ(link(kLldLink + "a.obj b.obj"), "1 rows");
 
-  EXPECT_EQ(assemble(".section .pdata$f,\"dr\"; .linkonce discard; .rva f, .Lh, .Lx", kComdat), "");
+  EXPECT_EQ(assemble(".section .pdata$f,\"dr\"; .linkonce discard; .rva f, .Le, .Lx", kComdat), "");
   EXPECT_EQ(link(kLldLink + "-lldmingw a.obj b.obj"), "1 rows");
   EXPECT_EQ(link(kGnuLink + "a.obj b.obj"), "1 rows");
 }

@@ -99,7 +99,6 @@ Waiver Policy::waive(std::string_view rule, const std::string& print, std::strin
 bool Policy::apply(std::string_view file, const Module& module, ModuleReport& report) {
   bool fails = false;
   Allowance used;
-  const bool has_checked_nothing = report.instructions == 0 && !report.unknown.empty();
   for (FunctionReport& function : report.functions) {
     if (function.findings.empty() && function.verdict == Verdict::kCorrect) {
       continue;
@@ -112,6 +111,8 @@ bool Policy::apply(std::string_view file, const Module& module, ModuleReport& re
               (finding.waiver == Waiver::kNone && (finding.level() == Level::kError || fails_on_warnings));
     }
     if (function.verdict == Verdict::kInconclusive) {
+      // It stands for all the code of a file in which no function was found, and that is never a pass.
+      const bool has_checked_nothing = report.instructions == 0 && !function.has_table;
       function.doubt_waiver =
           waive(kInconclusive, fingerprint(identity, kInconclusive), file, function, used);
       fails =
