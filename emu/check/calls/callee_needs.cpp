@@ -110,7 +110,7 @@ const CalleeHabits* KnownHabits::find(Key key) const {
 
 const CalleeHabits& KnownHabits::add(Key key, CalleeHabits habits) {
   const std::scoped_lock lock(mutex_);
-  return habits_.try_emplace(key, std::move(habits)).first->second;
+  return habits_.emplace(key, std::move(habits)).first->second;
 }
 
 std::string_view CalleeNeeds::name_of(const Instruction& transfer, std::optional<Rva> target) const {
