@@ -29,8 +29,11 @@ Result<void> test_generated(Bytes input, FuzzSession& session) {
     return correct;
   }
   for (const FunctionReport& function : report.functions) {
-    if (!function.findings.empty()) {
-      return fail("a valid function gets a warning: " + function.findings.front().message);
+    for (const Finding& finding : function.findings) {
+      // Half of the large frames have no probe, since unwinders must cope with both kinds of prolog.
+      if (finding.rule != Rule::kMissingStackProbe) {
+        return fail("a valid function gets a warning: " + finding.message);
+      }
     }
   }
   // With one function there is no deeper stack to walk.
