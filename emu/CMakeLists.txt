@@ -69,6 +69,7 @@ unspool_library(
   explore/ledger.cpp
   explore/parts.cpp
   explore/path.cpp
+  explore/rehearsals.cpp
   explore/resumptions.cpp
   host/demangle.cpp
   host/files.cpp
@@ -100,7 +101,8 @@ unspool_library(
   run/run.cpp
   run/runtime_imports.cpp
   run/shadow_stack.cpp
-  run/thread.cpp)
+  run/thread.cpp
+  state/progression.cpp)
 target_link_libraries(
   unspool_emu
   PUBLIC unspool::decode Zydis::Zydis Threads::Threads

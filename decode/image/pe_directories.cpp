@@ -41,13 +41,18 @@ Bytes ready_to_run_section(const Module& module, Range managed_directory, uint32
   return rows.empty() ? rows : head(module.bytes_at(field<Rva>(rows, 4)), field<uint32_t>(rows, 8));
 }
 
-std::string_view write_barrier_name(Bytes signature) {
-  constexpr uint8_t kHelperFixup = 0x1a;
-  constexpr uint8_t kFirstBarrier = 0x30;
-  constexpr std::array<std::string_view, 3> kNames = {"JIT_WriteBarrier", "JIT_CheckedWriteBarrier",
-                                                      "JIT_ByRefWriteBarrier"};
-  const size_t index = size_t{field<uint8_t>(signature, 1)} - kFirstBarrier;
-  return field<uint8_t>(signature, 0) == kHelperFixup && index < kNames.size() ? kNames[index] : "";
+/// Empty for the helpers that keep the Windows convention.
+std::string_view helper_name(Bytes signature) {
+  // A fixup of the kind 0x1a, and the helper's number as a compressed integer.
+  constexpr std::array<std::pair<std::string_view, std::string_view>, 4> kHelpers = {{
+      {"\x1a\x30", "JIT_WriteBarrier"},
+      {"\x1a\x31", "JIT_CheckedWriteBarrier"},
+      {"\x1a\x32", "JIT_ByRefWriteBarrier"},
+      {"\x1a\x81\x11", "JIT_StackProbe"},
+  }};
+  const auto* helper = std::ranges::find_if(
+      kHelpers, [&](const auto& one) { return as_text(signature).starts_with(one.first); });
+  return helper != kHelpers.end() ? helper->second : "";
 }
 
 }  // namespace
@@ -59,12 +64,11 @@ void read_managed_helpers(Range directory, Module& module) {
   constexpr uint16_t kEager = 1;
   Bytes rows = head(ready_to_run_section(module, directory, kImportSections), kMostSections * kRowSize);
   for (; rows.size() >= kRowSize; rows = tail(rows, kRowSize)) {
-    // Barriers cannot be bound on the first call, since that would change registers.
+    // These helpers cannot be bound on the first call, since that would change registers.
     const uint32_t slots = (field<uint16_t>(rows, 8) & kEager) != 0 ? field<uint32_t>(rows, 4) / 8 : 0;
     const Bytes signatures = array_at(module, field<Rva>(rows, 12), std::min<uint32_t>(slots, UINT16_MAX), 4);
     for (Rva slot = 0; slot < signatures.size() / 4; ++slot) {
-      const std::string_view name =
-          write_barrier_name(module.bytes_at(field<Rva>(signatures, size_t{slot} * 4)));
+      const std::string_view name = helper_name(module.bytes_at(field<Rva>(signatures, size_t{slot} * 4)));
       if (!name.empty()) {
         module.imports.push_back({field<Rva>(rows, 0) + (slot * 8), name});
       }

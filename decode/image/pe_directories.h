@@ -8,7 +8,8 @@ namespace unspool::pe {
 
 void read_exports(Range directory, Module& module);
 void read_imports(Range directory, Module& module);
-/// Adds the slots through which precompiled .NET code (ReadyToRun) calls the runtime's write barriers.
+/// Adds the slots through which precompiled .NET code (ReadyToRun) calls helpers with conventions of their
+/// own.
 void read_managed_helpers(Range directory, Module& module);
 /// Follows the base relocations to the pointers that they adjust.
 void read_pointers(Range directory, Module& module);

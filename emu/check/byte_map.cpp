@@ -83,6 +83,7 @@ Range ByteMap::trim(Range gap) const {
   for (Rva before = kNoRva; gap.begin != before && gap.size() != 0;) {
     before = gap.begin;
     gap.begin = executed_.find(gap, false);
+    gap.begin = dead_.find(gap, false);
     gap.begin = data_.contains(gap.begin) ? data_.find(gap, false) : skip_padding(module_, decoder_, gap);
     if (open_data_.contains(before) && gap.begin != before) {
       gap = skip_to_next_start(gap);

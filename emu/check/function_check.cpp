@@ -21,6 +21,13 @@ bool is_fault(const Finding& finding) {
   return finding.level() == Level::kError && !blames_unwinder(finding.rule);
 }
 
+/// Whether more precision could change the verdict, and can be afforded. A doubt is worth more work than a
+/// fault, which a merge seldom invents.
+bool may_keep_more_apart(const Trial& trial) {
+  const uint64_t most_steps = kBaseSteps / (has_errors(trial.findings) ? 100 : 8);
+  return trial.depends_on_merges && trial.exploration.steps <= most_steps;
+}
+
 /// Tries a function with the least precision that settles it. Each trial is sound by itself.
 class Trials {
  public:
@@ -45,7 +52,7 @@ class Trials {
     }
     refine(trial_.depends_on_branches ? 1 : 0);
     for (const unsigned paths : kMorePaths) {
-      if (trial_.depends_on_merges && trial_.exploration.steps <= kBaseSteps / 8) {
+      if (may_keep_more_apart(trial_)) {
         refine(paths);
       }
     }
@@ -127,7 +134,8 @@ class Trials {
   /// It may have left out paths, so what is said of the code as a whole still comes from the sound trial.
   bool take_faults(Trial witness) {
     const bool is_cut_short = witness.exploration.ledger.has(Assumption::kTooManySteps);
-    if (!has_errors(witness.findings) || (is_cut_short && has_errors(trial_.findings))) {
+    if (!has_errors(witness.findings) || may_keep_more_apart(witness) ||
+        (is_cut_short && has_errors(trial_.findings))) {
       return false;
     }
     std::erase_if(trial_.findings, [](const Finding& finding) { return !blames_unwinder(finding.rule); });

@@ -10,6 +10,7 @@ class Scanner {
       : index_(index), decoder_(decoder), graph_(graph), exploration_(exploration) {}
 
   Leftovers run(std::span<const Range> executed) && {
+    const std::span<const Range> all_executed = executed;
     for (const Range part : graph_.parts().ranges()) {
       Rva rva = part.begin;
       for (; !executed.empty() && executed.front().begin < part.end; executed = executed.subspan(1)) {
@@ -21,10 +22,57 @@ class Scanner {
       }
       scan_gap({rva, part.end});
     }
+    if (graph_.parts().is_empty()) {
+      add_ruled_out_code(all_executed);
+    }
     return std::move(leftovers_);
   }
 
  private:
+  /// No entry says where a leaf ends. What only its own impossible branches lead to is its dead code, and no
+  /// further function.
+  void add_ruled_out_code(std::span<const Range> executed) {
+    const std::vector<Site>& sites = graph_.sites();
+    std::vector<SiteId> open;
+    for (const Site& site : sites) {
+      if (site.is_visited && site.instruction.flows(Flow::kBranch)) {
+        open.insert(open.end(), {site.next, site.target});
+      }
+    }
+    std::set<SiteId> found;
+    std::vector<Range> own(executed.begin(), executed.end());
+    bool has_switch = !exploration_.jump_tables.empty();
+    while (!open.empty()) {
+      const SiteId id = open.back();
+      open.pop_back();
+      if (id == kNoIndex || sites[id].is_visited || !found.insert(id).second) {
+        continue;
+      }
+      const Instruction& instruction = sites[id].instruction;
+      own.push_back({instruction.rva, instruction.next()});
+      leftovers_.code.push_back(own.back());
+      has_switch = has_switch || (instruction.flows(Flow::kJump) && !instruction.form->is_direct);
+      open.insert(open.end(), {instruction.flows(Flow::kCall) ? kNoIndex : sites[id].next, sites[id].target});
+    }
+    // The arms of a switch that are ruled out lie between the rest.
+    std::ranges::sort(own);
+    for (size_t index = 1; has_switch && index < own.size(); ++index) {
+      const Range hole{own[index - 1].end, own[index].begin};
+      if (hole.size() != 0 && is_closed_in(hole)) {
+        scan_gap(hole);
+      }
+    }
+    std::ranges::sort(leftovers_.code);
+  }
+
+  /// Whether nothing suggests that another function starts in it.
+  bool is_closed_in(Range hole) const {
+    constexpr Rva kLargestHole = 4096;
+    return hole.size() <= kLargestHole && index_.gap_around(hole.begin).end >= hole.end &&
+           index_.owner(hole.begin) == nullptr && index_.next_named_entry(hole.begin - 1) >= hole.end &&
+           skip_padding(index_.module(), decoder_, hole) == hole.begin;
+  }
+
   void scan_gap(Range gap) {
     const std::vector<Range>& data = exploration_.data;
     while (gap.size() != 0) {

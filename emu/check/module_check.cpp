@@ -173,6 +173,9 @@ void ModuleCheck::accept(const Function& function, FunctionOutcome outcome) {
   for (const Range data : std::exchange(outcome.data, {})) {
     bytes_.add_data(data);
   }
+  if (outcome.report.parts.empty()) {
+    std::ranges::for_each(outcome.report.unreached, [this](Range range) { bytes_.add_dead(range); });
+  }
   adopted_.insert(outcome.fragments.begin(), outcome.fragments.end());
   functions_.push_back(&function);
   outcomes_.push_back(std::move(outcome));

@@ -203,10 +203,11 @@ class Judge final : public Observer {
     sort_unique(proven);
     const bool is_surely_wrong = std::ranges::any_of(episodes, &Episode::is_beyond_branches);
     const Ledger& ledger = trial_.exploration.ledger;
+    bool has_exact_fault = false;
     trial_.has_differences = !episodes.empty();
     trial_.depends_on_callees = has_called_ && !ledger.is_empty();
     trial_.depends_on_branches = !is_surely_wrong && !(episodes.empty() && ledger.is_empty());
-    trial_.depends_on_merges = !ledger.is_empty() && proven.empty();
+    trial_.depends_on_merges = !ledger.is_empty() || !proven.empty();
     trial_.depends_on_locals = !is_surely_wrong && trial_.exploration.accesses.has_forgotten_locals &&
                                std::ranges::none_of(episodes, &Episode::is_structural);
     for (size_t index = 0; index < episodes.size(); ++index) {
@@ -215,12 +216,14 @@ class Judge final : public Observer {
       trial_.depends_on_callees |= episode.has_called && (reason || !episode.is_structural());
       trial_.depends_on_branches |= reason && options_.convention == Convention::kWindows;
       if (!reason) {
+        has_exact_fault = has_exact_fault || episode.is_exact || episode.is_structural();
         add_finding(std::move(episode.finding));
       } else if (!std::ranges::binary_search(proven, episode.rva)) {
-        trial_.depends_on_merges |= reason->needs_precision && proven.empty();
+        trial_.depends_on_merges |= reason->needs_precision;
         doubt(fmt::format("unwinding differs at {:#x}, but only {}", episode.rva, reason->reason));
       }
     }
+    trial_.depends_on_merges = trial_.depends_on_merges && !has_exact_fault;
     for (Finding& finding : trial_.findings) {
       sort_unique(finding.rvas);
     }

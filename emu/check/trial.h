@@ -51,7 +51,7 @@ struct Trial {
   bool depends_on_branches = false;
   /// Something was wrong that locals may rule out, had they not been forgotten.
   bool depends_on_locals = false;
-  /// Something is in doubt because paths were merged.
+  /// What is wrong or in doubt has only shown on paths that were merged.
   bool depends_on_merges = false;
 };
 

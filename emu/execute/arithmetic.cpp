@@ -274,7 +274,11 @@ void Machine::set_flags(const Form& form, const Operands& operands, const Value&
     return state.facts.set_flags(flags & equality,
                                  scramble(wrapping_subtract(left.offset, right.offset)) | 1U);
   }
-  if (masks && is_twice_the_same_register(form)) {
+  if (subtracts && left.is_on_stack() && right.is_on_stack() && form.first.size == 8) {
+    // Where the stack lies makes no difference to their order.
+    comparison.left = left.tagged(0).plus(kStackTop);
+    comparison.right = right.tagged(0).plus(kStackTop);
+  } else if (masks && is_twice_the_same_register(form)) {
     comparison.right = {};
   } else if (masks) {
     comparison.kind = Comparison::kMask;

@@ -208,6 +208,10 @@ void DataMemory::may_store_at(const Value& address, uint64_t size, Rva rva, cons
   if (all.is_empty() || !state.stack.holds_save(0, all)) {
     return all.is_empty() ? void() : note_write(all);
   }
+  if (is_rehearsing_) {
+    has_doubt_of_rehearsal_ = true;
+    return;
+  }
   const LoopSet wanted = loops | symbols_.meaning(address).loops;
   if (accesses_.uncertain_store && (wanted & ~accesses_.loops_to_run) == 0) {
     return;
@@ -230,7 +234,7 @@ void DataMemory::may_store_at(const Value& address, uint64_t size, Rva rva, cons
 }
 
 void DataMemory::note_address(const Value& address, uint64_t size, Rva rva, const State& state) {
-  if (address.is_on_stack() && state.facts.is_thorough()) {
+  if (address.is_on_stack() && state.facts.is_thorough() && !is_rehearsing_) {
     const auto [first, is_new] = first_addresses_.try_emplace(rva, address);
     if (!is_new && first->second != address) {
       bool& depends_on_inputs = accesses_.walking_stores[rva];
@@ -275,6 +279,10 @@ void DataMemory::store_at(const Value& address, uint64_t size, std::span<const V
     if (!trusts_locals_) {
       state.facts.forget_memory();
     }
+    if (address.tags == Value::kOnStack && (!trusts_locals_ || symbols_.is_closed(address))) {
+      constexpr Interval kSlotsThatReachIn = {-7, 0};
+      return forget_locals(state, kNoArea, offsets_of(address, size, state).plus(kSlotsThatReachIn));
+    }
     return may_be_local && !trusts_locals_ ? forget_locals(state, kNoArea) : void();
   }
   if (address.is_fixed()) {
@@ -309,7 +317,8 @@ void DataMemory::store_at(const Value& address, uint64_t size, std::span<const V
 
 void DataMemory::forget_locals(State& state, uint64_t spared_area, Interval offsets) {
   state.stack.filter([&](Stack::Slot& slot) {
-    if (slot.area == spared_area || !offsets.contains(slot.offset) || Stack::save_in(slot) != 0) {
+    if (slot.area == spared_area || (slot.area == 0 && !offsets.contains(slot.offset)) ||
+        Stack::save_in(slot) != 0) {
       return true;
     }
     accesses_.has_forgotten_locals = true;
@@ -340,7 +349,7 @@ void DataMemory::hand_over(const Value& address, State& state) {
       object.high = std::min(object.high, slot.offset);
     }
   }
-  forget_locals(state, kNoArea, object);
+  forget_locals(state, kNoArea, address.is_fixed() ? object : Interval());
 }
 
 }  // namespace unspool

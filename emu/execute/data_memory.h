@@ -70,6 +70,13 @@ class DataMemory {
   /// A callee is given this address, and may write anything from there up to the next save.
   void hand_over(const Value& address, State& state);
 
+  /// While the states are only supposed, a store that may overwrite a save is noted apart from the accesses.
+  void set_rehearsing(bool is_rehearsing) {
+    is_rehearsing_ = is_rehearsing;
+    has_doubt_of_rehearsal_ = false;
+  }
+  bool has_doubt_of_rehearsal() const { return has_doubt_of_rehearsal_; }
+
   const Accesses& accesses() const { return accesses_; }
 
  private:
@@ -83,11 +90,14 @@ class DataMemory {
   void note_write(Interval offsets);
   void note_address(const Value& address, uint64_t size, Rva rva, const State& state);
   void note_buffer(const MemoryOperand& operand, const State& state);
+  /// `offsets` count from the caller's RSP.
   void forget_locals(State& state, uint64_t spared_area, Interval offsets = {});
 
   const Module& module_;
   Symbols& symbols_;
   bool trusts_locals_;
+  bool is_rehearsing_ = false;
+  bool has_doubt_of_rehearsal_ = false;
   Accesses accesses_;
   std::unordered_map<Rva, Value> first_addresses_;
 };

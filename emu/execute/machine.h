@@ -27,6 +27,7 @@ class Machine {
 
   Symbols& symbols() { return symbols_; }
   const Symbols& symbols() const { return symbols_; }
+  DataMemory& memory() { return memory_; }
   const DataMemory& memory() const { return memory_; }
 
  private:

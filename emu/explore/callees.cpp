@@ -54,6 +54,10 @@ CallEffects effects_by_name(std::string_view name) {
     effects = probe_effects();
     effects.gprs_kept &= ~gpr_bit(kRcx);
   }
+  if (name == "JIT_StackProbe") {
+    effects = probe_effects();
+    effects.gprs_kept = ~gpr_bit(kRax);
+  }
   // .NET's write barriers have no home area. One of them advances RSI and RDI.
   if ((name.starts_with("JIT_") && name.ends_with("WriteBarrier")) ||
       (name.starts_with("Rhp") && name.ends_with("AssignRef"))) {

@@ -30,7 +30,11 @@ Exploration Explorer::run(const State& start, Observer& observer) {
     }
     if (PathPtr path = schedule_.next()) {
       const Rva rva = path->rva;
+      machine_.memory().set_rehearsing(schedule_.is_rehearsing());
       follow(std::move(path));
+      if (machine_.memory().has_doubt_of_rehearsal()) {
+        schedule_.spoil_rehearsal();
+      }
       if (schedule_.steps() > kBaseSteps + (kStepsPerInstruction * graph_.sites().size())) {
         result_.ledger.add(Assumption::kTooManySteps, rva);
         break;
@@ -61,6 +65,12 @@ void Explorer::extend_graph() {
 }
 
 bool Explorer::show(Path& path, Site& site) {
+  if (schedule_.is_rehearsing()) {
+    if (!site.is_visited || !observer_->would_be_well(path, path.rva)) {
+      schedule_.spoil_rehearsal();
+    }
+    return true;
+  }
   site.is_shown = true;
   const bool is_well = observer_->visit(path, site.instruction);
   site.was_well = site.was_well || is_well;
@@ -91,7 +101,7 @@ void Explorer::follow(PathPtr path) {
         index_.owner(path->rva) != index_.owner(function_.entry)) {
       break;
     }
-    site.is_visited = true;
+    site.is_visited = site.is_visited || !schedule_.is_rehearsing();
     schedule_.count_steps(1);
     result_.met_exotic_instruction = result_.met_exotic_instruction || instruction.form->is_exotic;
     path->from = path->site;
@@ -109,6 +119,7 @@ void Explorer::follow(PathPtr path) {
       return split_on_condition(std::move(path), site);
     } else {
       machine_.execute(instruction, path->state);
+      path->branches = std::min(path->branches + (instruction.form->is_conditional() ? 1 : 0), kManyBranches);
       path->after_call = path->after_call && instruction.is_nop();
     }
     if (site.next == kNoIndex || graph_.site(site.next).starts_block) {
@@ -133,6 +144,8 @@ void Explorer::go(PathPtr path, SiteId known_site) {
   path->site = known_site != kNoIndex ? known_site : graph_.find_edge(path->from, path->rva);
   if (path->site != kNoIndex) {
     schedule_.add(std::move(path));
+  } else if (schedule_.is_rehearsing()) {
+    schedule_.spoil_rehearsal();
   } else {
     parked_.push_back(std::move(path));
   }

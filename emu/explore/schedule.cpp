@@ -140,6 +140,10 @@ void Schedule::add(PathPtr path) {
   if (path->from != kNoIndex && graph_.site(path->from).position >= position) {
     position = ordering.loops[ordering.positions[position].loop].end;
   }
+  if (is_rehearsing() && !ordering.loops[rehearsals_.back().loop].contains(position)) {
+    spoil_rehearsal();
+    return release(std::move(path));
+  }
   if (waiting_[position].empty()) {
     queue_.push_back(position);
     std::ranges::push_heap(queue_, std::greater());
@@ -156,6 +160,10 @@ void Schedule::add(PathPtr path) {
 PathPtr Schedule::next() {
   const Ordering& ordering = graph_.ordering();
   while (ready_.empty()) {
+    if (is_rehearsing() && (queue_.empty() || queue_.front() > ordering.loops[rehearsals_.back().loop].end)) {
+      finish_rehearsal({});
+      continue;
+    }
     if (queue_.empty()) {
       return nullptr;
     }
@@ -164,7 +172,9 @@ PathPtr Schedule::next() {
     queue_.pop_back();
     Paths& arrivals = waiting_[position];
     const auto [node, loop] = ordering.positions[position];
-    if (node == kNoIndex) {
+    if (node == kNoIndex && is_rehearsing() && rehearsals_.back().loop == loop) {
+      finish_rehearsal(arrivals);
+    } else if (node == kNoIndex) {
       finish_round(loop, arrivals);
     } else if (loop != kNoIndex && ordering.loops[loop].head == position) {
       enter_loop(loop, arrivals);
@@ -246,7 +256,7 @@ void Schedule::widen_at_head(uint32_t loop, LoopState& state, Paths& arrivals) {
 void Schedule::enter_loop(uint32_t loop, Paths& arrivals) {
   LoopState& state = state_of(loop);
   if (state.kept.empty()) {
-    state = {};
+    state = {.steps_at_entry = steps_};
   }
   state.signature = 0;
   const Ordering::Loop& extent = graph_.ordering().loops[loop];
@@ -270,6 +280,16 @@ bool Schedule::may_run(uint32_t loop, const LoopState& state) const {
   return state.rounds < kRoundsOfShortLoop && loop_steps_ < kStepsOfShortLoops;
 }
 
+/// What the earlier rounds knew must not blur the next.
+void Schedule::forget_rounds(uint32_t loop) {
+  const std::vector<Ordering::Loop>& loops = graph_.ordering().loops;
+  for (uint32_t inner = loop; inner < loops.size() && loops[loop].contains(loops[inner].head); ++inner) {
+    for (PathPtr& path : std::exchange(state_of(inner).kept, {})) {
+      release(std::move(path));
+    }
+  }
+}
+
 /// A loop is counted if a branch that leaves it is decided by known numbers, which differ in each round.
 void Schedule::finish_round(uint32_t loop, Paths& arrivals) {
   LoopState& state = state_of(loop);
@@ -287,14 +307,10 @@ void Schedule::finish_round(uint32_t loop, Paths& arrivals) {
     loop_steps_ += state.rounds != 0 ? steps_ - steps_at_last_round_ : 0;
     steps_at_last_round_ = steps_;
     ++state.rounds;
-    // What the earlier rounds knew must not blur this one.
-    const std::vector<Ordering::Loop>& loops = graph_.ordering().loops;
-    for (uint32_t inner = loop; inner < loops.size() && loops[loop].contains(loops[inner].head); ++inner) {
-      for (PathPtr& path : std::exchange(state_of(inner).kept, {})) {
-        release(std::move(path));
-      }
+    forget_rounds(loop);
+    if (!begin_rehearsals(loop, state, arrivals)) {
+      std::ranges::move(arrivals, std::back_inserter(ready_));
     }
-    std::ranges::move(arrivals, std::back_inserter(ready_));
     return;
   }
   if (!std::exchange(state.has_stopped_running, true)) {

@@ -5,7 +5,7 @@
 
 #include "emu/explore/ledger.h"
 #include "emu/explore/path.h"
-#include "emu/state/join.h"
+#include "emu/state/progression.h"
 
 namespace unspool {
 
@@ -40,15 +40,21 @@ class Schedule {
   void add(PathPtr path);
   /// Null if nothing waits.
   PathPtr next();
-  bool is_empty() const { return ready_.empty() && queue_.empty(); }
-  /// Whether more paths are about to run the block that the last one ran.
-  bool is_in_block() const { return !ready_.empty(); }
+  bool is_empty() const { return ready_.empty() && queue_.empty() && !is_rehearsing(); }
+  /// Whether the graph must stay as it is, as when more paths are about to run the block that the last one
+  /// ran.
+  bool is_in_block() const { return !ready_.empty() || is_rehearsing(); }
   /// Takes back all that waits, for when the graph changes. `restart` follows.
   Paths withdraw();
   void restart();
 
   /// Tells the loops that a conditional branch leaves whether known numbers decided it.
   void note_branch(Path& path, const Site& branch, const Facts& facts, bool is_decided);
+
+  /// Whether the paths that run are only supposed: see rehearsals.cpp. Nothing that they show may be
+  /// reported.
+  bool is_rehearsing() const { return !rehearsals_.empty(); }
+  void spoil_rehearsal() { rehearsals_.back().is_spoilt = true; }
 
   /// The join rule, for paths at one place.
   void join(Paths& paths, PathPtr path);
@@ -74,6 +80,20 @@ class Schedule {
     bool has_open_exit = false;
     bool is_counted = false;
     bool has_stopped_running = false;
+    bool has_rehearsed = false;
+    uint64_t steps_at_entry = 0;
+    /// The states of the last rounds, once a rehearsal is due.
+    std::vector<State> recent;
+  };
+
+  struct Rehearsal {
+    uint32_t loop;
+    /// The real one, which waits at the head.
+    PathPtr path;
+    Progression progression;
+    int64_t rounds = 8;
+    bool is_spoilt = false;
+    bool has_overshot = false;
   };
 
   LoopState& state_of(uint32_t loop);
@@ -83,6 +103,12 @@ class Schedule {
   bool may_run(uint32_t loop, const LoopState& state) const;
   void widen_at_head(uint32_t loop, LoopState& state, Paths& arrivals);
   void merge(Path& path, const Path& other, ValueSet blurred);
+  void forget_rounds(uint32_t loop);
+
+  // In rehearsals.cpp.
+  bool begin_rehearsals(uint32_t loop, LoopState& state, Paths& arrivals);
+  void rehearse();
+  void finish_rehearsal(const Paths& arrivals);
 
   FlowGraph& graph_;
   Joiner joiner_;
@@ -98,6 +124,8 @@ class Schedule {
   std::unordered_map<SiteId, LoopState> loops_;
   /// Those, by the loop's number.
   Scratch<LoopState*> states_;
+  /// The innermost loop's comes last.
+  std::vector<Rehearsal> rehearsals_;
   uint64_t steps_ = 0;
   uint64_t loop_steps_ = 0;
   uint64_t steps_at_last_round_ = 0;

@@ -79,24 +79,32 @@ Facts::Side Facts::side(unsigned code, const Symbols& symbols) const {
 
 /// Works out the bound that a side gives. Returns false if no number meets it.
 bool Facts::restrict(Side& side, unsigned code, const Symbols& symbols) const {
-  const unsigned relation = code >> 1U;
-  const Value& right = comparison_.right;
   if (comparison_.kind == Comparison::kMask || comparison_.kind == Comparison::kCarryBit) {
     return restrict_bits(side, code, symbols);
   }
+  unsigned relation = code >> 1U;
+  bool holds = (code & 1U) == 0;
   const bool orders = relation == kBelow || relation == kBelowOrEqual || relation >= kLess;
+  const bool is_mirrored = comparison_.kind == Comparison::kSubtract && comparison_.left.is_known_number() &&
+                           relation != kNegative;
+  const Value& right = is_mirrored ? comparison_.left : comparison_.right;
   const bool applies = relation == kEqual || (relation == kNegative && right.offset == 0) ||
                        (orders && comparison_.kind == Comparison::kSubtract);
   if (!applies || !right.is_known_number()) {
     return true;
   }
   const View view(comparison_.size, relation >= kNegative);
-  const std::optional<Value> left = narrow(comparison_.left, view, symbols);
+  const std::optional<Value> left = narrow(is_mirrored ? comparison_.right : comparison_.left, view, symbols);
   if (!left) {
     return true;
   }
+  if (is_mirrored && orders) {
+    // One number is below another unless that is below or equal to it.
+    relation ^= relation >= kLess ? kLess ^ kLessOrEqual : kBelow ^ kBelowOrEqual;
+    holds = !holds;
+  }
   const Interval before = range_of(*left, symbols) & view.range();
-  const Interval after = select(before, relation, (code & 1U) == 0, view.of(right.offset));
+  const Interval after = select(before, relation, holds, view.of(right.offset));
   if (after.is_empty()) {
     return false;
   }
@@ -234,7 +242,14 @@ bool Facts::merge_rest(const Facts& other) {
     has_lost = (!ours.empty() && std::erase_if(ours, is_only_ours) > 0) || has_lost;
   };
   keep_shared(outcomes_, other.outcomes_);
-  keep_shared(bits_, other.bits_);
+  for (Bits& ours : bits_) {
+    const auto theirs = std::ranges::find(other.bits_, ours.symbol, &Bits::symbol);
+    const Bits shared = theirs != other.bits_.end()
+                            ? Bits{ours.symbol, ours.zeros & theirs->zeros, ours.ones & theirs->ones}
+                            : Bits{ours.symbol};
+    has_lost = std::exchange(ours, shared) != shared || has_lost;
+  }
+  std::erase_if(bits_, [](const Bits& bits) { return (bits.zeros | bits.ones) == 0; });
   keep_shared(results_, other.results_);
   return has_lost;
 }

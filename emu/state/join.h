@@ -20,6 +20,8 @@ class Joiner {
  public:
   Joiner(const Module& module, Symbols& symbols) : module_(module), symbols_(symbols) {}
 
+  Symbols& symbols() { return symbols_; }
+
   /// Where paths meet, a value that differs becomes a choice of the two.
   /// Returns the caller's values of which only one of the states had some copy.
   ValueSet merge(State& state, const State& other);
