@@ -69,7 +69,10 @@ add_executable(
   emu/case_file_test.cpp
   emu/checker_test.cpp
   emu/cpu_test.cpp
-  emu/excuses_test.cpp
+  emu/byte_map_test.cpp
+  emu/doubts_test.cpp
+  emu/labelled_cases_test.cpp
+  emu/loops_test.cpp
   emu/explorer_test.cpp
   emu/handler_check_test.cpp
   emu/handler_runs_test.cpp

@@ -104,6 +104,10 @@ class LsdaReader {
     HandlerData::Row row{.range = range};
     if (pad != 0 && pad >= function_.size()) {
       data_.add_flaw(Flaw::kTarget, "the landing pad for {:#x} is not inside the function", range.begin);
+      // An exception goes there all the same.
+      if (pad <= UINT32_MAX - function_.begin) {
+        data_.guards.push_back({{range.begin + 1, range.end + 1}, function_.begin + static_cast<Rva>(pad)});
+      }
     } else if (pad != 0) {
       row.landing_pad = function_.begin + static_cast<Rva>(pad);
       row.action = (action << 32U) | pad;

@@ -10,6 +10,12 @@
 namespace unspool {
 namespace {
 
+/// The unwinder's answer is as it was if nothing has changed that it reads.
+bool is_steady(const Path& path) {
+  return path.steady.contains(path.rva) && (path.state.written & path.watched) == 0 &&
+         !path.state.stack.has_loss();
+}
+
 /// `body` is some of the body of the function, and a jump there is no tail call.
 bool may_be_in_epilog(const Instruction& instruction, Range body) {
   if (instruction.flows(Flow::kJump)) {
@@ -73,18 +79,15 @@ class Judge final : public Observer {
 
   bool visit(Path& path, const Instruction& instruction) override {
     runtime_.visit(path, instruction);
-    // The answer is as it was if nothing has changed that the unwinder reads.
-    State& state = path.state;
-    if (path.steady.contains(path.rva) && (state.written & path.watched) == 0 &&
-        !may_be_in_epilog(instruction, path.steady) && !state.stack.take_loss()) {
+    if (is_steady(path) && !may_be_in_epilog(instruction, path.steady)) {
       note_return(path);
       if (path.episode != 0) {
         log_.extend(path, instruction);
       }
       return path.episode == 0;
     }
-    state.written = 0;
-    state.stack.take_loss();
+    path.state.written = 0;
+    path.state.stack.take_loss();
     path.steady = {};
     return compare(path, instruction);
   }
@@ -96,6 +99,9 @@ class Judge final : public Observer {
   }
 
   bool would_be_well(const Path& path, Rva rva) override {
+    if (rva == path.rva && is_steady(path)) {
+      return path.episode == 0;
+    }
     const Snapshot state(path.state, module_.image_base + rva);
     const UnwindResult<Frame> frame = unwind_frame(module_, state.registers(), state);
     return frame && (wrong_registers(truth_, frame->caller) & owed_) == 0;
@@ -143,14 +149,14 @@ class Judge final : public Observer {
       return false;
     }
     const RegisterSet wrong = wrong_registers(truth_, frame->caller) & owed_;
-    const bool is_steady = frame->region == Region::kBody || frame->region == Region::kLeaf;
+    const bool is_settled = frame->region == Region::kBody || frame->region == Region::kLeaf;
     if (options_.observe) {
       trial_.observations.push_back(observe(truth_, path.rva, state, *frame, wrong));
     }
     if (examiner_ && path.guess == Guess::kNothing) {
       examiner_->ask(path, rip, wrong == 0, impact_at(path, instruction));
     }
-    if (is_steady || path.at_return_address) {
+    if (is_settled || path.at_return_address) {
       path.restored = restored_by(*frame);
       note_return(path);
     }
@@ -164,7 +170,7 @@ class Judge final : public Observer {
       warn_if_handler_is_missed(path);
     }
     const bool wants_notes = wrong != 0 && log_.wants_notes(path);
-    if (is_steady && !options_.observe && !examiner_ && !wants_notes) {
+    if (is_settled && !options_.observe && !examiner_ && !wants_notes) {
       watch(path, row);
     }
     return wrong == 0;

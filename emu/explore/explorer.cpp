@@ -66,7 +66,7 @@ void Explorer::extend_graph() {
 
 bool Explorer::show(Path& path, Site& site) {
   if (schedule_.is_rehearsing()) {
-    if (!site.is_visited || !observer_->would_be_well(path, path.rva)) {
+    if (!site.is_visited || !site.was_well || !observer_->would_be_well(path, path.rva)) {
       schedule_.spoil_rehearsal();
     }
     return true;

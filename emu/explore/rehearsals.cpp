@@ -48,7 +48,6 @@ void Schedule::finish_rehearsal(const Paths& arrivals) {
   if (holds) {
     rehearsal.progression.advance();
     rehearsal.path->state = rehearsal.progression.current();
-    rehearsal.path->steady = {};
   }
   rehearsal.has_overshot = rehearsal.has_overshot || !holds || rehearsal.rounds > kMostRounds;
   rehearsal.rounds = rehearsal.has_overshot ? rehearsal.rounds / 2 : rehearsal.rounds * kGrowth;

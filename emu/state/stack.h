@@ -78,7 +78,8 @@ class Stack {
 
   /// A save has gone, or is no longer safe.
   void note_loss();
-  /// Whether a save has gone since the last call.
+  /// Whether a save has gone since the last call of `take_loss`.
+  bool has_loss() const { return has_lost_save_; }
   bool take_loss() { return std::exchange(has_lost_save_, false); }
 
   bool operator==(const Stack& other) const { return slots_ == other.slots_; }

@@ -13,7 +13,7 @@ namespace {
 
 constexpr int kTurns = 7;
 
-void check_against_stepping_under_wine(benchmark::State& state) {
+void check_against_disassembling(benchmark::State& state) {
   const std::string path = BINARIES_DIR "/libvips-42.dll";
   const auto instructions =
       static_cast<double>(Checker().check(load_case(path).module, {.jobs = 0}).instructions);
@@ -22,22 +22,22 @@ void check_against_stepping_under_wine(benchmark::State& state) {
     return best_seconds(
         1, [&] { box.must(fmt::format("unspool check '{}' --jobs {} || test $? = 1", path, jobs)); });
   };
+  const auto disassemble = [&] { box.must(fmt::format("llvm-objdump-19 -d '{}' >/dev/null", path)); };
   for ([[maybe_unused]] auto once : state) {
     double one_job = 0;
     double two_jobs = 0;
-    double wine = 0;
+    double objdump = 0;
     for (int turn = 0; turn < kTurns; ++turn) {
       one_job = std::max(one_job, instructions / seconds_with(1));
       two_jobs = std::max(two_jobs, instructions / seconds_with(2));
-      wine = std::max(wine, std::stod(box.wine("wine_baseline.exe", {"steps", ZLIB_DLL})));
+      objdump = std::max(objdump, instructions / best_seconds(1, disassemble));
     }
     state.counters["per_second"] = two_jobs;
     state.counters["2_jobs_vs_1"] = two_jobs / one_job;
-    state.counters["wine_per_second"] = wine;
-    state.counters["vs_wine"] = two_jobs / wine;
+    state.counters["1_job_vs_objdump"] = one_job / objdump;
   }
 }
-BENCHMARK(check_against_stepping_under_wine)->Apply(run_once);
+BENCHMARK(check_against_disassembling)->Apply(run_once);
 
 /// Wine's unwinder reads the process's own memory, so this one does too.
 class OwnMemory final : public Memory {

@@ -38,6 +38,27 @@ TEST(Binary, EveryTruncationOfAnImageIsNamed) {
   }
 }
 
+TEST(Binary, NamesTheSlotsOfPrecompiledDotNetsHelpers) {
+  const Sandbox box;
+  box.assemble("a.obj", R"(.data
+      slots: .quad 0, 0, 0
+      .globl managed; managed: .fill 16, 4, 0; .rva native; .long 28
+      native: .asciz "RTR"; .long 0, 0, 1, 101; .rva sections; .long 20
+      sections: .rva slots; .long 24; .word 1; .byte 0, 8; .rva signatures; .long 0
+      signatures: .rva 1f, 2f, 3f
+      1: .byte 0x1a, 0x20; 2: .byte 0x1a, 0x31; 3: .byte 0x1a, 0x81, 0x11)");
+  box.must("x86_64-w64-mingw32-ld -shared -e 0 a.obj -o a.dll");
+  std::string file = box.read("a.dll");
+  const Module plain = read_module(as_bytes(file)).value();
+  const std::array<Rva, 2> directory = {std::ranges::find(plain.symbols, "managed", &Symbol::name)->rva, 72};
+  std::memcpy(&file[field<uint32_t>(as_bytes(file), 0x3c) + 24 + 112 + (14 * 8)], directory.data(),
+              sizeof(directory));
+  const Module module = read_module(as_bytes(file)).value();
+  ASSERT_EQ(module.imports.size(), 2);
+  EXPECT_EQ(module.import_at(directory[0] - 16)->name, "JIT_CheckedWriteBarrier");
+  EXPECT_EQ(module.import_at(directory[0] - 8)->name, "JIT_StackProbe");
+}
+
 TEST(Binary, AnOverlayChangesNothing) {
   const std::string file = read_text(ZLIB_DLL) + std::string(5000, 'x');
   EXPECT_EQ(read_module(as_bytes(file)).value().table, load_case(ZLIB_DLL).module.table);

@@ -30,13 +30,6 @@ TEST(Checker, RaisesNoFalseAlarmInLibstdcxx) {
   EXPECT_GT(report.summary().correct, 5000);
 }
 
-TEST(Checker, CodeThatNeverRanIsNotCorrect) {
-  const ModuleReport report =
-      check(read_case(as_bytes("unspool-case 1\nproc f frame\n.endprolog\nc3 31c0 c3\nendp")).value().module);
-  EXPECT_EQ(report.functions.at(0).verdict, Verdict::kInconclusive);
-  EXPECT_THAT(report.functions.at(0).unreached, ElementsAre(Range{0x1001, 0x1004}));
-}
-
 TEST(Checker, SaysWhatAFindingBreaks) {
   const auto impact = [](const std::string& name) {
     return check(corpus_case(name).module).functions.at(0).findings.at(0).impact;

@@ -29,9 +29,45 @@ TEST(Explorer, APopInTheBodyIsNoEpilog) {
             "wrong unsaved-register at 0x1007");
 }
 
-TEST(Explorer, RunsASpareJumpButNoOtherDeadCode) {
-  EXPECT_EQ(result_of_body("test ecx, ecx; jz 1f; jmp 2f; jmp 2f; 1: inc eax; 2:"), "correct");
-  EXPECT_EQ(result_of_body("test ecx, ecx; jz 1f; jmp 2f; dec eax; 1: inc eax; 2:"), "inconclusive");
+TEST(Explorer, CodeThatTheBranchesRuleOutIsNoFault) {
+  const std::string fault = "push rax; pop rax; 1:";
+  EXPECT_EQ(result_of_body("xor eax, eax; test eax, eax; jz 1f;" + fault), "correct");
+  EXPECT_EQ(result_of_body("test cl, 4; jnz 1f; test cl, 1; jz 2f; nop; 2: bt ecx, 2; jnc 1f;" + fault),
+            "correct");
+  EXPECT_EQ(result_of_body("mov eax, 9; cmp eax, ecx; jb 1f; cmp ecx, 10; jne 1f;" + fault), "correct");
+  EXPECT_THAT(result_of_body("mov eax, 9; cmp eax, ecx; jb 1f; cmp ecx, 9; jne 1f;" + fault),
+              testing::StartsWith("wrong stack-moves-in-body"));
+}
+
+TEST(Explorer, AConditionalMoveIsABranchToo) {
+  EXPECT_EQ(result_of_body("cmp ecx, 3; jz 1f; cmp ecx, 3; cmovz rsi, rdx; 1:"), "correct");
+  EXPECT_THAT(result_of_body("cmp ecx, 3; jz 1f; cmp ecx, 4; cmovz rsi, rdx; 1:"),
+              testing::StartsWith("wrong"));
+}
+
+TEST(Explorer, WhatALeafRulesOutIsNoFurtherFunction) {
+  EXPECT_EQ(
+      result_of_assembly(".globl f; f: test cl, 1; jz 1f; test cl, 1; jz 2f; 1: ret; 2: xor esi, esi; ret"),
+      "correct");
+}
+
+TEST(Explorer, ACalleeThatFillsABufferOfAGivenSizeMissesTheSaves) {
+  const std::string body = "lea rcx, [rsp+0x18]; call g";
+  const std::string stores = "g: cmp r8, 16; jb 1f; mov [rcx+8], rax;";
+  EXPECT_EQ(result_of_body(body, stores + "mov [rcx+r8-8], rax; 1: ret"), "correct");
+  EXPECT_NE(result_of_body(body, stores + "1: ret"), "correct");
+}
+
+TEST(Explorer, ACalleeNeedsAHomeAreaUnlessItIsAWriteBarrier) {
+  const auto through = [](const std::string& slot) {
+    return result_of_assembly(
+        ".globl f; .seh_proc f; f: push rbx; .seh_pushreg rbx; .seh_endprologue; call [rip+" + slot +
+        "]; nop; pop rbx; ret; .seh_endproc; .data; .Lhook: .quad 0");
+  };
+  EXPECT_EQ(through("__imp_JIT_WriteBarrier"), "correct");
+  EXPECT_THAT(through("__imp_JIT_ByRefWriteBarrier"), testing::StartsWith("wrong"));
+  EXPECT_THAT(through(".Lhook"), testing::StartsWith("wrong save-in-home-area"));
+  EXPECT_THAT(through("__imp_g"), testing::StartsWith("wrong save-in-home-area"));
 }
 
 TEST(Explorer, ReadsTheEntryBeforeAnInlineTable) {
@@ -66,14 +102,14 @@ TEST(Explorer, AnExceptionIsNotRaisedInTheEpilogAheadOfItsScope) {
       "correct");
 }
 
-TEST(Explorer, AStubThatPopsWhatWasPushedForItHasNoGroundTruth) {
+TEST(Explorer, PublicCodeStartsWithNoFrameWhateverItsRecordSays) {
   const auto with_epilog = [](const std::string& epilog) {
     return result_of_assembly(
         ".globl f; .seh_proc f; f: .seh_stackalloc 8; push rbx; .seh_pushreg rbx; "
         ".seh_endprologue; nop;" +
         epilog + "; ret; .seh_endproc");
   };
-  EXPECT_EQ(with_epilog("pop rbx; pop rax"), "inconclusive");
+  EXPECT_EQ(with_epilog("pop rbx; pop rax"), "wrong prolog-mismatch at 0x1000");
   EXPECT_THAT(with_epilog("pop rbx"), testing::StartsWith("wrong prolog-mismatch"));
 }
 
@@ -111,14 +147,14 @@ TEST(Explorer, DataInACodeSectionIsNoFunction) {
 TEST(Explorer, ControlThatRunsOffTheEndDoesNotEnterTheNextFunction) {
   EXPECT_EQ(result_of_assembly(".globl f, g; .seh_proc f; f: push rbp; .seh_pushreg rbp; .seh_endprologue; "
                                ".seh_endproc; .p2align 4; g: ret"),
-            "correct");
+            "inconclusive");
 }
 
 TEST(Explorer, ACallFromCodeWithNoEntryThatReturnsIntoAnotherEntryLacksOne) {
   EXPECT_EQ(
       result_of_assembly(".globl f, g; f: call die; .seh_proc g; g: .seh_stackalloc 8; .seh_endprologue; "
                          "ud2; .seh_endproc"),
-      "wrong missing-table-entry at 0x1005");
+      "wrong missing-table-entry at 0x1005, prolog-mismatch at 0x1005");
 }
 
 TEST(Explorer, ManyBranchesAreAllReached) {

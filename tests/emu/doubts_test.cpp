@@ -5,7 +5,7 @@
 namespace unspool::test {
 namespace {
 
-TEST(Excuses, TheSurplusRoundsOfAnUnrolledLoopAreOnlyADoubt) {
+TEST(Doubts, TheSurplusRoundsOfAnUnrolledLoopAreOnlyADoubt) {
   const auto round = [](int count, int offset) {
     return fmt::format("cmp ecx, {}; jz 1f; mov [rsp+{}], rdx;", count, offset);
   };
@@ -17,7 +17,7 @@ TEST(Excuses, TheSurplusRoundsOfAnUnrolledLoopAreOnlyADoubt) {
               testing::StartsWith("wrong save-overwritten"));
 }
 
-TEST(Excuses, SavesBetweenBranchesAreNoUnrolledLoop) {
+TEST(Doubts, SavesBetweenBranchesAreNoUnrolledLoop) {
   EXPECT_THAT(result_of_assembly(R"(.globl f; .seh_proc f; f: sub rsp, 0x38; .seh_stackalloc 0x38
       mov [rsp+0x10], rbx; .seh_savereg rbx, 0x10; test ecx, ecx; jz 1f; 1:
       mov [rsp+0x18], rsi; .seh_savereg rsi, 0x18; test edx, edx; jz 1f; 1:
@@ -25,11 +25,21 @@ TEST(Excuses, SavesBetweenBranchesAreNoUnrolledLoop) {
               testing::StartsWith("wrong wrong-save-slot"));
 }
 
-TEST(Excuses, AFaultOnAnImpossiblePathIsOnlyADoubt) {
-  EXPECT_EQ(result_of_body("xor eax, eax; test eax, eax; jz 1f; push rax; nop; pop rax; 1:"), "inconclusive");
+TEST(Doubts, AFaultThatNeedsACalleeToChangeALocalIsOnlyADoubt) {
+  const auto after_passing = [](const std::string& pointer) {
+    return result_of_assembly(
+        ".globl f; .seh_proc f; f: sub rsp, 0x38; .seh_stackalloc 0x38; .seh_endprologue;"
+        "mov dword ptr [rsp+0x20], 0; lea rcx, " +
+        pointer +
+        "; call rdx;"
+        "cmp dword ptr [rsp+0x20], 0; jz 1f; test eax, eax; jz 1f; xor ebx, ebx; 1: add rsp, 0x38; ret; "
+        ".seh_endproc");
+  };
+  EXPECT_EQ(after_passing("[rsp+0x28]"), "inconclusive");
+  EXPECT_THAT(after_passing("[rsp+0x20]"), testing::StartsWith("wrong"));
 }
 
-TEST(Excuses, TooFewRoundsOfALoopThatPushesArgumentsAreOnlyADoubt) {
+TEST(Doubts, TooFewRoundsOfALoopThatPushesArgumentsAreOnlyADoubt) {
   const auto with_arguments = [](const std::string& pushes) {
     return result_of_assembly(
         ".globl f; .seh_proc f; f: push rbp; .seh_pushreg rbp; mov rbp, rsp; "
@@ -40,17 +50,7 @@ TEST(Excuses, TooFewRoundsOfALoopThatPushesArgumentsAreOnlyADoubt) {
   EXPECT_THAT(with_arguments("push rax; 1: dec ecx; jnz 1b"), testing::StartsWith("wrong save-in-home-area"));
 }
 
-TEST(Excuses, AnImportNeedsAHomeAreaButARuntimesHelperMayNot) {
-  const auto through = [](const std::string& slot) {
-    return result_of_assembly(
-        ".globl f; .seh_proc f; f: push rbx; .seh_pushreg rbx; .seh_endprologue; call [rip+" + slot +
-        "]; nop; pop rbx; ret; .seh_endproc; .data; .Lhelper: .quad 0");
-  };
-  EXPECT_EQ(through(".Lhelper"), "inconclusive");
-  EXPECT_THAT(through("__imp_g"), testing::StartsWith("wrong save-in-home-area"));
-}
-
-TEST(Excuses, AJumpToAColdPartIsWrongWhateverRspIs) {
+TEST(Doubts, AJumpToAColdPartIsWrongWhateverRspIs) {
   const std::string codes = ".seh_pushreg rbp; .seh_setframe rbp, 0; .seh_endprologue;";
   EXPECT_THAT(
       result_of_assembly(".globl f; .seh_proc f; f: push rbp; .seh_pushreg rbp; mov rbp, rsp; "
@@ -60,7 +60,7 @@ TEST(Excuses, AJumpToAColdPartIsWrongWhateverRspIs) {
       testing::StartsWith("wrong jump-read-as-tail-call"));
 }
 
-TEST(Excuses, ACallThatMayBeToSystemVCodeIsOnlyADoubt) {
+TEST(Doubts, ACallThatMayBeToSystemVCodeIsOnlyADoubt) {
   const Sandbox box;
   box.write("a.c", "int f(int __attribute__((sysv_abi)) (*g)(int)) { return g(1) + 1; }");
   for (const std::string compiler :
