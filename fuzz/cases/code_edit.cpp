@@ -40,7 +40,7 @@ Module move_code(const Module& module, const std::vector<Instruction>& instructi
   for (const Symbol& symbol : module.symbols) {
     const Rva rva = removal.moved(symbol.rva);
     std::erase_if(result.symbols, [&](const Symbol& earlier) { return earlier.rva == rva; });
-    result.symbols.push_back({rva, symbol.kind, result.keep(std::string(symbol.name))});
+    result.symbols.push_back({rva, symbol.kind, result.keep(std::string(symbol.name)), symbol.is_static});
   }
   sort_module(result);
   std::erase_if(result.symbols, [&](const Symbol& symbol) { return !result.is_code(symbol.rva); });

@@ -72,7 +72,7 @@ void unwinder_against_wines(benchmark::State& state) {
     double wine = 0;
     for (int turn = 0; turn < kTurns; ++turn) {
       ours = std::max(ours, static_cast<double>(rvas.size()) / best_seconds(10, unwind_all));
-      wine = std::max(wine, std::stod(box.wine("wine_baseline.exe", {"unwinds", LIBSTDCXX_DLL, "rvas"})));
+      wine = std::max(wine, std::stod(box.wine("wine_baseline.exe", {LIBSTDCXX_DLL, "rvas"})));
     }
     state.counters["ns"] = 1e9 / ours;
     state.counters["wine_ns"] = 1e9 / wine;

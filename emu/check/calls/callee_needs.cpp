@@ -132,8 +132,9 @@ bool CalleeNeeds::is_stack_probe(const Instruction& call, std::optional<Rva> tar
 
 /// Compilers call these wherever RSP happens to be, and give them no home area.
 bool CalleeNeeds::has_own_convention(const Transfer& transfer) const {
-  constexpr std::array<std::string_view, 5> kNames = {"__security_check_cookie", "__fentry__", "mcount",
-                                                      "_penter", "_pexit"};
+  constexpr auto kNames =
+      std::to_array<std::string_view>({"__security_check_cookie", "__fentry__", "mcount", "_penter", "_pexit",
+                                       "WriteBarrier", "AssignRef", "JIT_StackProbe"});
   const Instruction instruction = bench_.decoder.decode(index_.module(), transfer.rva);
   const std::string_view name = name_of(instruction, transfer.target);
   const bool only_reads_rip =

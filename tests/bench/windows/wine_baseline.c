@@ -1,10 +1,9 @@
-/* What a user would do without unspool. Each mode prints how many it did a second.
- *   wine_baseline steps ZLIB-DLL     single-steps zlib, and unwinds one frame at each step
- *   wine_baseline unwinds DLL RVAS   looks up and unwinds at each RVA in a file of 32-bit numbers */
+/* Usage: wine_baseline DLL RVAS. Looks up and unwinds at each RVA in a file of 32-bit numbers, and prints how
+ * many it did a second. */
 #include <stdio.h>
 #include <windows.h>
 
-enum { TRAP_FLAG = 0x100, STEPS = 100000, MOST_RVAS = 1 << 20 };
+enum { MOST_RVAS = 1 << 20 };
 
 static double now(void) {
   LARGE_INTEGER count;
@@ -22,27 +21,6 @@ static void unwind(CONTEXT* context) {
   if (entry != NULL) {
     RtlVirtualUnwind(0, base, context->Rip, entry, context, &data, &frame, NULL);
   }
-}
-
-static volatile int steps;
-
-static LONG CALLBACK on_step(EXCEPTION_POINTERS* pointers) {
-  CONTEXT copy = *pointers->ContextRecord;
-  unwind(&copy);
-  pointers->ContextRecord->EFlags |= ++steps < STEPS ? TRAP_FLAG : 0;
-  return EXCEPTION_CONTINUE_EXECUTION;
-}
-
-static double time_steps(const char* path) {
-  static BYTE text[1 << 16];
-  DWORD (*adler32)(DWORD, const BYTE*, DWORD) = (void*)GetProcAddress(LoadLibraryA(path), "adler32");
-  AddVectoredExceptionHandler(1, on_step);
-  const double start = now();
-  __asm__ volatile("pushfq; orl $0x100, (%%rsp); popfq" ::: "memory", "cc");
-  while (steps < STEPS) {
-    adler32(1, text, sizeof(text));
-  }
-  return STEPS / (now() - start);
 }
 
 /* The best of several rounds. Every register points into one large stack. */
@@ -70,6 +48,6 @@ static double time_unwinds(const char* path, const char* list) {
 }
 
 int main(int argc, char** argv) {
-  printf("%f\n", argc == 3 ? time_steps(argv[2]) : time_unwinds(argv[2], argv[3]));
+  printf("%f\n", argc == 3 ? time_unwinds(argv[1], argv[2]) : 0);
   return 0;
 }
