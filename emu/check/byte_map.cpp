@@ -113,7 +113,8 @@ Range ByteMap::skip_to_next_start(Range gap) const {
         as_text(bytes.first(offset)).substr(offset - std::min<Rva>(offset, 8)).find("\x0f\x1f") !=
             std::string_view::npos;
     if ((last == kBreakpoint && (is_aligned || bytes[offset - 2] == kBreakpoint)) || ends_long_nop ||
-        (is_aligned && (last == kNop || last == kReturn))) {
+        (is_aligned && (last == kNop || last == kReturn)) ||
+        (index_.is_anonymous() && (gap.begin + offset) % 8 == 0)) {
       return {gap.begin + offset, gap.end};
     }
   }

@@ -15,6 +15,7 @@ struct Departure {
   bool changes_state = false;
   SlotSet slots_written = 0;
   std::array<uint16_t, 4> reach{};
+  bool may_fill_buffer = false;
 
   bool operator==(const Departure&) const = default;
 };
@@ -26,7 +27,7 @@ std::unordered_map<Rva, Departure> find_departures(const std::vector<FunctionOut
     const Behaviour& behaviour = outcome.behaviour;
     const Departure departure{
         behaviour.not_preserved != 0 || behaviour.is_unbalanced || behaviour.pops_arguments,
-        behaviour.slots_written & ~CallEffects::kHomeArea, behaviour.reach};
+        behaviour.slots_written & ~CallEffects::kHomeArea, behaviour.reach, behaviour.may_fill_buffer};
     if (departure != Departure() && outcome.report.convention == Convention::kWindows &&
         !behaviour.switches_stack) {
       departures[outcome.report.rva] = departure;
@@ -44,7 +45,7 @@ std::unordered_map<Rva, Departure> find_departures(const std::vector<FunctionOut
         const Departure theirs = found->second;
         Departure& ours = departures[caller];
         const Departure both{ours.changes_state || theirs.changes_state,
-                             ours.slots_written | theirs.slots_written, ours.reach};
+                             ours.slots_written | theirs.slots_written, ours.reach, ours.may_fill_buffer};
         has_changed = std::exchange(ours, both) != both || has_changed;
       }
     }
@@ -66,13 +67,19 @@ RegisterSet wrong_in(const FunctionReport& report) {
 
 }  // namespace
 
-std::vector<size_t> find_misled_callers(const std::vector<FunctionOutcome>& outcomes) {
+std::vector<size_t> find_misled_callers(const std::vector<FunctionOutcome>& outcomes, Callees& callees) {
   const std::unordered_map<Rva, Departure> departures = find_departures(outcomes);
   const auto misleads = [&](const Call& call) {
     const auto found = departures.find(call.callee);
-    return found != departures.end() &&
-           (found->second.changes_state || (found->second.slots_written & call.saves) != 0 ||
-            !std::ranges::equal(found->second.reach, call.room, std::less_equal()));
+    if (found == departures.end()) {
+      return false;
+    }
+    const Departure& departure = found->second;
+    const auto reach = departure.may_fill_buffer && call.arguments != Arguments()
+                           ? reach_of(callees.effects_with(call.callee, call.arguments).writes)
+                           : departure.reach;
+    return departure.changes_state || (departure.slots_written & call.saves) != 0 ||
+           !std::ranges::equal(reach, call.room, std::less_equal());
   };
   std::vector<size_t> callers;
   for (size_t index = 0; index < outcomes.size() && !departures.empty(); ++index) {

@@ -7,7 +7,7 @@ namespace unspool {
 
 /// The functions that were checked as if their callees kept the convention, where one does not in a way that
 /// matters to them. They are given as positions in `outcomes`.
-std::vector<size_t> find_misled_callers(const std::vector<FunctionOutcome>& outcomes);
+std::vector<size_t> find_misled_callers(const std::vector<FunctionOutcome>& outcomes, Callees& callees);
 
 /// Whether all that is wrong with a function is that it changes registers without saving them.
 bool may_be_helper(const FunctionIndex& index, const FunctionOutcome& outcome);

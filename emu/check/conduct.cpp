@@ -31,12 +31,21 @@ uint16_t room_above(const Value& pointer, const State& state) {
 
 }  // namespace
 
+std::array<uint16_t, 4> reach_of(const Writes& writes) {
+  std::array<uint16_t, 4> reach{};
+  std::ranges::transform(writes.through_arguments, reach.begin(), [](Interval offsets) {
+    return static_cast<uint16_t>(std::clamp<int64_t>(offsets.high, -1, UINT16_MAX - 1) + 1);
+  });
+  return reach;
+}
+
 void Conduct::note_call(const State& state, std::optional<Rva> target) {
   last_call_.reset();
   if (target) {
     last_call_ = {.callee = *target};
     std::ranges::transform(kArgumentGprs, last_call_->room.begin(),
                            [&](Gpr reg) { return room_above(state.gprs[reg], state); });
+    last_call_->arguments = last_call_->room != Call().room ? Arguments::in(state) : Arguments();
   }
 }
 
@@ -67,20 +76,22 @@ void Conduct::note_exit(const Path& path, const Instruction& instruction, Exit e
   }
 }
 
-Behaviour Conduct::behaviour(const Writes& writes) const {
+Behaviour Conduct::behaviour(const Writes& writes, const FlowGraph& graph) const {
   Behaviour whole = behaviour_;
+  const bool may_walk = writes.has_wild_stores && !graph.ordering().loops.empty();
+  whole.may_fill_buffer =
+      graph.sites().size() <= Callees::kSmallCallee && (writes.has_indexed_stores || may_walk);
   whole.slots_written = writes.slots;
-  std::ranges::transform(writes.through_arguments, whole.reach.begin(), [](Interval offsets) {
-    return static_cast<uint16_t>(std::clamp<int64_t>(offsets.high, -1, UINT16_MAX - 1) + 1);
-  });
+  whole.reach = reach_of(writes);
   return whole;
 }
 
 std::vector<Call> Conduct::take_calls() {
-  std::ranges::sort(calls_, {}, &Call::callee);
+  const auto key_of = [](const Call& call) { return std::tie(call.callee, call.arguments); };
+  std::ranges::sort(calls_, {}, key_of);
   size_t count = 0;
   for (const Call call : calls_) {
-    if (count != 0 && calls_[count - 1].callee == call.callee) {
+    if (count != 0 && key_of(calls_[count - 1]) == key_of(call)) {
       Call& first = calls_[count - 1];
       first.restored &= call.restored;
       first.saves |= call.saves;

@@ -1,11 +1,11 @@
 // What a function does to its caller, and what it relies on in its callees.
 #pragma once
 
-#include "emu/explore/explorer.h"
+#include "emu/explore/callees.h"
 
 namespace unspool {
 
-/// All the calls or tail calls from one function to another.
+/// All the calls or tail calls from one function to another with the same known arguments.
 struct Call {
   Rva callee = 0;
   /// The registers that the tables restore at each return address.
@@ -14,6 +14,8 @@ struct Call {
   SlotSet saves = 0;
   /// For each argument that points into the stack, how far above that the nearest save is.
   std::array<uint16_t, 4> room = {UINT16_MAX, UINT16_MAX, UINT16_MAX, UINT16_MAX};
+  /// Only if some argument points into the stack.
+  Arguments arguments;
   bool is_tail_call = false;
 };
 
@@ -33,9 +35,14 @@ struct Behaviour {
   SlotSet slots_written = 0;
   /// How many bytes it writes through each argument.
   std::array<uint16_t, 4> reach{};
+  /// It is small, and its other arguments may make it write further.
+  bool may_fill_buffer = false;
   /// How far above the first RSP an IRETQ finds a frame that the function did not make.
   std::optional<int64_t> machine_frame;
 };
+
+/// How many bytes are written through each argument.
+std::array<uint16_t, 4> reach_of(const Writes& writes);
 
 /// Gathers both while one function is explored.
 class Conduct {
@@ -49,8 +56,7 @@ class Conduct {
   void note_exit(const Path& path, const Instruction& instruction, Exit exit, bool is_on_other_stack);
   void add(const Call& call) { calls_.push_back(call); }
 
-  Behaviour behaviour(const Writes& writes) const;
-  /// One for each callee.
+  Behaviour behaviour(const Writes& writes, const FlowGraph& graph) const;
   std::vector<Call> take_calls();
 
  private:

@@ -38,7 +38,7 @@ class Trials {
   Trial run() && {
     find_entry();
     if (trial_.exploration.ledger.has(Assumption::kTooManySteps) || is_hopeless(trial_) ||
-        (trial_.exploration.has_long_loop && !trial_.has_differences)) {
+        (trial_.exploration.ledger.has(Assumption::kLongLoop) && !trial_.has_differences)) {
       return std::move(trial_);
     }
     const bool studies =
@@ -177,7 +177,8 @@ bool behaves_as_function(const FunctionIndex& index, const Function& function, c
   const Behaviour& behaviour = trial.behaviour;
   const Ledger& ledger = trial.exploration.ledger;
   // An image with no table at all was often built for another system, as EFI programs are.
-  const RegisterSet excused = index.lacks_table() ? kChangedBySystemV : 0;
+  const RegisterSet excused =
+      index.is_anonymous() ? UINT32_MAX : (index.lacks_table() ? kChangedBySystemV : 0);
   const bool returns_cleanly = !ledger.has(Assumption::kInvalidInstruction) &&
                                !ledger.has(Assumption::kUnknownTargets) && behaviour.exits > 0 &&
                                !behaviour.is_unbalanced && (behaviour.not_preserved & ~excused) == 0;

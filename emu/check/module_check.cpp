@@ -26,12 +26,6 @@ bool has_error(const FunctionReport& report) {
   return std::ranges::count(report.findings, Level::kError, &Finding::level) > 0;
 }
 
-/// A JIT's buffer says nothing of where it is entered, so any code in it may be.
-bool is_anonymous(const Module& module) {
-  return module.symbols.empty() && module.entry_points.empty() && module.table_rva == 0 &&
-         module.imports.empty();
-}
-
 /// Where there is no table at all, that is one fault and not one for each function.
 void fold_missing_table(ModuleReport& report) {
   constexpr ptrdiff_t kFewFunctions = 10;
@@ -39,7 +33,12 @@ void fold_missing_table(ModuleReport& report) {
   const auto first = std::ranges::find_if(report.functions, [](const FunctionReport& function) {
     return function.find(Rule::kMissingTableEntry) != nullptr;
   });
-  if (count <= kFewFunctions || first == report.functions.end()) {
+  if (first == report.functions.end()) {
+    return;
+  }
+  if (count <= kFewFunctions) {
+    std::ranges::find(first->findings, Rule::kMissingTableEntry, &Finding::rule)->message +=
+        ": the image has no function table (.pdata) at all";
     return;
   }
   Finding finding = *first->find(Rule::kMissingTableEntry);
@@ -194,7 +193,7 @@ std::vector<FunctionOutcome::Kind> ModuleCheck::check_round(const Functions& fun
     for (size_t index = 0; index < slice.size(); ++index) {
       FunctionOutcome& outcome = outcomes[index];
       kinds.push_back(outcome.kind);
-      if (outcome.kind == FunctionOutcome::kStrayCode && is_anonymous(module_)) {
+      if (outcome.kind == FunctionOutcome::kStrayCode && index_.is_anonymous()) {
         outcome.report.doubts = {
             "it has no table entry, and would be wrong if it were called, but it does not return as a "
             "function does"};
@@ -251,7 +250,7 @@ void ModuleCheck::check_everything() {
   }));
   check_discoveries();
   check_from_prefixes();
-  recheck(find_misled_callers(outcomes_));
+  recheck(find_misled_callers(outcomes_, callees_.front()));
   accept_private_helpers(index_, outcomes_);
 }
 
@@ -262,6 +261,7 @@ void ModuleCheck::check_discoveries() {
     std::vector<Rva> addresses = std::exchange(is_called ? callees_found_ : pointers_, {});
     std::erase_if(addresses, [this](Rva rva) { return !module_.is_code(rva) || entries_.contains(rva); });
     sort_unique(addresses);
+    index_.add_called(is_called ? std::span<const Rva>(addresses) : std::span<const Rva>());
     Functions functions;
     for (const Rva rva : addresses) {
       const Function* owner = index_.owner(rva);

@@ -120,7 +120,8 @@ class Judge final : public Observer {
     conduct_.note_call(path.state, target);
     CallEffects effects;
     if (options_.study_callees || callees_.is_stack_probe(call)) {
-      effects = callees_.effects_of(call, target);
+      effects =
+          callees_.effects_of(call, target, options_.study_callees ? Arguments::in(path.state) : Arguments());
     } else if (options_.convention == Convention::kFramePointer) {
       effects = {.writes = {}, .keeps_red_zone = true};
     }
@@ -277,7 +278,7 @@ class Judge final : public Observer {
       conduct_.add({.callee = function_.primary->info.handler});
     }
     trial_.calls = conduct_.take_calls();
-    trial_.behaviour = conduct_.behaviour(trial_.exploration.accesses.writes);
+    trial_.behaviour = conduct_.behaviour(trial_.exploration.accesses.writes, explorer_.graph());
   }
 
   /// Compilers leave the nop out where the handler has nothing to do, so its data decides.

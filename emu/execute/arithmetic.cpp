@@ -81,6 +81,25 @@ std::optional<unsigned> bit_in_carry(const Form& form, const Value& right) {
   return count != 0 && form.mnemonic == ZYDIS_MNEMONIC_SHL ? std::optional(width - count) : std::nullopt;
 }
 
+/// The bits of its result that an instruction decides, whatever its first operand is.
+Bits bits_set_by(const Form& form, const Value& right) {
+  if (!right.is_known_number() || form.has_high_byte) {
+    return {};
+  }
+  const auto number = static_cast<uint64_t>(right.offset);
+  const uint64_t all = truncate(UINT64_MAX, form.first.size);
+  switch (form.mnemonic) {
+    case ZYDIS_MNEMONIC_OR:
+      return {.ones = number & all};
+    case ZYDIS_MNEMONIC_AND:
+      return {.zeros = ~number & all};
+    case ZYDIS_MNEMONIC_SHL:
+      return {.zeros = ((uint64_t{1} << (number & (form.first.size == 8 ? 63U : 31U))) - 1) & all};
+    default:
+      return {};
+  }
+}
+
 bool only_compares(const Form& form) {
   return form.gprs_out == 0 && !form.memory.writes;
 }
@@ -184,6 +203,10 @@ std::optional<Value> Machine::result_of(const Instruction& instruction, const Op
       return left.plus(form.mnemonic == ZYDIS_MNEMONIC_INC ? 1 : -1);
     case ZYDIS_MNEMONIC_NEG:
       return algebra.multiply(left, -1);
+    case ZYDIS_MNEMONIC_POPCNT:
+    case ZYDIS_MNEMONIC_LZCNT:
+    case ZYDIS_MNEMONIC_TZCNT:
+      return algebra.derive(right, {}, {0, 8 * int64_t{form.first.size}});
     case ZYDIS_MNEMONIC_XOR:
       return is_twice_the_same_register(form) ? std::optional(Value()) : std::nullopt;
     case ZYDIS_MNEMONIC_IMUL:
@@ -260,13 +283,20 @@ Value Machine::result_in(const Instruction& instruction, const Operands& operand
 }
 
 void Machine::set_flags(const Form& form, const Operands& operands, const Value& result, State& state) {
-  const FlagSet flags = unknown_flags(form, state);
+  FlagSet flags = unknown_flags(form, state);
   const bool subtracts = form.mnemonic == ZYDIS_MNEMONIC_CMP || form.mnemonic == ZYDIS_MNEMONIC_SUB;
   const bool masks = form.mnemonic == ZYDIS_MNEMONIC_TEST || form.mnemonic == ZYDIS_MNEMONIC_AND;
   const auto& [left, right] = operands;
+  // Equal numbers are neither below nor less than each other.
+  constexpr FlagSet kContradictions =
+      where_set(kZero) & (where_set(kCarry) | where_set(kSign) | where_set(kOverflow));
+  flags &= subtracts ? ~kContradictions : kAnyFlags;
   Comparison comparison{left, right, Comparison::kSubtract, static_cast<uint8_t>(form.first.size)};
   if (form.has_high_byte || left.is_stale() || right.is_stale()) {
     return state.facts.set_flags(flags);
+  }
+  if (subtracts && left == right) {
+    return state.facts.set_flags(FlagSet{1} << (kZero | kParity));
   }
   if (subtracts && left.term() == right.term() && left.tags == right.tags && form.first.size == 8) {
     // Two pointers into one array, as when a loop walks to its end.
@@ -328,6 +358,7 @@ void Machine::compute(const Instruction& instruction, State& state) {
     if (writes_first) {
       result = Algebra(symbols_, state.facts).cut(other, View(form.first.size, false));
       write(form.first, result, instruction, state);
+      state.facts.note_bits(result, bits_set_by(form, operands.right));
     } else {
       result = symbols_.unknown();
     }

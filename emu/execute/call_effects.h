@@ -4,6 +4,25 @@
 
 namespace unspool {
 
+/// The arguments of a call that are small known numbers.
+struct Arguments {
+  static constexpr int32_t kUnknown = INT32_MIN;
+
+  std::array<int32_t, 4> numbers = {kUnknown, kUnknown, kUnknown, kUnknown};
+
+  static Arguments in(const State& state) {
+    Arguments arguments;
+    std::ranges::transform(kArgumentGprs, arguments.numbers.begin(), [&](Gpr reg) {
+      const Value& value = state.gprs[reg];
+      const auto number = static_cast<int32_t>(value.offset);
+      return value == Value::number(number) ? number : kUnknown;
+    });
+    return arguments;
+  }
+
+  auto operator<=>(const Arguments&) const = default;
+};
+
 /// What a call does to its caller. The defaults are what the calling convention allows.
 struct CallEffects {
   static constexpr uint32_t kNonvolatileGprMask = 0xf0f8;
@@ -17,6 +36,9 @@ struct CallEffects {
   bool always_writes = false;
   /// What it adds to RSP. The symbol, if there is one, is a register at the call or else unknown.
   Value stack_move;
+  /// What it leaves in RAX, if that is a number, or a register at the call plus a number.
+  std::optional<Value> result;
+  FlagSet flags = kAnyFlags;
   /// Under a private convention, a caller may keep values below RSP.
   bool keeps_red_zone = false;
   bool returns = true;

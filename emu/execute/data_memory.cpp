@@ -262,6 +262,7 @@ void DataMemory::store(const Instruction& instruction, State& state, std::span<c
     return disturb(state);
   }
   if (operand.base != kNoRegister && operand.index != kNoRegister) {
+    note_indexed_store();
     note_buffer(operand, state);
   }
   store_at(address, operand.size, values, instruction.rva, state);

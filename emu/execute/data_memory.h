@@ -25,6 +25,7 @@ struct Writes {
   std::array<bool, 4> is_buffer{};
   /// It also stores where the inputs say, or calls what may.
   bool has_wild_stores = false;
+  bool has_indexed_stores = false;
 };
 
 /// What the loads and stores of an exploration have shown.
@@ -61,6 +62,7 @@ class DataMemory {
   /// Overwrites `size` bytes. `values` are the first eight-byte parts; the rest becomes unknown.
   void store_at(const Value& address, uint64_t size, std::span<const Value> values, Rva rva, State& state);
   void store(const Instruction& instruction, State& state, std::span<const Value> values);
+  void note_indexed_store() { accesses_.writes.has_indexed_stores = true; }
   /// A store that happens on only some of the state's paths, if on any.
   void may_store_at(const Value& address, uint64_t size, Rva rva, const State& state, LoopSet loops = 0);
 

@@ -5,6 +5,19 @@
 #include "emu/state/join.h"
 
 namespace unspool {
+namespace {
+
+/// Unicorn cannot run these, but known inputs still give a result that no input of the function changes.
+bool computes_bits(const Form& form) {
+  constexpr std::array kMnemonics = {
+      ZYDIS_MNEMONIC_SHLX, ZYDIS_MNEMONIC_SHRX,   ZYDIS_MNEMONIC_SARX,  ZYDIS_MNEMONIC_RORX,
+      ZYDIS_MNEMONIC_ANDN, ZYDIS_MNEMONIC_BZHI,   ZYDIS_MNEMONIC_BEXTR, ZYDIS_MNEMONIC_BLSI,
+      ZYDIS_MNEMONIC_BLSR, ZYDIS_MNEMONIC_BLSMSK, ZYDIS_MNEMONIC_PDEP,  ZYDIS_MNEMONIC_PEXT,
+      ZYDIS_MNEMONIC_MULX, ZYDIS_MNEMONIC_POPCNT, ZYDIS_MNEMONIC_LZCNT, ZYDIS_MNEMONIC_TZCNT};
+  return form.gprs_out != 0 && std::ranges::count(kMnemonics, form.mnemonic) > 0;
+}
+
+}  // namespace
 
 void Machine::execute(const Instruction& instruction, State& state) {
   if (!instruction.writes(kRsp)) {
@@ -189,6 +202,7 @@ void Machine::store_string(const Instruction& instruction, State& state) {
   const Form& form = *instruction.form;
   const Value start = state.gprs[kRdi];
   const Value count = form.repeats ? state.gprs[kRcx] : Value::number(1);
+  memory_.note_indexed_store();
   const int64_t step = state.may_run_backwards ? -form.width : form.width;
   const auto lowest = [&](int64_t rounds) { return step < 0 ? start.plus((rounds - 1) * step) : start; };
   if (count.is_known_number() && count.offset >= 0 && count.offset < kMostRounds) {
@@ -229,6 +243,14 @@ void Machine::make_registers_unknown(uint32_t gprs, uint16_t xmms, State& state)
   for_each_bit(xmms, [&](unsigned reg) { state.set_xmm(reg, {}); });
 }
 
+bool Machine::has_closed_inputs(const Form& form, const State& state) const {
+  bool is_closed = !form.memory.reads;
+  for_each_bit(form.gprs_in, [&](unsigned reg) {
+    is_closed = is_closed && symbols_.is_closed(state.gprs[reg]) && !state.gprs[reg].is_on_stack();
+  });
+  return is_closed;
+}
+
 void Machine::make_outputs_unknown(const Instruction& instruction, State& state) {
   const Form& form = *instruction.form;
   if (form.memory.reads) {
@@ -241,7 +263,10 @@ void Machine::make_outputs_unknown(const Instruction& instruction, State& state)
   if (form.writes_hidden_memory) {
     memory_.disturb(state);
   }
+  const bool is_closed = computes_bits(form) && has_closed_inputs(form, state);
   make_registers_unknown(form.gprs_out, form.xmms_out, state);
+  for_each_bit(is_closed ? form.gprs_out : 0,
+               [&](unsigned reg) { state.set_gpr(reg, Algebra(symbols_, state.facts).derive({}, {})); });
   if (form.flags_out != 0) {
     state.facts.set_flags(unknown_flags(form, state));
   }
@@ -251,6 +276,10 @@ void Machine::make_outputs_unknown(const Instruction& instruction, State& state)
 }
 
 Facts Machine::test_counter(const Instruction& instruction, State& state) {
+  if (instruction.writes(kRax)) {
+    // XBEGIN says there why a transaction has failed.
+    state.set_gpr(kRax, symbols_.unknown());
+  }
   const bool counts = instruction.writes(kRcx);
   if (counts) {
     state.set_gpr(kRcx, state.gprs[kRcx].plus(-1));
@@ -300,13 +329,20 @@ void Machine::step_over_call(const CallEffects& effects, Rva rva, State& state) 
     const Value source = reg < kRegisterCount ? algebra.cut(state.gprs[reg], move.view) : symbols_.unknown();
     move = algebra.multiply(source, move.scale).plus(move.offset);
   }
+  std::optional<Value> result = effects.result;
+  if (result && !result->is_fixed()) {
+    result = state.gprs[result->symbol - entry_gpr(0)].plus(result->offset);
+  }
   apply_writes(effects, rva, state);
   make_registers_unknown(~effects.gprs_kept & UINT16_MAX & ~gpr_bit(kRsp), ~effects.xmms_kept, state);
+  if (result) {
+    state.set_gpr(kRax, *result);
+  }
   if (!effects.keeps_red_zone) {
     state.stack.erase(old_rsp.term(), {INT64_MIN, wrapping_add(old_rsp.offset, -1)});
   }
   memory_.disturb(state);
-  state.facts.set_flags(kAnyFlags);
+  state.facts.set_flags(effects.flags);
   if (move != Value()) {
     state.set_gpr(kRsp, algebra.add(old_rsp, move));
     settle_rsp(old_rsp, state);

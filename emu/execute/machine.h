@@ -49,6 +49,7 @@ class Machine {
   void enter(const Instruction& instruction, State& state);
   void store_string(const Instruction& instruction, State& state);
   void clear(const Instruction& instruction, State& state);
+  bool has_closed_inputs(const Form& form, const State& state) const;
   void make_outputs_unknown(const Instruction& instruction, State& state);
   void make_registers_unknown(uint32_t gprs, uint16_t xmms, State& state);
 

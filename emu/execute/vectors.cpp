@@ -71,8 +71,11 @@ void Machine::write_halves(State::Halves halves, const Instruction& instruction,
 void Machine::copy_lane(const Instruction& instruction, State& state) {
   const Form& form = *instruction.form;
   const LaneMove move = lane_move_of(form.mnemonic);
+  // A 512-bit register has four lanes of 128 bits.
+  const bool has_four_lanes = std::max(form.first.size, form.second.size) == 64;
   const bool picks_high =
-      move == LaneMove::kHigh || (move >= LaneMove::kHalf && (instruction.immediate & 1) != 0);
+      move == LaneMove::kHigh ||
+      (move >= LaneMove::kHalf && (instruction.immediate & (has_four_lanes ? 3 : 1)) != 0);
   // With three operands, the second is what the first would be with two.
   const bool has_third = form.third.kind != Operand::kAbsent && form.third.kind != Operand::kImmediate;
   const Operand& source = has_third ? form.third : form.second;
@@ -104,10 +107,14 @@ void Machine::save_vectors(const Instruction& instruction, State& state) {
     const std::array<Value, 2> halves = {from_half(state.xmms[reg][0]), from_half(state.xmms[reg][1])};
     memory_.store_at(area.plus(kFirstVectorOffset + (16 * int64_t{reg})), 16, halves, instruction.rva, state);
   }
-  // XSAVE's header. How much more it writes depends on the processor.
+  // XSAVE's header, and the upper halves of YMM0-15. How much more it writes depends on the processor.
   constexpr int64_t kLegacySize = 512;
   if (instruction.form->memory.size > kLegacySize) {
     memory_.store_at(area.plus(kLegacySize), 16, {}, instruction.rva, state);
+    constexpr int64_t kAvxState = 4;
+    if (const Value& mask = state.gprs[kRax]; mask.is_known_number() && (mask.offset & kAvxState) != 0) {
+      memory_.store_at(area.plus(kLegacySize + 64), 256, {}, instruction.rva, state);
+    }
   }
 }
 

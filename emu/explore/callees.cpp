@@ -75,16 +75,26 @@ CallEffects effects_by_name(std::string_view name) {
 /// Watches what is left of the entry state wherever a callee leaves.
 class Callees::Study final : public Observer {
  public:
-  Study(Callees& callees, unsigned depth) : callees_(callees), depth_(depth) {}
+  Study(Callees& callees, unsigned depth, const Arguments& arguments)
+      : callees_(callees), depth_(depth), arguments_(arguments) {}
 
-  CallEffects run(const Function& function, const ExploreOptions& options = {}) {
+  Summary run(const Function& function, std::vector<Rva> data = {}) {
+    State start = entry_state({}, UINT32_MAX);
+    for (size_t argument = 0; argument < kArgumentGprs.size(); ++argument) {
+      if (const int32_t number = arguments_.numbers[argument]; number != Arguments::kUnknown) {
+        start.gprs[kArgumentGprs[argument]] = Value::number(number);
+      }
+    }
+    // With known arguments, loops may have known counts.
+    const ExploreOptions options{{.exact_paths = arguments_ != Arguments() ? 1U : 0U}, std::move(data)};
     Explorer explorer(callees_.index_, callees_.bench_, function, options);
-    const Exploration found = explorer.run(entry_state({}, UINT32_MAX), *this);
+    const Exploration found = explorer.run(start, *this);
     if (found.better_options && options.data.empty() && !found.better_options->data.empty()) {
-      return Study(callees_, depth_).run(function, {.data = found.better_options->data});
+      return Study(callees_, depth_, arguments_).run(function, found.better_options->data);
     }
     const auto hides_paths = [](const Ledger::Entry& entry) {
-      return entry.assumption != Assumption::kUncertainStore && entry.assumption != Assumption::kRunsOffEnd;
+      return entry.assumption != Assumption::kUncertainStore && entry.assumption != Assumption::kLongLoop &&
+             entry.assumption != Assumption::kRunsOffEnd;
     };
     if (is_irregular_ || std::ranges::any_of(found.ledger.entries(), hides_paths)) {
       return {};
@@ -104,7 +114,7 @@ class Callees::Study final : public Observer {
       effects_.gprs_kept |= CallEffects::kNonvolatileGprMask;
       effects_.xmms_kept |= CallEffects::kNonvolatileXmmMask;
     }
-    return effects_;
+    return {effects_, explorer.graph().sites().size()};
   }
 
   bool visit(Path& path, const Instruction& /*instruction*/) override {
@@ -149,10 +159,22 @@ class Callees::Study final : public Observer {
     } else {
       move = move.plus(-8);
     }
+    note_result(state, exit);
     note_return(path, move);
   }
 
  private:
+  void note_result(const State& state, Exit exit) {
+    const Value& result = state.gprs[kRax];
+    const bool is_from_register =
+        result.symbol < entry_gpr(kRegisterCount) && result.plus(-result.offset) == Value::of(result.symbol);
+    const bool is_known = exit == Exit::kReturn && (result.is_known_number() || is_from_register) &&
+                          (!effects_.returns || effects_.result == result);
+    effects_.result = is_known ? std::optional(result) : std::nullopt;
+    effects_.flags =
+        (effects_.returns ? effects_.flags : 0) | (exit == Exit::kReturn ? state.facts.flags() : kAnyFlags);
+  }
+
   void note_return(const Path& path, const Value& move) {
     const State& state = path.state;
     const bool is_expressible =
@@ -174,6 +196,7 @@ class Callees::Study final : public Observer {
 
   Callees& callees_;
   unsigned depth_;
+  Arguments arguments_;
   CallEffects effects_{
       .gprs_kept = UINT32_MAX, .xmms_kept = UINT16_MAX, .writes = {}, .returns = false, .is_seen = true};
   /// It does not come back as a function does: it switches stacks, say.
@@ -182,26 +205,40 @@ class Callees::Study final : public Observer {
   bool has_branched_ = false;
 };
 
-CallEffects Callees::summary_of(Rva target, unsigned depth) {
-  if (const auto known = known_.find({target, depth}); known != known_.end()) {
+const Callees::Summary& Callees::summary_of(Rva target, unsigned depth, const Arguments& arguments) {
+  const std::tuple key(target, depth, arguments);
+  if (const auto known = known_.find(key); known != known_.end()) {
     return known->second;
   }
   const Function bare{.entry = target};
   const Function* owner = index_.owner(target);
-  const CallEffects effects =
-      Study(*this, depth).run(owner != nullptr && owner->start == target ? *owner : bare);
-  known_.emplace(std::pair(target, depth), effects);
-  return effects;
+  const Summary summary =
+      Study(*this, depth, arguments).run(owner != nullptr && owner->start == target ? *owner : bare);
+  return known_.emplace(key, summary).first->second;
 }
 
-CallEffects Callees::learn(const Instruction& transfer, std::optional<Rva> target, unsigned depth) {
+CallEffects Callees::effects_with(Rva target, const Arguments& arguments) {
+  const Summary& general = summary_of(target, 0);
+  if (arguments == Arguments() || general.instructions > kSmallCallee) {
+    return general.effects;
+  }
+  CallEffects effects = summary_of(target, 0, arguments).effects;
+  // A register that held a number there cannot show that it is kept.
+  effects.gprs_kept |= general.effects.gprs_kept;
+  return effects.is_seen ? effects : general.effects;
+}
+
+CallEffects Callees::learn(const Instruction& transfer, std::optional<Rva> target, unsigned depth,
+                           const Arguments& arguments) {
   const Module& module = index_.module();
   const bool is_probe = transfer.flows(Flow::kCall) && is_stack_probe(transfer);
   CallEffects effects;
   if (module.is_weak_reference(transfer.form->is_direct ? transfer.next() - 4 : transfer.reference())) {
     // The linker may replace a weak symbol's default.
   } else if (target && module.is_code(*target)) {
-    effects = depth < kDeepest ? summary_of(*target, depth) : effects;
+    if (depth < kDeepest) {
+      effects = depth == 0 ? effects_with(*target, arguments) : summary_of(*target, depth).effects;
+    }
   } else if (const Import* import =
                  module.import_at(transfer.form->memory.rip_relative && !target ? transfer.reference()
                                                                                 : target.value_or(kNoRva))) {

@@ -14,24 +14,34 @@ class Callees {
   Callees(const FunctionIndex& index, Workbench& bench) : index_(index), bench_(bench) {}
 
   /// Whatever cannot be learnt is left as the convention has it. `target` is the callee, if it is known.
-  CallEffects effects_of(const Instruction& call, std::optional<Rva> target) {
-    return learn(call, target, 0);
+  CallEffects effects_of(const Instruction& call, std::optional<Rva> target,
+                         const Arguments& arguments = {}) {
+    return learn(call, target, 0, arguments);
   }
+
+  /// For a callee whose code is at hand. A small one is explored anew for each set of known arguments.
+  CallEffects effects_with(Rva target, const Arguments& arguments);
+  static constexpr size_t kSmallCallee = 150;
 
   /// Whether the call comes ahead of a `sub rsp, rax`, which only works if the callee is a stack probe.
   bool is_stack_probe(const Instruction& call) const;
 
  private:
   class Study;
+  struct Summary {
+    CallEffects effects;
+    size_t instructions = SIZE_MAX;
+  };
 
-  CallEffects learn(const Instruction& transfer, std::optional<Rva> target, unsigned depth);
-  CallEffects summary_of(Rva target, unsigned depth);
+  CallEffects learn(const Instruction& transfer, std::optional<Rva> target, unsigned depth,
+                    const Arguments& arguments = {});
+  const Summary& summary_of(Rva target, unsigned depth, const Arguments& arguments = {});
 
   const FunctionIndex& index_;
   Workbench& bench_;
-  /// By callee and depth. The depth bounds a chain of thunks and wrappers, and is part of the key so that an
-  /// answer never depends on what was asked before.
-  std::map<std::pair<Rva, unsigned>, CallEffects> known_;
+  /// By callee, depth and arguments. The depth bounds a chain of thunks and wrappers, and is part of the key
+  /// so that an answer never depends on what was asked before.
+  std::map<std::tuple<Rva, unsigned, Arguments>, Summary> known_;
 };
 
 }  // namespace unspool

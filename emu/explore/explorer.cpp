@@ -35,7 +35,8 @@ Exploration Explorer::run(const State& start, Observer& observer) {
       if (machine_.memory().has_doubt_of_rehearsal()) {
         schedule_.spoil_rehearsal();
       }
-      if (schedule_.steps() > kBaseSteps + (kStepsPerInstruction * graph_.sites().size())) {
+      if (schedule_.steps() > kBaseSteps + (kStepsPerInstruction * graph_.sites().size()) ||
+          graph_.is_too_large()) {
         result_.ledger.add(Assumption::kTooManySteps, rva);
         break;
       }
@@ -162,7 +163,8 @@ void Explorer::conclude() {
   result_.accesses = machine_.memory().accesses();
   const Accesses& accesses = result_.accesses;
   if (accesses.uncertain_store) {
-    result_.ledger.add(Assumption::kUncertainStore, *accesses.uncertain_store);
+    result_.ledger.add(schedule_.has_long_loop() ? Assumption::kLongLoop : Assumption::kUncertainStore,
+                       *accesses.uncertain_store);
   }
   better.precision.loops_to_run |= schedule_.loops_that_push() | accesses.loops_to_run;
   // A call that never returns may be followed by data, which shows only once it is read.
@@ -193,7 +195,6 @@ void Explorer::conclude() {
     }
   }
   result_.steps = schedule_.steps();
-  result_.has_long_loop = schedule_.has_long_loop();
   result_.has_open_loop_that_pushes = schedule_.has_open_loop_that_pushes();
 }
 

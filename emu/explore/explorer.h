@@ -56,8 +56,6 @@ struct Exploration {
   bool may_have_other_ways_in = false;
   bool met_exotic_instruction = false;
   bool has_open_loop_that_pushes = false;
-  /// A counted loop had more rounds than the bound allows.
-  bool has_long_loop = false;
   /// Options under which another exploration would know more, if there are any.
   std::optional<ExploreOptions> better_options;
 };

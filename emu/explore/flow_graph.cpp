@@ -92,6 +92,7 @@ bool FlowGraph::stays_inside(Rva from, Rva to, bool may_adopt) {
 void FlowGraph::add_pads(SiteId id) {
   std::vector<Rva> pads;
   handlers_.pads_for(sites_[id].instruction, pads);
+  pad_edges_ += pads.size();
   for (const Rva pad : pads) {
     const SiteId target = open_block(pad);
     more_edges_[id].push_back(target);
@@ -107,7 +108,7 @@ void FlowGraph::add_pads(SiteId id) {
 void FlowGraph::decode_from(SiteId id) {
   Range inside;
   Bytes code;
-  while (sites_[id].instruction.form != nullptr) {
+  while (sites_[id].instruction.form != nullptr && !is_too_large()) {
     const Instruction instruction = sites_[id].instruction;
     const Flow flow = instruction.flow;
     if (handlers_.has_guards()) {

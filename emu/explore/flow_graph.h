@@ -4,6 +4,7 @@
 #include <unordered_map>
 
 #include "emu/explore/handlers.h"
+#include "emu/explore/ledger.h"
 #include "emu/explore/ordering.h"
 
 namespace unspool {
@@ -64,6 +65,9 @@ class FlowGraph {
   }
   bool is_visited(Rva rva) const { return find(rva) != kNoIndex && sites_[find(rva)].is_visited; }
 
+  /// The edges to landing pads have passed the bound on steps, and some are missing.
+  bool is_too_large() const { return pad_edges_ > kBaseSteps + (kStepsPerInstruction * sites_.size()); }
+
   /// Its nodes are the first sites of the blocks.
   const Ordering& ordering() const { return ordering_; }
   Parts& parts() { return parts_; }
@@ -106,6 +110,7 @@ class FlowGraph {
   Scratch<SiteId> undecoded_;
   Scratch<SiteId> roots_;
   std::unordered_map<SiteId, std::vector<SiteId>> more_edges_;
+  uint64_t pad_edges_ = 0;
   Ordering ordering_;
 };
 

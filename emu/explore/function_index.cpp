@@ -204,7 +204,7 @@ bool FunctionIndex::starts_function(Rva rva) const {
   const Function* function = owner(rva);
   const bool starts_owner = function != nullptr && (function->entry == rva || function->start == rva);
   return starts_owner || has_entry_at(named_entries_, rva) ||
-         (function == nullptr && has_entry_at(functions_, rva));
+         (function == nullptr && (has_entry_at(functions_, rva) || called_.contains(rva)));
 }
 
 Rva FunctionIndex::next_named_entry(Rva rva) const {

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <optional>
+#include <unordered_set>
 #include <vector>
 
 #include "decode/tables/description.h"
@@ -43,6 +44,11 @@ class FunctionIndex {
   const Module& module() const { return module_; }
   /// Whether it is a linked image with no function table. An object's functions each lack their own entries.
   bool lacks_table() const { return lacks_table_; }
+  /// A JIT's buffer says nothing of where it is entered, so any code in it may be.
+  bool is_anonymous() const {
+    return module_.symbols.empty() && module_.entry_points.empty() && module_.table_rva == 0 &&
+           module_.imports.empty();
+  }
   bool is_table_sorted() const { return is_table_sorted_; }
   /// Whether every search of the table finds the row that covers an address.
   bool are_rows_disjoint() const { return are_rows_disjoint_; }
@@ -58,7 +64,9 @@ class FunctionIndex {
 
   /// Exports, symbols and guard targets at which no table function starts, by address.
   const std::vector<Function>& named_entries() const { return named_entries_; }
-  /// Whether the table or a name says that a function starts here.
+  /// Notes where calls were seen to go. Not while other threads use the index.
+  void add_called(std::span<const Rva> addresses) { called_.insert(addresses.begin(), addresses.end()); }
+  /// Whether the table, a name or a call says that a function starts here.
   bool starts_function(Rva rva) const;
   Rva next_named_entry(Rva rva) const;
   bool has_empty_entry_at(Rva rva) const { return std::ranges::binary_search(empty_entries_, rva); }
@@ -96,6 +104,7 @@ class FunctionIndex {
   std::vector<Rva> references_;
   std::vector<Rva> narrow_arrays_;
   std::vector<Rva> empty_entries_;
+  std::unordered_set<Rva> called_;
 };
 
 /// The first of some sorted addresses that is above `rva`, or the highest address there is.

@@ -226,6 +226,16 @@ class TableReader {
            (module_.is_code(target_at(0)) && classify_place(target_at(0), true) != Entry::kNoCode);
   }
 
+  /// Whether an entry seems to end too soon: what follows it is neither padding nor another function.
+  bool is_left_out(Rva rva) const {
+    const Instruction first = parts_.decode(rva);
+    const bool is_padding =
+        first.is_nop() || !(first.flows(Flow::kNext) || first.flows(Flow::kJump) || first.flows(Flow::kCall));
+    return index_.owner(rva) == nullptr && !index_.starts_function(rva) && !is_padding &&
+           !first.form->is_exotic && (rva % 16 != 0 || parts_.contains(index_.gap_around(rva).end)) &&
+           index_.references_in({rva, rva + 1}).empty() && !table_.extent.contains(rva);
+  }
+
   Entry classify_place(Rva target, bool strict) {
     if (parts_.contains(target)) {
       return !strict || parts_.starts_instruction(target) ? Entry::kArm : Entry::kNoCode;
@@ -235,7 +245,7 @@ class TableReader {
       return Entry::kArm;
     }
     if (parts_.contains(target - 1) || index_.has_empty_entry_at(target)) {
-      return Entry::kUnused;
+      return !strict && is_left_out(target) ? Entry::kArm : Entry::kUnused;
     }
     const bool is_near = owner != nullptr
                              ? owner == index_.owner(jump_)

@@ -15,9 +15,11 @@ std::string describe(const Ledger::Entry& entry) {
                          entry.rva);
     case Assumption::kUncertainStore:
       return fmt::format(
-          "the store at {:#x} may overwrite a save, on paths that had to be merged or in a loop "
-          "that passes the bound of {} steps",
-          entry.rva, kLoopSteps);
+          "the store at {:#x} may overwrite a save, but where it goes is not known for each path", entry.rva);
+    case Assumption::kLongLoop:
+      return fmt::format(
+          "the store at {:#x} may overwrite a save, in a loop that passes the bound of {} steps", entry.rva,
+          kLoopSteps);
     case Assumption::kTooManySteps:
       return fmt::format("exploring it passes the bound of {} steps and {} for each instruction, at {:#x}",
                          kBaseSteps, kStepsPerInstruction, entry.rva);

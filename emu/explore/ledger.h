@@ -13,6 +13,8 @@ enum class Assumption : uint8_t {
   kUnknownTargets,
   kRunsOffEnd,
   kUncertainStore,
+  /// Likewise, because a loop could not be run to its end.
+  kLongLoop,
   kTooManySteps,
   /// Code was not reached, and cannot be called dead.
   kUnexplainedCode,

@@ -9,8 +9,9 @@ namespace unspool {
 bool Schedule::begin_rehearsals(uint32_t loop, LoopState& state, Paths& arrivals) {
   // A loop that is run keeps values that a rehearsal blurs.
   constexpr uint64_t kStepsToRun = 2000;
-  if (state.has_rehearsed || state.has_open_exit || arrivals.size() != 1 ||
-      steps_ - state.steps_at_entry < kStepsToRun) {
+  constexpr uint32_t kRoundsToRun = 250;
+  const bool is_long = steps_ - state.steps_at_entry >= kStepsToRun || state.rounds >= kRoundsToRun;
+  if (state.has_rehearsed || state.has_open_exit || arrivals.size() != 1 || !is_long) {
     state.recent.clear();
     return false;
   }
@@ -48,6 +49,11 @@ void Schedule::finish_rehearsal(const Paths& arrivals) {
   if (holds) {
     rehearsal.progression.advance();
     rehearsal.path->state = rehearsal.progression.current();
+    // More rounds may be alike after the one that differs.
+    LoopState& state = state_of(rehearsal.loop);
+    state.has_rehearsed = false;
+    state.rounds = 1;
+    state.steps_at_entry = steps_;
   }
   rehearsal.has_overshot = rehearsal.has_overshot || !holds || rehearsal.rounds > kMostRounds;
   rehearsal.rounds = rehearsal.has_overshot ? rehearsal.rounds / 2 : rehearsal.rounds * kGrowth;

@@ -77,7 +77,10 @@ void Explorer::branch(PathPtr path, const Site& site) {
     path->branches = std::min(path->branches + 1, kManyBranches);
     const Comparison& comparison = tested.comparison();
     const auto is_blurred = [&](const Value& value) {
-      return symbols.meaning(value).kind == Meaning::kChoice && symbols.is_closed(value);
+      // The counter of a loop that was not run leaves it sooner or later, so that turn is a real one.
+      const Meaning& meaning = symbols.meaning(value);
+      return symbols.is_closed(value) &&
+             (meaning.kind == Meaning::kChoice || (meaning.kind == Meaning::kBlurred && meaning.loops == 0));
     };
     path->has_blurred_turn =
         path->has_blurred_turn || (comparison.kind != Comparison::kNone &&

@@ -99,7 +99,7 @@ class FormBuilder {
     } else if (operand.kind == Operand::kXmm) {
       form_.xmms_in |= reads ? bit : uint16_t{0};
       form_.xmms_out |= writes ? bit : uint16_t{0};
-    } else if (ZydisRegisterGetClass(reg) != ZYDIS_REGCLASS_FLAGS && reg != ZYDIS_REGISTER_MXCSR) {
+    } else if (ZydisRegisterGetClass(reg) != ZYDIS_REGCLASS_FLAGS) {
       has_untracked_state_ = true;
     }
   }
@@ -200,6 +200,12 @@ class FormBuilder {
            is_one_of(form_.mnemonic, {ZYDIS_MNEMONIC_IRETD, ZYDIS_MNEMONIC_INT1, ZYDIS_MNEMONIC_XLAT});
   }
 
+  /// A kernel, a hypervisor or an enclave, which may change the volatile registers.
+  bool calls_other_software() const {
+    return is_one_of(form_.mnemonic, {ZYDIS_MNEMONIC_SYSCALL, ZYDIS_MNEMONIC_VMCALL, ZYDIS_MNEMONIC_VMMCALL,
+                                      ZYDIS_MNEMONIC_TDCALL, ZYDIS_MNEMONIC_ENCLU});
+  }
+
   bool is_zero_idiom() const {
     if (!is_one_of(form_.mnemonic, {ZYDIS_MNEMONIC_XOR, ZYDIS_MNEMONIC_SUB, ZYDIS_MNEMONIC_PXOR,
                                     ZYDIS_MNEMONIC_XORPS, ZYDIS_MNEMONIC_XORPD})) {
@@ -269,9 +275,16 @@ class FormBuilder {
       case ZYDIS_CATEGORY_SETCC:
         return Effect::kSetOnCondition;
       case ZYDIS_CATEGORY_STRINGOP:
+      case ZYDIS_CATEGORY_IOSTRINGOP:
         return form_.writes_hidden_memory ? Effect::kStringStore : Effect::kOpaque;
       default:
         break;
+    }
+    // The stand-in would run, but it knows nothing of the state that these read or write.
+    if (is_one_of(form_.mnemonic, {ZYDIS_MNEMONIC_STD, ZYDIS_MNEMONIC_CLD, ZYDIS_MNEMONIC_STMXCSR,
+                                   ZYDIS_MNEMONIC_VSTMXCSR}) ||
+        calls_other_software()) {
+      return Effect::kOpaque;
     }
     if (is_one_of(form_.mnemonic, {ZYDIS_MNEMONIC_ENTER, ZYDIS_MNEMONIC_LEAVE}) && wide) {
       return form_.mnemonic == ZYDIS_MNEMONIC_ENTER ? Effect::kEnter : Effect::kLeave;
@@ -311,7 +324,9 @@ class FormBuilder {
   void add_unlisted_outputs() {
     if (form_.mnemonic == ZYDIS_MNEMONIC_VZEROALL) {
       form_.xmms_out = UINT16_MAX;
-    } else if (form_.mnemonic == ZYDIS_MNEMONIC_SYSCALL) {
+    } else if (form_.mnemonic == ZYDIS_MNEMONIC_XBEGIN) {
+      form_.gprs_out |= 1U << kRax;
+    } else if (calls_other_software()) {
       for (const Gpr reg : kVolatileGprs) {
         form_.gprs_out |= 1U << reg;
       }

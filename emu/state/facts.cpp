@@ -47,6 +47,20 @@ Interval select(Interval range, unsigned relation, bool holds, int64_t number) {
   return split(range & Interval{0, INT64_MAX}, limit, holds);
 }
 
+/// The flags that comparing two numbers may give, from those that they may give the other way round.
+FlagSet mirror(FlagSet flags) {
+  const FlagSet equal = where_set(kZero);
+  FlagSet possible = kAnyFlags;
+  for (const unsigned relation : {kBelow, kLess}) {
+    const FlagSet lower = where_true(2 * relation) & ~equal;
+    const FlagSet higher = ~lower & ~equal;
+    const FlagSet same = equal & ~where_true(2 * relation);
+    possible &= ((flags & lower) != 0 ? higher : 0) | ((flags & higher) != 0 ? lower : 0) |
+                ((flags & same) != 0 ? same : 0);
+  }
+  return possible;
+}
+
 }  // namespace
 
 template <class Fact>
@@ -65,6 +79,12 @@ void Facts::compare(const Comparison& comparison, FlagSet flags) {
   const bool is_known = earlier != outcomes_.end() && comparison.kind != Comparison::kCarryBit;
   flags_ = is_known && (flags & forget(earlier->flags, others)) != 0 ? flags & forget(earlier->flags, others)
                                                                      : flags;
+  const Comparison mirrored{comparison.right, comparison.left, Comparison::kSubtract, comparison.size};
+  if (const auto other = std::ranges::find(outcomes_, mirrored, &Outcome::comparison);
+      other != outcomes_.end() && comparison.kind == Comparison::kSubtract &&
+      (flags_ & mirror(other->flags)) != 0) {
+    flags_ &= mirror(other->flags);
+  }
   signature_ = 0;
   comparison_ = comparison;
 }
@@ -105,7 +125,7 @@ bool Facts::restrict(Side& side, unsigned code, const Symbols& symbols) const {
   }
   const Interval before = range_of(*left, symbols) & view.range();
   const Interval after = select(before, relation, holds, view.of(right.offset));
-  if (after.is_empty()) {
+  if (after.is_empty() || (after.width() == 0 && !may_equal(*left, after.low))) {
     return false;
   }
   if (after == before || left->tags != 0 || left->offset == INT64_MIN) {
@@ -160,7 +180,7 @@ void Facts::take(const Side& side) {
   }
   if (side.bits.symbol != kNoSymbol) {
     std::erase_if(bits_, [&](const Bits& old) { return old.symbol == side.bits.symbol; });
-    append(bits_, side.bits, 0);
+    append_bits(side.bits);
   }
   if (is_thorough_ && comparison_.kind != Comparison::kNone) {
     std::erase_if(outcomes_, [this](const Outcome& old) { return old.comparison == comparison_; });
@@ -216,6 +236,21 @@ void Facts::remember(const Source& source, const Value& value) {
   append(results_, {source, value}, 1);
 }
 
+bool Facts::mentions_bits(SymbolId symbol) const {
+  return std::ranges::count(bits_, symbol, &Bits::symbol) > 0;
+}
+
+void Facts::append_bits(const Bits& bits) {
+  append(bits_, bits, 0);
+}
+
+bool Facts::may_equal(const Value& value, int64_t number) const {
+  const auto known = std::ranges::find(bits_, value.symbol, &Bits::symbol);
+  const auto bits = static_cast<uint64_t>(number);
+  return known == bits_.end() || !value.is_bare() ||
+         truncate((bits & known->zeros) | (~bits & known->ones), value.view.bytes()) == 0;
+}
+
 bool Facts::mentions(SymbolId symbol) const {
   const auto compares = [symbol](const Comparison& comparison) {
     return comparison.kind != Comparison::kNone &&
@@ -224,8 +259,8 @@ bool Facts::mentions(SymbolId symbol) const {
   const auto involves = [symbol](const Result& result) {
     return result.value.symbol == symbol || std::ranges::count(result.source.symbols, symbol) > 0;
   };
-  return std::ranges::any_of(results_, involves) || std::ranges::count(bits_, symbol, &Bits::symbol) > 0 ||
-         compares(comparison_) || std::ranges::count(bounds_, symbol, &Bound::symbol) > 0 ||
+  return std::ranges::any_of(results_, involves) || mentions_bits(symbol) || compares(comparison_) ||
+         std::ranges::count(bounds_, symbol, &Bound::symbol) > 0 ||
          std::ranges::any_of(outcomes_, compares, &Outcome::comparison);
 }
 

@@ -88,6 +88,13 @@ class Facts {
   /// `code` is the low nibble of a Jcc opcode.
   Side side(unsigned code, const Symbols& symbols) const;
   void take(const Side& side);
+  /// For a value that is new. Only a thorough state keeps them.
+  void note_bits(const Value& value, Bits bits) {
+    if (is_thorough_ && (bits.zeros | bits.ones) != 0 && value.is_bare() && !mentions_bits(value.symbol)) {
+      bits.symbol = value.symbol;
+      append_bits(bits);
+    }
+  }
 
   Interval range_of(const Value& value, const Symbols& symbols) const {
     if (value.is_known_number()) {
@@ -148,6 +155,9 @@ class Facts {
   Interval compute_range(const Value& value, const Symbols& symbols) const;
   bool restrict(Side& side, unsigned code, const Symbols& symbols) const;
   bool restrict_bits(Side& side, unsigned code, const Symbols& symbols) const;
+  bool mentions_bits(SymbolId symbol) const;
+  void append_bits(const Bits& bits);
+  bool may_equal(const Value& value, int64_t number) const;
   bool merge_rest(const Facts& other);
 
   FlagSet flags_ = kAnyFlags;
