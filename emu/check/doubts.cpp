@@ -86,10 +86,10 @@ std::optional<Doubt> doubt_of_lost_save(const Episode& episode, const FlowGraph&
       return Doubt{"if the callee has a home area, and the saves suggest System V, which has none"};
     }
     // A trampoline pushes as many arguments as its inputs say, and a path may leave that loop too soon.
-    const bool may_push_more = exploration.has_open_loop_that_pushes && episode.branches != 0;
+    const bool may_push_more = exploration.has_open_loop_that_pushes && episode.has_branched;
     return may_push_more ? std::optional(Doubt{std::string(kImpossiblePath)}) : std::nullopt;
   }
-  if (episode.finding.rule != Rule::kSaveOverwritten || episode.branches == 0) {
+  if (episode.finding.rule != Rule::kSaveOverwritten || !episode.has_branched) {
     return std::nullopt;
   }
   const Instruction store = graph.parts().decode(episode.culprit);
@@ -115,7 +115,7 @@ std::optional<Doubt> doubt_of(const Episode& episode, const FlowGraph& graph,
   }
   // A merged path proves a fault only if it does not matter which of its ways was taken.
   const bool may_be_dead = episode.has_blurred_turn && !episode.is_structural();
-  if (!episode.is_exact && (episode.is_blurred || episode.has_right_rival || may_be_dead)) {
+  if (may_be_dead || (!episode.is_exact && (episode.is_blurred || episode.has_right_rival))) {
     return Doubt{std::string(kImpossiblePath), true};
   }
   return doubt_of_lost_save(episode, graph, exploration);

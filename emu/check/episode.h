@@ -19,7 +19,8 @@ struct Episode {
   Guess guess = Guess::kNothing;
   bool is_exact = false;
   bool has_called = false;
-  int branches = 0;
+  bool has_branched = false;
+  bool may_be_ruled_out = false;
   /// It has fallen from a call, through padding, into code that other paths jump to.
   bool falls_from_call = false;
   /// It has just come into another entry of the table.
@@ -38,10 +39,10 @@ struct Episode {
   bool callee_is_unseen = false;
   bool saves_for_system_v = false;
 
-  /// Too few branches lie on the way for one to rule another out.
+  /// No branch lies on the way that could rule it out.
   bool is_beyond_branches() const {
-    const int most_branches = finding.rule == Rule::kSaveOverwritten ? 0 : kManyBranches - 1;
-    return branches <= most_branches && is_exact && guess == Guess::kNothing;
+    const bool has_way_out = finding.rule == Rule::kSaveOverwritten ? has_branched : may_be_ruled_out;
+    return !has_way_out && is_exact && guess == Guess::kNothing;
   }
 
   /// These show in the bytes of the code, whatever the values and the callees are.

@@ -180,7 +180,8 @@ bool behaves_as_function(const FunctionIndex& index, const Function& function, c
   const RegisterSet excused =
       index.is_anonymous() ? UINT32_MAX : (index.lacks_table() ? kChangedBySystemV : 0);
   const bool returns_cleanly = !ledger.has(Assumption::kInvalidInstruction) &&
-                               !ledger.has(Assumption::kUnknownTargets) && behaviour.exits > 0 &&
+                               !ledger.has(Assumption::kUnknownTargets) &&
+                               (behaviour.exits > 0 || (index.is_anonymous() && trial.has_called)) &&
                                !behaviour.is_unbalanced && (behaviour.not_preserved & ~excused) == 0;
   if (function.evidence == Function::kNamed) {
     return reads_as_code(trial) || returns_cleanly;

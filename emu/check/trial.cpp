@@ -116,7 +116,7 @@ class Judge final : public Observer {
   }
 
   CallEffects effects_of(const Path& path, const Instruction& call, std::optional<Rva> target) override {
-    has_called_ = true;
+    trial_.has_called = true;
     conduct_.note_call(path.state, target);
     CallEffects effects;
     if (options_.study_callees || callees_.is_stack_probe(call)) {
@@ -216,7 +216,7 @@ class Judge final : public Observer {
     const Ledger& ledger = trial_.exploration.ledger;
     bool has_exact_fault = false;
     trial_.has_differences = !episodes.empty();
-    trial_.depends_on_callees = has_called_ && !ledger.is_empty();
+    trial_.depends_on_callees = trial_.has_called && !ledger.is_empty();
     trial_.depends_on_branches = !is_surely_wrong && !(episodes.empty() && ledger.is_empty());
     trial_.depends_on_merges = !ledger.is_empty() || !proven.empty();
     trial_.depends_on_locals = !is_surely_wrong && trial_.exploration.accesses.has_forgotten_locals &&
@@ -326,7 +326,6 @@ class Judge final : public Observer {
   std::optional<Examiner> examiner_;
   const RuntimeFunction* row_ = nullptr;
   SteadyStretch steady_;
-  bool has_called_ = false;
   /// Of the last call.
   bool callee_is_seen_ = false;
 };

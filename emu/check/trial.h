@@ -46,6 +46,8 @@ struct Trial {
   Behaviour behaviour;
   std::vector<Call> calls;
 
+  bool has_called = false;
+
   /// Unwinding was wrong on some path, if only on a doubtful one.
   bool has_differences = false;
   /// Something was wrong or doubtful on a path through a call.

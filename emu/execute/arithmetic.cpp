@@ -203,10 +203,6 @@ std::optional<Value> Machine::result_of(const Instruction& instruction, const Op
       return left.plus(form.mnemonic == ZYDIS_MNEMONIC_INC ? 1 : -1);
     case ZYDIS_MNEMONIC_NEG:
       return algebra.multiply(left, -1);
-    case ZYDIS_MNEMONIC_POPCNT:
-    case ZYDIS_MNEMONIC_LZCNT:
-    case ZYDIS_MNEMONIC_TZCNT:
-      return algebra.derive(right, {}, {0, 8 * int64_t{form.first.size}});
     case ZYDIS_MNEMONIC_XOR:
       return is_twice_the_same_register(form) ? std::optional(Value()) : std::nullopt;
     case ZYDIS_MNEMONIC_IMUL:

@@ -7,6 +7,12 @@
 namespace unspool {
 namespace {
 
+bool counts_bits(const Form& form) {
+  return form.first.size >= 4 &&
+         (form.mnemonic == ZYDIS_MNEMONIC_POPCNT || form.mnemonic == ZYDIS_MNEMONIC_LZCNT ||
+          form.mnemonic == ZYDIS_MNEMONIC_TZCNT);
+}
+
 /// Unicorn cannot run these, but known inputs still give a result that no input of the function changes.
 bool computes_bits(const Form& form) {
   constexpr std::array kMnemonics = {
@@ -265,8 +271,11 @@ void Machine::make_outputs_unknown(const Instruction& instruction, State& state)
   }
   const bool is_closed = computes_bits(form) && has_closed_inputs(form, state);
   make_registers_unknown(form.gprs_out, form.xmms_out, state);
-  for_each_bit(is_closed ? form.gprs_out : 0,
-               [&](unsigned reg) { state.set_gpr(reg, Algebra(symbols_, state.facts).derive({}, {})); });
+  for_each_bit(is_closed || counts_bits(form) ? form.gprs_out : 0, [&](unsigned reg) {
+    const Interval range = counts_bits(form) ? Interval{0, 8 * int64_t{form.first.size}} : Interval();
+    state.set_gpr(reg,
+                  Algebra(symbols_, state.facts).derive(is_closed ? Value() : state.gprs[reg], {}, range));
+  });
   if (form.flags_out != 0) {
     state.facts.set_flags(unknown_flags(form, state));
   }

@@ -118,7 +118,7 @@ class Callees::Study final : public Observer {
   }
 
   bool visit(Path& path, const Instruction& /*instruction*/) override {
-    has_branched_ = has_branched_ || path.branches != 0;
+    has_branched_ = has_branched_ || path.has_branched;
     const bool has_moved_rsp = (std::exchange(path.state.written, 0) & gpr_bit(kRsp)) != 0;
     has_overwritten_save_ = (path.state.stack.take_loss() && !has_moved_rsp) || has_overwritten_save_;
     return true;

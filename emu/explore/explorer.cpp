@@ -120,7 +120,9 @@ void Explorer::follow(PathPtr path) {
       return split_on_condition(std::move(path), site);
     } else {
       machine_.execute(instruction, path->state);
-      path->branches = std::min(path->branches + (instruction.form->is_conditional() ? 1 : 0), kManyBranches);
+      if (instruction.form->is_conditional()) {
+        path->has_branched = path->may_be_ruled_out = true;
+      }
       path->after_call = path->after_call && instruction.is_nop();
     }
     if (site.next == kNoIndex || graph_.site(site.next).starts_block) {

@@ -15,6 +15,7 @@ FlowGraph::FlowGraph(const FunctionIndex& index, Decoder& decoder, const Functio
     : index_(index),
       module_(index.module()),
       decoder_(decoder),
+      start_(function.start),
       splits_on_conditions_(splits_on_conditions),
       parts_(module_, decoder) {
   parts_.add(function);
@@ -86,7 +87,7 @@ bool FlowGraph::stays_inside(Rva from, Rva to, bool may_adopt) {
   }
   const Function* owner = index_.owner(from);
   const bool is_near = owner != nullptr ? owner == index_.owner(to) : index_.gap_around(from).contains(to);
-  return is_near && module_.is_code(to) && !index_.starts_function(to);
+  return is_near && module_.is_code(to) && (to == start_ || !index_.starts_function(to));
 }
 
 void FlowGraph::add_pads(SiteId id) {

@@ -96,6 +96,7 @@ class FlowGraph {
   const FunctionIndex& index_;
   const Module& module_;
   Decoder& decoder_;
+  Rva start_;
   bool splits_on_conditions_;
   Parts parts_;
   Handlers handlers_;

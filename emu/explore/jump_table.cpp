@@ -184,16 +184,11 @@ class TableReader {
     }
   }
 
-  /// Looks past one end of the table, for as long as entries there lead into the function now and then.
+  /// If the table were longer, it would go on with these entries.
   void add_suspects(int64_t index, int64_t step) {
-    constexpr int kMostMisses = 16;
-    int misses = 0;
-    for (uint64_t count = 0;
-         count < kMostEntries && misses < kMostMisses && array_.entry().indexes.contains(index);
-         ++count, index += step) {
-      const Rva target = target_at(index);
-      misses = parts_.contains(target) ? 0 : misses + 1;
-      if (misses == 0) {
+    constexpr int kEntries = 16;
+    for (int count = 0; count < kEntries && array_.entry().indexes.contains(index); ++count, index += step) {
+      if (const Rva target = target_at(index); parts_.contains(target)) {
         table_.suspects.push_back(target);
       }
     }

@@ -42,9 +42,6 @@ enum class Guess : uint8_t {
   kFrames,
 };
 
-/// As many as it takes for one to rule another out.
-inline constexpr int kManyBranches = 2;
-
 /// Where a path has come from.
 struct History {
   /// The instructions before this one, the latest first.
@@ -67,12 +64,14 @@ struct Path {
   /// Only padding has run since a call, which may be one that never returns.
   bool after_call = false;
   bool has_called = false;
-  /// How many branches went either way, up to `kManyBranches`.
-  int branches = 0;
+  /// Some branch or conditional move could go either way.
+  bool has_branched = false;
+  /// So could another, or it tested something computed. More facts may then rule the path out.
+  bool may_be_ruled_out = false;
   Guess guess = Guess::kNothing;
   /// No merge has made it know less than a single way would.
   bool is_exact = true;
-  /// It has branched on a value that only a merge made unknown.
+  /// It has branched on a value that only a merge, or an instruction that cannot be run, made unknown.
   bool has_blurred_turn = false;
   /// It has gone round a loop that the inputs may have ended.
   bool has_extra_round = false;

@@ -51,7 +51,7 @@ void Schedule::merge(Path& path, const Path& other, ValueSet blurred) {
   path.blurred |= blurred | other.blurred;
   path.is_exact = false;
   path.has_called = path.has_called || other.has_called;
-  path.branches = kManyBranches;
+  path.has_branched = true;
   path.counted_depths &= other.counted_depths;
   for (size_t depth = 0; depth < path.lanes.size(); ++depth) {
     path.lanes[depth] = path.lanes[depth] == other.lanes[depth] ? path.lanes[depth] : 0;

@@ -10,6 +10,14 @@ unsigned counter_condition(const Instruction& instruction) {
   return instruction.writes(kRcx) ? kIfZero + 1 : kIfZero;
 }
 
+/// Whether it compares what the caller has passed, or the place of the stack, so that either outcome can be.
+bool tests_inputs(const Comparison& comparison) {
+  const auto is_input = [](const Value& value) { return value.symbol < kEntrySymbols; };
+  const bool tests_stack = comparison.left.is_on_stack() != comparison.right.is_on_stack();
+  return comparison.kind != Comparison::kNone &&
+         (tests_stack || (is_input(comparison.left) && is_input(comparison.right)));
+}
+
 }  // namespace
 
 void Explorer::leave_block(PathPtr path, const Site& site) {
@@ -74,8 +82,8 @@ void Explorer::branch(PathPtr path, const Site& site) {
   const bool is_open = taken.is_possible() && not_taken.is_possible();
   schedule_.note_branch(*path, site, tested, !is_open);
   if (is_open) {
-    path->branches = std::min(path->branches + 1, kManyBranches);
     const Comparison& comparison = tested.comparison();
+    path->may_be_ruled_out = std::exchange(path->has_branched, true) || !tests_inputs(comparison);
     const auto is_blurred = [&](const Value& value) {
       // The counter of a loop that was not run leaves it sooner or later, so that turn is a real one.
       const Meaning& meaning = symbols.meaning(value);
@@ -107,7 +115,7 @@ void Explorer::split_on_condition(PathPtr path, const Site& site) {
     const Facts::Side side = path->state.facts.side(holds ? code : code ^ 1U, machine_.symbols());
     if (side.is_possible()) {
       PathPtr next = schedule_.copy(*path);
-      next->branches = kManyBranches;
+      next->has_branched = true;
       next->state.facts.take(side);
       machine_.execute_as_if(holds, site.instruction, next->state);
       fall_through(std::move(next), site);

@@ -16,7 +16,7 @@ enum class LaneMove : uint8_t {
   kHigh,
   /// The immediate picks the half.
   kHalf,
-  /// The immediate picks one half of a 256-bit register.
+  /// The immediate picks one lane of a wider register.
   kInsert,
   kExtract,
 };
@@ -45,9 +45,21 @@ constexpr LaneMove lane_move_of(ZydisMnemonic mnemonic) {
       return LaneMove::kHalf;
     case ZYDIS_MNEMONIC_VINSERTF128:
     case ZYDIS_MNEMONIC_VINSERTI128:
+    case ZYDIS_MNEMONIC_VINSERTF32X4:
+    case ZYDIS_MNEMONIC_VINSERTI32X4:
+    case ZYDIS_MNEMONIC_VINSERTF64X2:
+    case ZYDIS_MNEMONIC_VINSERTI64X2:
+    case ZYDIS_MNEMONIC_VINSERTF64X4:
+    case ZYDIS_MNEMONIC_VINSERTI64X4:
       return LaneMove::kInsert;
     case ZYDIS_MNEMONIC_VEXTRACTF128:
     case ZYDIS_MNEMONIC_VEXTRACTI128:
+    case ZYDIS_MNEMONIC_VEXTRACTF32X4:
+    case ZYDIS_MNEMONIC_VEXTRACTI32X4:
+    case ZYDIS_MNEMONIC_VEXTRACTF64X2:
+    case ZYDIS_MNEMONIC_VEXTRACTI64X2:
+    case ZYDIS_MNEMONIC_VEXTRACTF64X4:
+    case ZYDIS_MNEMONIC_VEXTRACTI64X4:
       return LaneMove::kExtract;
     default:
       return LaneMove::kNone;

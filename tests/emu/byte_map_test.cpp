@@ -38,6 +38,13 @@ TEST(ByteMap, AJitsCodeWithoutARowIsFound) {
   EXPECT_EQ(check(module_from_buffer(buffer, {})).summary().wrong, 2);
 }
 
+TEST(ByteMap, AJitsCodeNeedNotBehaveToNeedARow) {
+  for (const char* code :
+       {"56 ff d1 5e ff e0", "31 f6 c3", "56 ff d1 eb fc", "ff ff ff ff ff ff ff ff 56 31 f6 5e c3"}) {
+    EXPECT_THAT(result_of(module_from_buffer(from_hex(code), {})), testing::StartsWith("wrong")) << code;
+  }
+}
+
 TEST_F(Cli, CheckingNothingIsNoPass) {
   write("nothing.case", "unspool-case 1\ncode 0\n06 06 06 06\n");
   const Finished finished = shell("unspool check nothing.case");

@@ -39,6 +39,60 @@ TEST(Explorer, CodeThatTheBranchesRuleOutIsNoFault) {
               testing::StartsWith("wrong stack-moves-in-body"));
 }
 
+TEST(Explorer, KnowsWhatAnInstructionLeavesOfItsResult) {
+  const std::string fault = " 1f; xor esi, esi; 1:";
+  for (const char* never :
+       {"or ecx, 1; test ecx, ecx; jnz", "shl ecx, 4; test cl, 15; jz", "popcnt eax, ecx; cmp eax, 32; jbe",
+        "mov eax, ecx; cmp eax, ecx; je", "cmp ecx, edx; jl 1f; cmp edx, ecx; jle"}) {
+    EXPECT_EQ(result_of_body(never + fault), "correct") << never;
+  }
+  for (const char* sometimes :
+       {"or ecx, 2; test cl, 1; jnz", "shl ecx, 3; test cl, 15; jz", "popcnt eax, ecx; cmp eax, 31; jbe",
+        "cmp ecx, edx; jl 1f; cmp edx, ecx; jl", "stmxcsr [rsp]; test dword ptr [rsp], 0x8000; jz",
+        "xor eax, eax; vmcall; test eax, eax; jz", "xor eax, eax; xbegin 2f; 2: test eax, eax; jz"}) {
+    EXPECT_THAT(result_of_body(sometimes + fault), testing::StartsWith("wrong")) << sometimes;
+  }
+  EXPECT_EQ(result_of_body("mov eax, 24; mov edx, 1; shlx eax, eax, edx; cmp eax, 48; je" + fault),
+            "inconclusive");
+}
+
+TEST(Explorer, AStringInstructionGoesTheWayOfTheDirectionFlag) {
+  const auto from = [](const std::string& start) {
+    return result_of_assembly(
+        ".globl f; .seh_proc f; f: push rdi; .seh_pushreg rdi; sub rsp, 0x20; .seh_stackalloc 0x20; "
+        ".seh_endprologue;"
+        "lea rdi, " +
+        start + "; mov ecx, 4; std; rep stosq; cld; add rsp, 0x20; pop rdi; ret; .seh_endproc");
+  };
+  EXPECT_EQ(from("[rsp+0x18]"), "correct");
+  EXPECT_THAT(from("[rsp+0x38]"), testing::StartsWith("wrong save-overwritten"));
+}
+
+TEST(Explorer, ASmallCalleeRunsWithItsKnownArguments) {
+  for (const char* fill :
+       {"g: mov [rcx], rax; add rcx, 8; dec edx; jnz g; ret", "g: mov [rcx+rdx*8-8], rax; ret",
+        "g: cmp edx, 5; jne 1f; mov [rcx+0x20], rax; 1: ret"}) {
+    EXPECT_EQ(result_of_body("mov rcx, rsp; mov edx, 4; call g", fill), "correct") << fill;
+    EXPECT_THAT(result_of_body("mov rcx, rsp; mov edx, 5; call g", fill), testing::StartsWith("wrong"))
+        << fill;
+  }
+}
+
+TEST(Explorer, ACalleesResultRulesPathsOut) {
+  const std::string body = "call g; test eax, eax; jz 1f; xor esi, esi; 1:";
+  EXPECT_EQ(result_of_body(body, "g: xor eax, eax; ret"), "correct");
+  EXPECT_THAT(result_of_body(body, "g: mov eax, ecx; ret"), testing::StartsWith("wrong"));
+}
+
+TEST(Explorer, AnArmJustPastTheEndOfAnEntryIsExplored) {
+  EXPECT_THAT(
+      result_of_body(
+          "and ecx, 1; lea rdx, [rip+.Ltable]; movsxd rax, [rdx+rcx*4]; add rax, rdx; jmp rax; .Lback:",
+          ".Lout: inc eax; jmp .Lback; .section .rdata, \"dr\"; .Ltable: .long .Lback-.Ltable, "
+          ".Lout-.Ltable"),
+      testing::StartsWith("wrong"));
+}
+
 TEST(Explorer, AConditionalMoveIsABranchToo) {
   EXPECT_EQ(result_of_body("cmp ecx, 3; jz 1f; cmp ecx, 3; cmovz rsi, rdx; 1:"), "correct");
   EXPECT_THAT(result_of_body("cmp ecx, 3; jz 1f; cmp ecx, 4; cmovz rsi, rdx; 1:"),

@@ -54,6 +54,18 @@ TEST(Loops, ARoundThatDiffersFromTheOthersIsNotPassedOver) {
   EXPECT_NE(function.find(Rule::kSaveOverwritten), nullptr);
 }
 
+TEST(Loops, AFaultInOneLateRoundIsFound) {
+  const auto in_round = [](int round) {
+    return check_loop(
+               fmt::format(
+                   "xor eax, eax; 1: cmp eax, {}; jne 2f; xor esi, esi; 2: inc eax; cmp eax, 100000; jb 1b",
+                   round))
+        .verdict;
+  };
+  EXPECT_EQ(in_round(99999), Verdict::kWrong);
+  EXPECT_EQ(in_round(100000), Verdict::kCorrect);
+}
+
 TEST(Loops, OneThatPassesTheBoundIsInconclusiveAndNamesIt) {
   const FunctionReport function = check_loop(
       "mov eax, 1; mov ecx, 10000000; 1: imul eax, eax, 5; and eax, 0x3ffff; mov [rsp+rax*8], edx; and eax, "
