@@ -22,6 +22,7 @@ set(others
     explanation.cpp
     finding_text.cpp
     main.cpp
+    repair_command.cpp
     report_session.cpp
     run_command.cpp
     text_report.cpp)

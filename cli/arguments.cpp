@@ -10,6 +10,7 @@ namespace {
 constexpr const char* kFooter = R"(Examples:
   unspool check my.dll                   are its tables right at every instruction?
   unspool explain my.dll --function f    truth beside the unwinder's answer
+  unspool repair asm.obj -o fixed.obj    the same code, with right tables
   unspool COMMAND --help                 options and examples
 
 Exit status: 0 nothing wrong, 1 something wrong, 2 bad usage or input, 3 a fault of unspool's own.)";
@@ -22,6 +23,7 @@ class CommandLine {
     app_.footer(kFooter);
     add_check();
     add_explain();
+    add_repair();
     add_dump();
     add_merge();
     add_diff();
@@ -98,12 +100,19 @@ class CommandLine {
   }
 
   static void add_checking(CLI::App& command, CheckingArguments& checking) {
+    add_unwinder(command, checking.unwinder);
+    add_own_checking(command, checking);
+  }
+
+  /// What applies with the built-in unwinder alone.
+  static void add_own_checking(CLI::App& command, CheckingArguments& checking) {
     add_functions(command, checking.functions);
     command
         .add_option("--convention", checking.convention,
                     "Hold all functions to this (default: recognise private ones)")
         ->check(CLI::IsMember({"windows", "frame-pointer"}));
-    add_unwinder(command, checking.unwinder);
+    command.add_option("--syntax", checking.syntax, "The assembler that advice is for (default: go by the source)")
+        ->check(CLI::IsMember({"gas", "nasm", "masm"}));
     add_jobs(command, checking.jobs);
   }
 
@@ -151,6 +160,29 @@ class CommandLine {
         ->required()
         ->type_name("");
     add_checking(command, arguments.checking);
+  }
+
+  void add_repair() {
+    auto [command, arguments] =
+        add_command<RepairArguments>("repair", "Write the tables that the code calls for",
+                                     "  unspool repair asm.obj -o fixed.obj\n"
+                                     "  unspool repair my.dll -o fixed.dll --function deflate\n"
+                                     "  unspool repair asm.obj --patch | patch -p0");
+    command.add_option("FILE", arguments.path, "An image, object, static library or case")
+        ->required()
+        ->type_name("");
+    CLI::Option* output =
+        command.add_option("-o,--output", arguments.output, "Write the same code with right tables here")
+            ->type_name("FILE");
+    CLI::Option* patch =
+        command.add_flag("--patch", arguments.wants_patch, "Print a diff of the assembly source instead")
+            ->excludes(output);
+    command.add_option("--source", arguments.source, "The source to patch, if FILE has no line numbers")
+        ->needs(patch)
+        ->type_name("FILE");
+    command.add_flag("--drop-signature", arguments.drops_signature, "Change a signed image, which unsigns it");
+    command.add_flag("--all", arguments.all, "Show every function that stays wrong or needs fragments");
+    add_own_checking(command, arguments.checking);
   }
 
   void add_dump() {

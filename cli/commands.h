@@ -17,6 +17,8 @@ struct CheckingArguments {
   std::string convention;
   std::string unwinder = "builtin";
   unsigned jobs = 0;
+  /// Of the directives that advice names. Empty to go by the source.
+  std::string syntax;
 };
 
 /// Where a report goes, and in what form.
@@ -77,6 +79,16 @@ struct ExplainArguments {
   CheckingArguments checking;
 };
 
+struct RepairArguments {
+  std::string path;
+  std::string output;
+  bool wants_patch = false;
+  std::string source;
+  bool drops_signature = false;
+  bool all = false;
+  CheckingArguments checking;
+};
+
 struct DumpArguments {
   std::string path;
   std::vector<std::string> functions;
@@ -130,6 +142,7 @@ Exit run(const CampaignArguments& arguments);
 Exit run(const ConformanceArguments& arguments);
 Exit run(const CheckArguments& arguments);
 Exit run(const ExplainArguments& arguments);
+Exit run(const RepairArguments& arguments);
 Exit run(const DumpArguments& arguments);
 
 /// Parses the command line, and runs the command that it names.

@@ -29,7 +29,11 @@ unspool_library(
   unwind/function_tables.cpp
   unwind/stack_walk.cpp
   unwind/unwinder.cpp)
-# As one file, so that parsing and lookup are inlined into the unwinder.
+set(apart build/archive_writer.cpp build/image_writer.cpp build/object_draft.cpp build/object_writer.cpp
+          build/table_edit.cpp lines/codeview_lines.cpp lines/dwarf_lines.cpp lines/line_table.cpp)
+target_sources(unspool_decode PRIVATE ${apart})
+set_source_files_properties(${apart} PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
+# The rest as one file, so that parsing and lookup are inlined into the unwinder.
 set_target_properties(unspool_decode PROPERTIES UNITY_BUILD_BATCH_SIZE 0)
 target_link_libraries(
   unspool_decode

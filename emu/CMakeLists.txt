@@ -95,11 +95,29 @@ unspool_library(
   state/snapshot.cpp
   state/stack.cpp
   state/symbols.cpp)
+target_sources(
+  unspool_emu
+  PRIVATE inputs/sources.cpp
+          repair/atlas.cpp
+          repair/encoding.cpp
+          repair/files.cpp
+          repair/fitting.cpp
+          repair/fragments.cpp
+          repair/jit_tables.cpp
+          repair/plan.cpp
+          repair/planner.cpp
+          repair/prologs.cpp
+          repair/proposal.cpp
+          repair/repair.cpp
+          repair/survey.cpp
+          repair/territory.cpp
+          repair/true_frame.cpp)
 target_link_libraries(
   unspool_emu
   PUBLIC unspool::decode Zydis::Zydis Threads::Threads
   PRIVATE ${unicorn} ${CMAKE_DL_LIBS})
-unspool_public_headers(emu check/checker.h check/report.h check/rules.h explore/register_set.h explore/turn.h)
+unspool_public_headers(emu check/checker.h check/report.h check/rules.h explore/register_set.h explore/turn.h
+                       repair/jit_tables.h)
 
 add_library(unspool_plugin INTERFACE)
 add_library(unspool::plugin ALIAS unspool_plugin)

@@ -8,7 +8,6 @@
 namespace unspool::coff {
 namespace {
 
-constexpr size_t kSectionHeaderSize = 40;
 constexpr uint8_t kClassExternal = 2;
 constexpr uint8_t kClassStatic = 3;
 constexpr uint8_t kClassLabel = 6;
@@ -29,15 +28,11 @@ constexpr std::array<Machine, 9> kOtherMachines = {{{0x014c, "32-bit x86"},
                                                     {0xa64e, "ARM64X"},
                                                     {0xaa64, "ARM64"}}};
 
-size_t symbol_size(const FileHeader& header) {
-  return header.big ? 20 : 18;
-}
-
 Bytes string_table(Bytes file, const FileHeader& header) {
   if (header.symbol_table == 0) {
     return {};
   }
-  return tail(file, header.symbol_table + (uint64_t{header.symbol_count} * symbol_size(header)));
+  return tail(file, header.symbol_table + (uint64_t{header.symbol_count} * header.symbol_size()));
 }
 
 uint64_t decode_base64(std::string_view digits) {
@@ -172,7 +167,7 @@ Result<std::vector<SymbolRecord>> read_symbols(Bytes file, const FileHeader& hea
   if (header.symbol_table == 0 || header.symbol_count == 0) {
     return {};
   }
-  const size_t size = symbol_size(header);
+  const size_t size = header.symbol_size();
   const auto table = slice(file, header.symbol_table, uint64_t{header.symbol_count} * size);
   if (!table) {
     return fail("truncated: the file ends inside the symbol table");
@@ -199,6 +194,20 @@ Result<Bytes> raw_data(Bytes file, const SectionHeader& section) {
   }
   return fail(fmt::format("truncated: section {} needs {} bytes, and the file has {}", section.name,
                           uint64_t{section.raw_offset} + section.raw_size, file.size()));
+}
+
+Result<Bytes> relocation_rows(Bytes file, const SectionHeader& section) {
+  uint64_t start = section.relocation_offset;
+  uint64_t count = section.relocation_count;
+  if (section.has_many_relocations() && count == UINT16_MAX) {
+    // The first row holds the true count, itself included.
+    count = std::max(field<uint32_t>(file, start), 1U) - 1;
+    start += kRelocationSize;
+  }
+  if (const std::optional<Bytes> rows = slice(file, count != 0 ? start : 0, count * kRelocationSize)) {
+    return *rows;
+  }
+  return fail(fmt::format("truncated: the file ends inside the relocations of {}", section.name));
 }
 
 void append_table_rows(Bytes bytes, std::vector<RuntimeFunction>& table) {

@@ -11,6 +11,8 @@ namespace unspool::coff {
 
 inline constexpr uint16_t kMachineAmd64 = 0x8664;
 inline constexpr size_t kFileHeaderSize = 20;
+inline constexpr size_t kSectionHeaderSize = 40;
+inline constexpr size_t kRelocationSize = 10;
 
 struct FileHeader {
   uint16_t machine = 0;
@@ -20,6 +22,8 @@ struct FileHeader {
   uint32_t symbol_count = 0;
   /// A bigobj file has 32-bit section numbers, and so 20-byte symbols.
   bool big = false;
+
+  size_t symbol_size() const { return big ? 20 : 18; }
 };
 
 /// How the linker chooses among the copies of a section.
@@ -84,6 +88,8 @@ Result<std::vector<SectionHeader>> read_section_headers(Bytes file, const FileHe
 Result<std::vector<SymbolRecord>> read_symbols(Bytes file, const FileHeader& header);
 /// The section's bytes in the file.
 Result<Bytes> raw_data(Bytes file, const SectionHeader& section);
+/// The section's relocations in the file, without the one that only holds their count.
+Result<Bytes> relocation_rows(Bytes file, const SectionHeader& section);
 /// Appends the whole rows in `bytes`.
 void append_table_rows(Bytes bytes, std::vector<RuntimeFunction>& table);
 

@@ -14,7 +14,6 @@ constexpr uint64_t kObjectBase = 0x180000000;
 constexpr uint64_t kLowObjectBase = 0x1f400000;
 /// REL32 must reach from anywhere to anywhere.
 constexpr uint64_t kLargestLayout = uint64_t{1} << 31U;
-constexpr size_t kRelocationSize = 10;
 constexpr uint32_t kAnonymousSignature = 0xffff0000;
 constexpr size_t kBigHeaderSize = 56;
 constexpr std::array<uint8_t, 16> kBigObjectId = {0xc7, 0xa1, 0xba, 0xd1, 0xee, 0xba, 0xa9, 0x4b,
@@ -75,6 +74,7 @@ class Linker {
     if (!layout) {
       return fail(layout.error());
     }
+    module_.file = file_;
     sections_ = std::move(layout->sections);
     place_symbols(layout->end);
     if (const Result<void> found = find_relocations(); !found) {
@@ -125,16 +125,9 @@ class Linker {
   }
 
   Result<Bytes> relocation_rows(const coff::SectionHeader& section) {
-    uint64_t start = section.relocation_offset;
-    uint64_t count = section.relocation_count;
-    if (section.has_many_relocations() && count == UINT16_MAX) {
-      // The first row holds the true count, itself included.
-      count = std::max(field<uint32_t>(file_, start), 1U) - 1;
-      start += kRelocationSize;
-    }
-    const std::optional<Bytes> rows = slice(file_, start, count * kRelocationSize);
+    const Result<Bytes> rows = coff::relocation_rows(file_, section);
     if (!rows) {
-      return fail(fmt::format("truncated: the file ends inside the relocations of {}", section.name));
+      return rows;
     }
     relocation_bytes_ += rows->size();
     if (relocation_bytes_ > file_.size()) {
@@ -158,7 +151,7 @@ class Linker {
   /// ADDR32 in the function table is a mistake, and no reason to move the object.
   bool holds_short_addresses() const {
     for (size_t index = 0; index < sections_.size(); ++index) {
-      for (Bytes row = relocation_rows_[index]; !row.empty(); row = tail(row, kRelocationSize)) {
+      for (Bytes row = relocation_rows_[index]; !row.empty(); row = tail(row, coff::kRelocationSize)) {
         if (is_short_address(field<uint16_t>(row, 8)) && !coff::is_function_table(sections_[index].header)) {
           return true;
         }
@@ -168,7 +161,7 @@ class Linker {
   }
 
   Result<void> relocate(const coff::PlacedSection& section, Bytes rows) {
-    for (Bytes row = rows; !row.empty(); row = tail(row, kRelocationSize)) {
+    for (Bytes row = rows; !row.empty(); row = tail(row, coff::kRelocationSize)) {
       const auto offset = field<uint32_t>(row, 0);
       const auto index = field<uint32_t>(row, 4);
       const auto type = field<uint16_t>(row, 8);
@@ -226,17 +219,7 @@ bool holds_only_gcc_lto(const std::vector<coff::SymbolRecord>& symbols) {
   return std::ranges::count(symbols, "__gnu_lto_slim", &coff::SymbolRecord::name) > 0;
 }
 
-}  // namespace
-
-bool looks_like_object(Bytes file) {
-  return field<uint32_t>(file, 0) == kAnonymousSignature || coff::is_known_machine(field<uint16_t>(file, 0));
-}
-
-bool is_import_stub(Bytes file) {
-  return field<uint32_t>(file, 0) == kAnonymousSignature && load<uint16_t>(file, 4) == 0;
-}
-
-Result<Module> read_coff_object(Bytes file) {
+Result<ObjectFile> read_object_file(Bytes file) {
   const Result<coff::FileHeader> header = read_object_header(file);
   if (!header) {
     return fail(header.error());
@@ -256,7 +239,34 @@ Result<Module> read_coff_object(Bytes file) {
     return unsupported("a GCC LTO object: it holds no machine code, so check the linked image");
   }
   attach_comdats(*sections, *symbols);
-  return Linker(file, std::move(*symbols)).link(*sections);
+  return ObjectFile{*header, std::move(*sections), std::move(*symbols)};
+}
+
+}  // namespace
+
+bool looks_like_object(Bytes file) {
+  return field<uint32_t>(file, 0) == kAnonymousSignature || coff::is_known_machine(field<uint16_t>(file, 0));
+}
+
+bool is_import_stub(Bytes file) {
+  return field<uint32_t>(file, 0) == kAnonymousSignature && load<uint16_t>(file, 4) == 0;
+}
+
+Result<Module> read_coff_object(Bytes file) {
+  return read_object_file(file).and_then(
+      [&](ObjectFile object) { return Linker(file, std::move(object.symbols)).link(object.sections); });
+}
+
+Result<ObjectFile> read_placed_object(Bytes file) {
+  Result<ObjectFile> object = read_object_file(file);
+  Module copies;
+  const Result<coff::Layout> layout =
+      object ? coff::place_sections(file, object->sections, kLargestLayout, copies) : fail(object.error());
+  if (!layout) {
+    return fail(layout.error());
+  }
+  std::ranges::transform(layout->sections, object->sections.begin(), &coff::PlacedSection::header);
+  return object;
 }
 
 }  // namespace unspool

@@ -90,6 +90,8 @@ struct Module {
   std::vector<Rva> weak_references;
   /// The first row that covers an address counts, as in an unsorted table that went to RtlAddFunctionTable.
   bool table_is_scanned = false;
+  /// The image or the object that it was read from, if any.
+  Bytes file;
 
   const Section* section_at(uint64_t rva) const;
   /// The bytes from `rva` to the end of its section's data; empty if there are none.

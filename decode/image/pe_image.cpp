@@ -174,6 +174,7 @@ Result<Module> read_pe_image(Bytes file) {
     return fail(sections.error());
   }
   Module module;
+  module.file = file;
   module.image_base = field<uint64_t>(headers->optional, 24);
   const auto entry_point = field<Rva>(headers->optional, 16);
   const Result<void> loaded =

@@ -49,6 +49,14 @@ struct Note {
   std::string text;
 };
 
+/// A line of the source that some code came from.
+struct SourceLine {
+  std::string file;
+  uint32_t line = 0;
+  /// Empty if the file is not at hand.
+  std::string text;
+};
+
 /// All that one function does wrong for one cause.
 struct Finding {
   Rule rule = Rule::kFrameMismatch;
@@ -72,6 +80,8 @@ struct Finding {
   /// Identifies it across builds. Set by `Policy`, as the waiver is.
   std::string fingerprint;
   Waiver waiver = Waiver::kNone;
+  /// That of `location()`. Set by the program, where debug information gives one.
+  std::optional<SourceLine> source;
 
   Level level() const { return info(rule).level; }
   std::string_view fix() const { return advice.empty() ? info(rule).fix : advice; }

@@ -47,6 +47,9 @@ std::vector<Rva> resolve_selector(const Module& module, std::string_view selecto
   };
   add_symbols([&](std::string_view name) { return name == selector; });
   if (addresses.empty()) {
+    std::vector<std::string_view> names;
+    std::ranges::transform(module.symbols, std::back_inserter(names), &Symbol::name);
+    prepare_to_demangle(names);
     add_symbols([&](std::string_view name) { return is_demangled_as(std::string(name), selector); });
   }
   return addresses;

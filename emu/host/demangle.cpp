@@ -1,38 +1,77 @@
 #include "emu/host/demangle.h"
 
 #include <cxxabi.h>
-#include <dlfcn.h>
 #include <fmt/format.h>
 
 #include <array>
 #include <memory>
+#include <mutex>
+#include <sstream>
+#include <unordered_map>
 
+#include "emu/host/subprocess.h"
 #include "emu/host/text.h"
 
 namespace unspool {
 namespace {
 
-using LlvmDemangle = std::string (*)(std::string_view);
+// Demanglers recurse, and a few bytes can stand for a vast name.
+constexpr size_t kLongestName = 1024;
 
-/// llvm::demangle(std::string_view), which has had this signature since LLVM 17. It is looked up at run
-/// time, so that neither the build nor the package needs LLVM.
-LlvmDemangle find_llvm_demangle() {
-#ifdef __GLIBCXX__
-  for (int version = 30; version >= 17; --version) {
-    for (const std::string& name :
-         {fmt::format("libLLVM-{}.so", version), fmt::format("libLLVM.so.{}.1", version)}) {
-      void* library = dlopen(name.c_str(), RTLD_LAZY | RTLD_LOCAL);
-      void* function =
-          library != nullptr
-              ? dlsym(library, "_ZN4llvm8demangleB5cxx11ESt17basic_string_viewIcSt11char_traitsIcEE")
-              : nullptr;
-      if (function != nullptr) {
-        return reinterpret_cast<LlvmDemangle>(function);
+/// The names that only LLVM's programs can read. Starting one takes as long as reading thousands of names, so
+/// the answers are kept.
+class LlvmNames {
+ public:
+  static bool is_for(std::string_view name) {
+    return name.size() <= kLongestName && (name.starts_with('?') || name.starts_with("_R")) && printable(name) == name;
+  }
+
+  void learn(std::span<const std::string_view> names) {
+    const std::scoped_lock lock(mutex_);
+    Command microsoft;
+    Command rust;
+    for (const std::string_view name : names) {
+      if (is_for(name) && known_.try_emplace(std::string(name)).second) {
+        (name.starts_with('?') ? microsoft : rust).emplace_back(name);
+      }
+    }
+    ask("llvm-undname", microsoft, true);
+    ask("llvm-cxxfilt", rust, false);
+  }
+
+  std::string readable(std::string_view name) {
+    learn(std::array{name});
+    const std::scoped_lock lock(mutex_);
+    return known_[std::string(name)];
+  }
+
+ private:
+  void ask(std::string_view program, std::span<const std::string> names, bool repeats_names) {
+    // This many of the longest names still fit a command line.
+    constexpr size_t kAtOnce = 1500;
+    const std::vector<std::filesystem::path> tools = names.empty() ? std::vector<std::filesystem::path>() : find_programs(program);
+    for (size_t first = 0; first < names.size() && !tools.empty(); first += kAtOnce) {
+      const std::span<const std::string> batch = names.subspan(first, std::min(kAtOnce, names.size() - first));
+      Command command = {tools.back().string()};
+      command.insert(command.end(), batch.begin(), batch.end());
+      std::istringstream answers(run_program(command, {.output_limit = size_t{64} << 20U, .may_fail = true}).value_or(""));
+      for (const std::string& name : batch) {
+        std::string text;
+        while (repeats_names && text != name && std::getline(answers, text)) {
+        }
+        std::getline(answers, text);
+        known_[name] = text == name || text.find("Invalid mangled name") != std::string::npos ? "" : text;
       }
     }
   }
-#endif
-  return nullptr;
+
+  std::mutex mutex_;
+  std::unordered_map<std::string, std::string> known_;
+};
+
+LlvmNames& llvm_names() {
+  static LlvmNames names;
+  return names;
 }
 
 std::string demangle_itanium(const std::string& name) {
@@ -76,21 +115,15 @@ std::string tidy_rust_name(std::string text) {
 
 }  // namespace
 
+void prepare_to_demangle(std::span<const std::string_view> names) {
+  llvm_names().learn(names);
+}
+
 std::string demangle(const std::string& name) {
-  // Demanglers recurse, and a few bytes can stand for a vast name.
-  constexpr size_t kLongestName = 1024;
-  if (name.size() > kLongestName) {
-    return "";
-  }
-  if (name.starts_with("_Z")) {
+  if (name.starts_with("_Z") && name.size() <= kLongestName) {
     return tidy_rust_name(demangle_itanium(name));
   }
-  if (!name.starts_with('?') && !name.starts_with("_R")) {
-    return "";
-  }
-  static const LlvmDemangle llvm_demangle = find_llvm_demangle();
-  const std::string text = llvm_demangle != nullptr ? llvm_demangle(name) : name;
-  return text != name ? text : "";
+  return LlvmNames::is_for(name) ? llvm_names().readable(name) : "";
 }
 
 bool is_demangled_as(const std::string& name, std::string_view text) {

@@ -180,7 +180,7 @@ Result<std::string> run_program(const Command& command, const ProgramOptions& op
     return child ? fail(fmt::format("timed out after {} s", options.time_limit.count()))
                  : fail(child.error());
   }
-  if (*status != 0) {
+  if (*status != 0 && !options.may_fail) {
     const std::string how = WIFEXITED(*status) ? fmt::format("failed with status {}", WEXITSTATUS(*status))
                                                : fmt::format("crashed with signal {}", WTERMSIG(*status));
     return fail(output.empty() ? how : fmt::format("{}: {}", how, most_telling_line(output)));

@@ -23,6 +23,8 @@ struct ProgramOptions {
   std::filesystem::path directory;
   /// Output beyond this is read and dropped.
   size_t output_limit = size_t{1} << 20U;
+  /// Its output is given whatever its exit status is.
+  bool may_fail = false;
 };
 
 /// Gives stdout and stderr together. The error says how the program failed, with the line that says why.

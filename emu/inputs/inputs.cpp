@@ -77,13 +77,18 @@ std::vector<Input> read_inputs(const InputFile& file) {
   const Result<FileContents> contents = file.error ? fail(*file.error) : read_file(file.path);
   std::vector<Input> inputs = contents ? read_inputs(file.path.string(), contents->bytes)
                                        : only(file.path.string(), fail(contents.error()));
+  std::vector<const Module*> modules;
   for (Input& input : inputs) {
     if (input.content) {
+      modules.push_back(&input.content->module);
       input.content->module.storage.push_back(contents->owner);
       add_pdb_names(file.path, input.content->module);
     } else if (file.is_from_folder) {
       input.is_skipped = input.content.error().is_unsupported || (contents && contents->bytes.empty());
     }
+  }
+  if (modules.size() > 1) {
+    prepare_names(modules);
   }
   return inputs;
 }

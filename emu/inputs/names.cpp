@@ -51,7 +51,22 @@ void add_records(std::string_view listing, std::string_view kind, Module& module
 
 }  // namespace
 
+void prepare_names(std::span<const Module* const> modules) {
+  std::vector<std::string_view> names;
+  for (const Module* module : modules) {
+    for (const Symbol& symbol : module->symbols) {
+      if (module->is_code(symbol.rva)) {
+        names.push_back(symbol.name);
+      }
+    }
+  }
+  prepare_to_demangle(names);
+}
+
 void add_demangled_names(ModuleReport& report) {
+  std::vector<std::string_view> names;
+  std::ranges::transform(report.functions, std::back_inserter(names), &FunctionReport::name);
+  prepare_to_demangle(names);
   for (FunctionReport& function : report.functions) {
     function.demangled = demangle(function.name);
   }

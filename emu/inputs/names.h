@@ -7,6 +7,9 @@
 
 namespace unspool {
 
+/// Saves `add_demangled_names` from starting a program for each of these modules.
+void prepare_names(std::span<const Module* const> modules);
+
 void add_demangled_names(ModuleReport& report);
 
 /// Adds the function names of the PDB beside an image, if it is that build's and llvm-pdbutil is installed.

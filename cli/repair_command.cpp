@@ -1,0 +1,113 @@
+#include "cli/checking.h"
+#include "cli/finding_text.h"
+#include "emu/host/files.h"
+#include "emu/host/text.h"
+#include "emu/inputs/names.h"
+#include "emu/repair/files.h"
+
+namespace unspool::cli {
+namespace {
+
+/// Says what a repair has done, and what is left for the user.
+class RepairAccount {
+ public:
+  explicit RepairAccount(bool shows_all) : shows_all_(shows_all) {}
+
+  void add(const std::string& name, Repair& repair) {
+    add_demangled_names(repair.report);
+    were_wrong_ += repair.were_wrong;
+    internal_errors_ += repair.report.internal_errors;
+    for (const FunctionReport& function : repair.report.functions) {
+      if (const auto form = repair.forms.find(function.rva); form != repair.forms.end()) {
+        ++forms_[static_cast<size_t>(form->second)];
+        inconclusive_ += function.verdict == Verdict::kInconclusive ? 1 : 0;
+        if (form->second == repair::Form::kFragments && (shows_all_ || fragmented_.size() < kFewFunctions)) {
+          fragmented_.push_back(display_name(function));
+        }
+      }
+      if (function.verdict == Verdict::kWrong && (++still_wrong_ <= kFewFunctions || shows_all_)) {
+        write_faults(name, repair, function);
+      }
+    }
+  }
+
+  Exit finish() const {
+    if (still_wrong_ > kFewFunctions && !shows_all_) {
+      console_.line("  and {} more; --all shows them\n", still_wrong_ - kFewFunctions);
+    }
+    const auto [plain, chained, fragments] = forms_;
+    if (fragments != 0) {
+      console_.line("fragments, which Windows accepts and some other unwinders do not, were needed for {}{}",
+                    fmt::join(fragmented_, ", "), fragments > fragmented_.size() ? " and others" : "");
+    }
+    if (plain + chained + fragments != 0) {
+      console_.line("new tables for {}: {} with one record, {} with chained saves, {} in fragments{}",
+                    count_of(plain + chained + fragments, "function"), plain, chained, fragments,
+                    inconclusive_ != 0 ? fmt::format("; {} now inconclusive", inconclusive_) : "");
+    }
+    console_.line("{} wrong before, {} now", count_of(were_wrong_, "function"), still_wrong_);
+    if (internal_errors_ != 0) {
+      refuse(fmt::format("internal error in {}", count_of(internal_errors_, "function")));
+      return Exit::kInternalFault;
+    }
+    return still_wrong_ != 0 ? Exit::kSomethingWrong : Exit::kNothingWrong;
+  }
+
+ private:
+  static constexpr size_t kFewFunctions = 5;
+
+  void write_faults(const std::string& name, const Repair& repair, const FunctionReport& function) const {
+    for (const Finding& finding : function.findings) {
+      if (finding.level() == Level::kError) {
+        console_.write(format_finding(console_, name, repair.module, function, finding) + format_advice(console_, finding));
+      }
+    }
+    if (const auto refusal = repair.refusals.find(function.rva); refusal != repair.refusals.end()) {
+      console_.line("  {} {}", console_.paint(Style::kYellow, "left as it was:"), refusal->second);
+    }
+    console_.write("\n");
+  }
+
+  Console console_;
+  bool shows_all_;
+  size_t were_wrong_ = 0;
+  size_t still_wrong_ = 0;
+  size_t inconclusive_ = 0;
+  size_t internal_errors_ = 0;
+  std::array<size_t, 3> forms_{};
+  std::vector<std::string> fragmented_;
+};
+
+Exit write_repaired(const RepairArguments& arguments, const CheckOptions& options) {
+  const Result<FileContents> input = read_file(arguments.path);
+  Result<RepairedFile> repaired =
+      input ? repair_file(arguments.path, input->bytes, {options, arguments.drops_signature}) : fail(input.error());
+  if (!repaired) {
+    return refuse(describe_error(arguments.path, repaired.error()));
+  }
+  if (const Result<void> written = write_file(arguments.output, as_text(repaired->bytes)); !written) {
+    return refuse(written.error());
+  }
+  Exit status = Exit::kNothingWrong;
+  RepairAccount account(arguments.all);
+  for (RepairedFile::Part& part : repaired->parts) {
+    if (part.repair) {
+      account.add(part.name, *part.repair);
+    } else if (!part.repair.error().is_unsupported) {
+      status = refuse(describe_error(part.name, part.repair.error()));
+    }
+  }
+  return std::max(status, account.finish());
+}
+
+}  // namespace
+
+Exit run(const RepairArguments& arguments) {
+  const Result<CheckOptions> options = to_options(arguments.checking);
+  if (!options) {
+    return refuse(options.error());
+  }
+  return write_repaired(arguments, *options);
+}
+
+}  // namespace unspool::cli

@@ -1,0 +1,62 @@
+#pragma once
+
+#include <map>
+
+#include "emu/check/checker.h"
+#include "emu/repair/territory.h"
+
+namespace unspool::repair {
+
+/// The true frames of some functions of a module, and of all others that share code with them.
+class Atlas {
+ public:
+  /// `report` is that of `module`. Both must outlive the atlas.
+  Atlas(const Module& module, const ModuleReport& report, const CheckOptions& options);
+
+  /// Surveys the functions at these addresses. Unless they are `surely_entered`, one that others run into with
+  /// their frame in place is taken for a part of those.
+  void add(std::span<const Rva> entries, bool surely_entered);
+  bool has(Rva entry) const { return surveys_.contains(entry); }
+
+  /// Their stops live as long as the atlas.
+  std::vector<Territory> territories();
+
+  /// The module without the rows that cannot be used.
+  const Module& module() const { return index_.module(); }
+  const FunctionIndex& index() const { return index_; }
+  Decoder& decoder(unsigned job) { return workers_[job]->bench.decoder; }
+  /// How many jobs to use for this many functions. Each gets a decoder.
+  unsigned jobs_for(size_t count);
+
+ private:
+  struct Worker {
+    explicit Worker(const FunctionIndex& index) : callees(index, bench) {}
+
+    Workbench bench;
+    Callees callees;
+  };
+
+  bool is_certain_entry(Rva rva) const;
+  Survey survey(Rva entry, Worker& worker) const;
+  std::vector<Rva> neighbours_of(const Survey& survey) const;
+  std::set<Rva> mere_parts() const;
+
+  const ModuleReport& report_;
+  std::optional<Convention> convention_;
+  unsigned most_jobs_;
+  std::optional<Module> usable_;
+  FunctionIndex index_;
+  std::vector<std::unique_ptr<Worker>> workers_;
+  std::set<Rva> entries_;
+  std::set<Rva> surely_entered_;
+  std::map<Rva, Survey> surveys_;
+  FramePool frames_;
+};
+
+/// The function of a report that starts at `entry`, or null.
+const FunctionReport* reported_function(const ModuleReport& report, Rva entry);
+
+/// Whether its rows or records are so broken that it could not be run.
+bool has_unusable_tables(const FunctionReport& function);
+
+}  // namespace unspool::repair

@@ -1,0 +1,12 @@
+#pragma once
+
+#include "decode/build/table_edit.h"
+#include "emu/repair/plan.h"
+
+namespace unspool::repair {
+
+/// The rows and records of version 1 that say what a plan says. Version 2 serves where there are to be no
+/// epilogs, since it makes the unwinder read no code.
+NewTables encode_plan(const Plan& plan, Rva origin);
+
+}  // namespace unspool::repair

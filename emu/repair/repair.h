@@ -1,0 +1,36 @@
+// Gives a module the tables that its code calls for.
+#pragma once
+
+#include <map>
+
+#include "decode/build/table_edit.h"
+#include "decode/result.h"
+#include "emu/check/checker.h"
+#include "emu/repair/plan.h"
+
+namespace unspool {
+
+/// Carries out an edit, and reads the result back as `check` would. Sections of code may move, but must keep
+/// their order and their sizes.
+using Rebuilder = std::function<Result<Module>(const TableEdit& edit)>;
+
+/// What came of a repair.
+struct Repair {
+  /// The last result of the rebuilder, or the module as it was if nothing has changed.
+  Module module;
+  /// On that module. If only some functions were to be repaired, it lists only those.
+  ModuleReport report;
+  bool has_changed = false;
+  /// How many of those functions were wrong before.
+  size_t were_wrong = 0;
+  /// The form of each function's new tables, and why others got none, by their addresses in `module`.
+  std::map<Rva, repair::Form> forms;
+  std::map<Rva, std::string> refusals;
+};
+
+/// Repairs the functions that are wrong, among those that `options` selects. The result has been checked, and
+/// has no fault that the module lacked. Without a rebuilder, the new records get a section above all others.
+Result<Repair> repair_module(const Module& module, Checker& checker, const CheckOptions& options = {},
+                             Rebuilder rebuild = nullptr);
+
+}  // namespace unspool
