@@ -9,22 +9,24 @@ namespace {
 /// Room for a copy of the record that names the handler.
 constexpr Rva kLargestRecord = 0x400;
 
-bool row_fits(const Module& module, const RuntimeFunction* row, const Territory& territory, const Probe& probe) {
+RegisterSet misfit_of(const Module& module, const RuntimeFunction* row, const Territory& territory, const Probe& probe) {
   static const std::array<Context, 2> callers = {callers_context(false), callers_context(true)};
   if (probe.recoverable == 0) {
-    return true;
+    return 0;
   }
   const Context& caller = callers[territory.is_interrupt ? 1 : 0];
   const FrameSample sample(probe.frame(), caller, module.image_base + probe.stop->rva);
   const UnwindResult<Frame> frame = unwind_frame(module, row, sample.registers(), sample);
-  return frame && (wrong_registers(caller, frame->caller) & probe.recoverable) == 0 &&
-         (frame->handler || !probe.needs_handler);
+  if (!frame || (probe.needs_handler && !frame->handler)) {
+    return probe.recoverable;
+  }
+  return wrong_registers(caller, frame->caller) & probe.recoverable;
 }
 
 }  // namespace
 
 bool tables_fit(const Module& module, const Territory& territory, const Probe& probe) {
-  return row_fits(module, module.find_entry(probe.stop->rva), territory, probe);
+  return misfit_of(module, module.find_entry(probe.stop->rva), territory, probe) == 0;
 }
 
 Fitting::Fitting(const Module& module, const Territory& territory, Rva origin)
@@ -63,10 +65,10 @@ void Fitting::wear(const Plan& plan, const std::optional<Fragment>& fragment) {
   }
 }
 
-bool Fitting::fits(const Probe& probe) const {
+RegisterSet Fitting::misfit(const Probe& probe) const {
   const Rva rva = probe.stop->rva;
   const RuntimeFunction row{is_primary_ ? territory_.entry : rva, rva + 1, record_};
-  return row_fits(scratch_, &row, territory_, probe);
+  return misfit_of(scratch_, &row, territory_, probe);
 }
 
 }  // namespace unspool::repair

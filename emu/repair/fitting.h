@@ -16,7 +16,8 @@ class Fitting {
 
   /// From now on, all the code is described by `fragment`, or else by the plan's primary record.
   void wear(const Plan& plan, const std::optional<Fragment>& fragment);
-  bool fits(const Probe& probe) const;
+  /// The registers that are wrong and need not be; all of them if the handler is missed.
+  RegisterSet misfit(const Probe& probe) const;
 
  private:
   const Module& module_;

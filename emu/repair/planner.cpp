@@ -141,7 +141,7 @@ Plan Planner::bare_plan(Record primary) const {
 
 size_t Planner::end_of_fit(const Plan& plan, const std::optional<Fragment>& fragment, size_t first, size_t end) {
   fitting_.wear(plan, fragment);
-  while (first < end && fitting_.fits(probes_[first])) {
+  while (first < end && fitting_.misfit(probes_[first]) == 0) {
     ++first;
   }
   return first;
@@ -237,28 +237,30 @@ Result<Plan> Planner::plan() {
   return std::move(*best);
 }
 
-std::vector<bool> Planner::fits_of(const Record& record) {
-  const Plan plan = bare_plan(record);
-  fitting_.wear(plan, std::nullopt);
-  std::vector<bool> fits;
-  fits.reserve(probes_.size());
+std::vector<RegisterSet> Planner::misfits_of(const Record& record) {
+  fitting_.wear(bare_plan(record), std::nullopt);
+  std::vector<RegisterSet> misfits;
+  misfits.reserve(probes_.size());
   for (const Probe& probe : probes_) {
-    fits.push_back(fitting_.fits(probe));
+    misfits.push_back(fitting_.misfit(probe));
   }
-  return fits;
+  return misfits;
 }
 
 Record Planner::best_single_record() {
+  // Finding the caller at all counts for more than any register.
+  using Cost = std::pair<uint64_t, uint64_t>;
   Record best;
-  std::optional<uint64_t> fewest;
+  std::optional<Cost> lowest;
   for (Record& record : candidates()) {
-    const std::vector<bool> fits = fits_of(record);
-    uint64_t misfits = 0;
-    for (size_t index = 0; index < fits.size(); ++index) {
-      misfits += fits[index] ? 0 : probes_[index].weight;
+    const std::vector<RegisterSet> misfits = misfits_of(record);
+    Cost cost;
+    for (size_t index = 0; index < misfits.size(); ++index) {
+      cost.first += (misfits[index] & kRspBit) != 0 ? probes_[index].weight : 0;
+      cost.second += uint64_t{probes_[index].weight} * static_cast<unsigned>(std::popcount(misfits[index]));
     }
-    if (!fewest || misfits < *fewest) {
-      fewest = misfits;
+    if (!lowest || cost < *lowest) {
+      lowest = cost;
       best = std::move(record);
     }
   }

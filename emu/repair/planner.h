@@ -23,8 +23,8 @@ class Planner {
   Record best_single_record();
 
   std::span<const Probe> probes() const { return probes_; }
-  /// Whether that record alone would be right at each probe.
-  std::vector<bool> fits_of(const Record& record);
+  /// For each probe, the registers that one record alone would get wrong and need not.
+  std::vector<RegisterSet> misfits_of(const Record& record);
 
  private:
   void choose_probes();

@@ -33,6 +33,9 @@ class PrologReader {
     }
   }
 
+  /// The format wants pushes first, so later ones are described as saves until this is called.
+  void allow_late_pushes() { pushes_late_ = true; }
+
   /// Where in the stack a register points most often. Nothing if it never does.
   std::optional<int64_t> usual_address(Gpr reg) const {
     std::map<int64_t, uint64_t> weights;
@@ -118,11 +121,16 @@ class PrologReader {
     }
   }
 
+  bool may_push() const {
+    const auto makes_room = [](const Step& step) { return step.kind == Step::kAllocate && step.amount > 8; };
+    return pushes_late_ || std::ranges::none_of(record_.steps, makes_room);
+  }
+
   void grow_to(int64_t rsp, const Probe& probe) {
     for (const Holding& holding : std::views::reverse(probe.frame().holdings)) {
       const bool is_next = holding.place == Place{Place::kTop, depth_ - 8} && depth_ - 8 >= rsp;
       if (is_next && (holding.value & kGprBits & kNonvolatileBits & ~restored_by(record_)) != 0 &&
-          lasts(holding, probe)) {
+          may_push() && lasts(holding, probe)) {
         record_.steps.push_back({Step::kPush, register_number(holding.value), 0, offset_of(probe)});
         depth_ -= 8;
       }
@@ -199,6 +207,8 @@ class PrologReader {
   /// Those that a prolog can hold.
   std::vector<const Probe*> start_;
 
+  bool pushes_late_ = false;
+
   Record record_;
   int64_t depth_ = kEntryOffset;
   /// Whether a frame is the one that the record is meant for.
@@ -233,6 +243,8 @@ std::vector<Record> propose_prologs(const Territory& territory, std::span<const 
   for (const Gpr reg : kVolatileGprs) {
     add_frame_pointer(reg, std::nullopt);
   }
+  reader.allow_late_pushes();
+  add(reader.from_rsp(INT64_MIN));
   return records;
 }
 

@@ -25,14 +25,14 @@ void merge_stops(std::vector<Stop>& stops, FramePool& frames) {
 /// Notes the frame at every state of one exploration.
 class Surveyor final : public Observer {
  public:
-  Surveyor(Callees& callees, Convention convention) : callees_(callees), convention_(convention) {}
+  Surveyor(const FlowGraph& graph, Callees& callees, Convention convention)
+      : graph_(graph), callees_(callees), convention_(convention) {}
 
   bool visit(Path& path, const Instruction& instruction) override {
-    scratch_.read(path.state);
-    if (last_ == nullptr || *last_ != scratch_) {
-      last_ = frames_.keep(scratch_);
-      note_losses(*last_);
+    if (may_have_other_frame(path)) {
+      read_frame(path.state);
     }
+    previous_ = instruction;
     // What follows a call need not be code.
     const uint8_t length = path.at_return_address ? 1 : instruction.length;
     (path.guess == Guess::kNothing ? stops_ : guessed_)
@@ -91,17 +91,41 @@ class Surveyor final : public Observer {
   }
 
  private:
-  void note_losses(const TrueFrame& frame) {
-    const RegisterSet saved = frame.saved();
-    ever_saved_ |= saved;
-    lost_ |= ~(saved | frame.in_place);
+  /// Most instructions only compute. Reading the frame anew after each would double the time of a survey.
+  bool may_have_other_frame(const Path& path) const {
+    const Form* form = previous_.form;
+    if (!previous_.flows(Flow::kNext) || previous_.next() != path.rva || path.at_return_address ||
+        graph_.sites()[path.site].starts_block || form->memory.writes || form->writes_hidden_memory) {
+      return true;
+    }
+    bool moves_pointer = (form->gprs_out & stack_pointers_) != 0;
+    for_each_bit(form->gprs_out & kGprBits,
+                 [&](unsigned reg) { moves_pointer = moves_pointer || path.state.gprs[reg].is_on_stack(); });
+    return moves_pointer || (kNonvolatileBits & ~path.state.changed_registers()) != last_->in_place;
   }
 
+  void read_frame(const State& state) {
+    stack_pointers_ = 0;
+    for (unsigned reg = 0; reg < kRegisterCount; ++reg) {
+      stack_pointers_ |= state.gprs[reg].is_on_stack() ? gpr_bit(reg) : 0;
+    }
+    scratch_.read(state);
+    if (last_ == nullptr || *last_ != scratch_) {
+      last_ = frames_.keep(scratch_);
+      ever_saved_ |= last_->saved();
+      lost_ |= ~(last_->saved() | last_->in_place);
+    }
+  }
+
+  const FlowGraph& graph_;
   Callees& callees_;
   Convention convention_;
   FramePool frames_;
   TrueFrame scratch_;
+  /// As of the last visit: the frame, the registers that point into the stack, and the instruction.
   const TrueFrame* last_ = nullptr;
+  uint32_t stack_pointers_ = 0;
+  Instruction previous_;
   std::vector<Stop> stops_;
   std::vector<Stop> guessed_;
   RegisterSet ever_saved_ = 0;
@@ -146,9 +170,10 @@ Survey survey_function(const FunctionIndex& index, Workbench& bench, Callees& ca
   ExploreOptions options;
   bench.decoder.trim();
   for (int round = 0; round < kMostExplorations; ++round) {
-    Surveyor surveyor(callees, convention);
+    Explorer explorer(index, bench, function, options);
+    Surveyor surveyor(explorer.graph(), callees, convention);
     const State start = entry_state(entry, entry.machine_frame ? survey.owed : survey.owed & ~kRspBit);
-    const Exploration exploration = Explorer(index, bench, function, options).run(start, surveyor);
+    const Exploration exploration = explorer.run(start, surveyor);
     const bool is_cut_short = exploration.ledger.has(Assumption::kTooManySteps);
     if (is_cut_short && round != 0) {
       break;
