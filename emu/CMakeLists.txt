@@ -97,7 +97,8 @@ unspool_library(
   state/symbols.cpp)
 target_sources(
   unspool_emu
-  PRIVATE inputs/sources.cpp
+  PRIVATE check/reordering.cpp
+          inputs/sources.cpp
           repair/atlas.cpp
           repair/encoding.cpp
           repair/files.cpp

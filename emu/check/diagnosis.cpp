@@ -4,6 +4,7 @@
 
 #include "decode/unwind/epilog.h"
 #include "emu/check/comparison.h"
+#include "emu/check/reordering.h"
 
 namespace unspool {
 namespace {
@@ -49,17 +50,23 @@ class Doctor {
     return frame_.region == Region::kEpilog ? about_false_epilog() : about_frame();
   }
 
- private:
-  std::string quoted(const Instruction& instruction) const {
-    return fmt::format("`{}`", disassemble(module_.bytes_at(instruction.rva), instruction.rva).text);
-  }
-
   bool loads_other_stack() const {
     const bool loads = culprit_.is(ZYDIS_MNEMONIC_MOV) || culprit_.is(ZYDIS_MNEMONIC_XCHG);
     const bool jump_is_to_blame =
         frame_.region == Region::kEpilog && stays_in_function(index_, code_.decode(path_.rva));
     return loads && culprit_.writes(kRsp) && symptom_.is_on_other_stack && (symptom_.wrong & kRspBit) != 0 &&
            !jump_is_to_blame;
+  }
+
+  bool hides_epilog() const {
+    const bool may_start_epilog = frame_.region == Region::kBody && releases_stack(culprit_) && state_.has_fixed_rsp();
+    const std::optional<Diagnosis> found = may_start_epilog ? about_missed_epilog() : std::nullopt;
+    return found && (found->rule == Rule::kInstructionInEpilog || found->rule == Rule::kTailJumpWithoutRex);
+  }
+
+ private:
+  std::string quoted(const Instruction& instruction) const {
+    return fmt::format("`{}`", disassemble(module_.bytes_at(instruction.rva), instruction.rva).text);
   }
 
   std::optional<Diagnosis> about_coverage() const {
@@ -91,6 +98,24 @@ class Doctor {
     return !lowers;
   }
 
+  std::string advice_on_stranger(const Instruction& stranger) const {
+    if (can_move_ahead(code_, code_.ranges(), culprit_.rva, stranger)) {
+      return fmt::format("move {} before {}", quoted(stranger), quoted(culprit_));
+    }
+    return fmt::format("{} cannot simply be moved: rewrite the code so that only pops lie between the release of the stack and the exit",
+                       quoted(stranger));
+  }
+
+  static std::string advice_on_jump(const Instruction& jump, Bytes code) {
+    if (jump.form->is_direct) {
+      return "chain the two entries to one primary, or make the jump conditional";
+    }
+    // FF 25 ends an epilog with any prefix or none.
+    return jump.form->memory.rip_relative || (code.front() & 0xf8U) != 0x48
+               ? "take the frame down first if it is a tail call; if not, load the target and jump through the register"
+               : "encode the jump without REX.W";
+  }
+
   /// The frame is coming down, and the unwinder does not see it. Looks ahead for what misled it.
   std::optional<Diagnosis> about_missed_epilog() const {
     constexpr int kLongestEpilog = 40;
@@ -119,7 +144,7 @@ class Doctor {
     if (leaves && stranger) {
       return Diagnosis{Rule::kInstructionInEpilog,
                        fmt::format("{} inside the epilog hides it from the unwinder", quoted(*stranger)),
-                       fmt::format("move {} before {}", quoted(*stranger), quoted(culprit_))};
+                       advice_on_stranger(*stranger)};
     }
     if (leaves && instruction.flows(Flow::kJump) && !instruction.form->is_direct) {
       return Diagnosis{Rule::kTailJumpWithoutRex,
@@ -147,8 +172,7 @@ class Doctor {
             is_cold(target) || is_cold(source)
                 ? "the jump between hot and cold parts reads as a tail call"
                 : fmt::format("{} keeps the frame, but reads as a tail call", quoted(here)),
-            here.form->is_direct ? "chain the two entries to one primary, or make the jump conditional"
-                                 : "encode the jump without REX.W"};
+            advice_on_jump(here, module_.bytes_at(here.rva))};
   }
 
   bool frame_register_applies() const {
@@ -223,6 +247,11 @@ class Doctor {
       return {Rule::kSaveInHomeArea,
               fmt::format("the callee may overwrite {}, which is in its home area", name)};
     }
+    const bool is_untouched = (differing_nonvolatiles(symptom_.truth, state_.registers()) & one) == 0;
+    if (!is_on_stack && is_untouched && one != kRipBit && culprit_.form != nullptr && culprit_.next() != path_.rva) {
+      return {Rule::kFrameMismatch, fmt::format("{} skips the save of {} that the tables describe here", quoted(culprit_), name),
+              "end the entry that describes the save before this instruction, or save the register on every path"};
+    }
     const bool past_prolog =
         frame_.region == Region::kBody &&
         path_.rva != frame_.entry.value_or(RuntimeFunction{}).begin + record_.prolog_size;
@@ -254,6 +283,33 @@ bool stays_in_function(const FunctionIndex& index, const Instruction& jump) {
       jump.flows(Flow::kJump) && jump.form->is_direct ? index.owner(jump.target()) : nullptr;
   return owner != nullptr &&
          (owner->evidence == Function::kFragment || !index.starts_function(jump.target()));
+}
+
+bool has_another_cause(const FunctionIndex& index, const Parts& code, Rule earlier, bool had_wrong_rsp,
+ const Symptom& symptom) {
+  const bool has_wrong_rsp = (symptom.wrong & kRspBit) != 0;
+  if (has_wrong_rsp != had_wrong_rsp) {
+    return has_wrong_rsp || symptom.frame.region == Region::kProlog || symptom.frame.region == Region::kBody;
+  }
+  const bool blames_frame_register = earlier == Rule::kFrameRegisterMismatch || earlier == Rule::kFrameRegisterClobbered;
+  if (!has_wrong_rsp || (earlier != Rule::kPrologMismatch && !blames_frame_register)) {
+    return false;
+  }
+  // Wrong codes spoil the whole body, but an epilog that is recognised would be right all the same.
+  const Doctor doctor(index, code, symptom);
+  return doctor.hides_epilog() || (blames_frame_register && doctor.loads_other_stack());
+}
+
+RegisterSet separate_faults(Rule earlier, const Symptom& symptom) {
+  if (symptom.frame.region != Region::kBody && symptom.frame.region != Region::kProlog) {
+    return 0;
+  }
+  if ((symptom.wrong & kRspBit) == 0) {
+    return symptom.wrong;
+  }
+  // Where a pushed register is looked for depends on the other codes. Where a vector register is does not.
+  constexpr RegisterSet kVectors = kRipBit - xmm_bit(kFirstNonvolatileXmm);
+  return earlier == Rule::kPrologMismatch && symptom.frame.region == Region::kBody ? symptom.wrong & kVectors : 0;
 }
 
 Diagnosis diagnose(const FunctionIndex& index, const Parts& code, const Symptom& symptom) {
