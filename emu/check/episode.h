@@ -12,6 +12,8 @@ struct Episode {
   Rva rva = 0;
   Rva culprit = kNoRva;
   bool has_wrong_rsp = false;
+  /// The registers whose causes have been looked for.
+  RegisterSet diagnosed = 0;
   /// The episode that it follows without a break, as its number plus one.
   uint32_t follows = 0;
 

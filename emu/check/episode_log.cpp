@@ -21,12 +21,15 @@ void EpisodeLog::extend(const Path& path, const Instruction& instruction) {
 
 void EpisodeLog::note_difference(Path& path, const Instruction& instruction, const Symptom& symptom,
                                  bool callee_is_seen) {
-  const bool has_wrong_rsp = (symptom.wrong & kRspBit) != 0;
   const Episode* current = path.episode != 0 ? &episodes_[path.episode - 1] : nullptr;
-  if (current == nullptr || (has_wrong_rsp && !current->has_wrong_rsp) || current->guess != path.guess) {
+  if (current == nullptr || current->guess != path.guess ||
+      has_another_cause(index_, explorer_.graph().parts(), current->finding.rule, current->has_wrong_rsp,
+                        symptom)) {
     path.episode = episode_for(symptom, callee_is_seen);
+    episodes_[path.episode - 1].diagnosed |= leading_register(symptom.wrong);
   }
   extend(path, instruction);
+  note_separate_faults(instruction, symptom, callee_is_seen);
   Finding& finding = episodes_[path.episode - 1].finding;
   finding.registers |= symptom.wrong;
   const bool continues_notes = finding.notes.empty() || finding.notes.back().rva == path.history.previous[0];
@@ -34,6 +37,24 @@ void EpisodeLog::note_difference(Path& path, const Instruction& instruction, con
     finding.notes.push_back(
         {path.rva, describe_difference(symptom.truth, symptom.state, symptom.frame, symptom.wrong)});
   }
+}
+
+/// So that one fault does not hide the next, each gets an episode of one instruction beside the path's own.
+void EpisodeLog::note_separate_faults(const Instruction& instruction, const Symptom& symptom,
+                                      bool callee_is_seen) {
+  Episode& own = episodes_[symptom.path.episode - 1];
+  const RegisterSet fresh = separate_faults(own.finding.rule, symptom) & ~own.diagnosed;
+  own.diagnosed |= fresh;
+  for_each_bit(fresh, [&](unsigned bit) {
+    Symptom single = symptom;
+    single.wrong = 1U << bit;
+    Finding& finding = episodes_[episode_for(single, callee_is_seen) - 1].finding;
+    finding.rvas = {symptom.path.rva};
+    finding.registers = single.wrong;
+    finding.impact = impact_at(symptom.path, instruction);
+    finding.notes = {
+        {symptom.path.rva, describe_difference(symptom.truth, symptom.state, symptom.frame, single.wrong)}};
+  });
 }
 
 Episode EpisodeLog::begin_episode(const Symptom& symptom) const {

@@ -33,6 +33,7 @@ class EpisodeLog {
  private:
   using Key = std::tuple<Rva, Rva, RegisterSet, uint32_t, Guess, bool, bool, bool>;
 
+  void note_separate_faults(const Instruction& instruction, const Symptom& symptom, bool callee_is_seen);
   uint32_t episode_for(const Symptom& symptom, bool callee_is_seen);
   Episode begin_episode(const Symptom& symptom) const;
 
