@@ -27,7 +27,7 @@ class CheckCommand {
     options.on_progress = [&](size_t done, size_t total) { progress_.show(input.name, done, total); };
     ModuleReport report = checker_.check(module, options);
     progress_.clear();
-    session_.judge(input.name, module, report);
+    session_.judge(input.name, module, options, report);
     session_.add({input.name, module, report, options, input.member, "", position});
   }
 
@@ -60,7 +60,7 @@ Exit run(const CheckArguments& arguments) {
   report.all = report.all || !arguments.checking.functions.empty();
   // Before the report's own temporary file can appear in a folder that is being checked.
   const std::vector<InputFile> files = list_files(arguments.paths);
-  Result<ReportSession> session = options ? ReportSession::open(report) : fail(options.error());
+  Result<ReportSession> session = options ? ReportSession::open(report, arguments.checking) : fail(options.error());
   if (!session) {
     return refuse(session.error());
   }

@@ -2,6 +2,7 @@
 
 #include "emu/check/selection.h"
 #include "emu/check/unwinders/unwinder.h"
+#include "emu/inputs/names.h"
 
 namespace unspool::cli {
 
@@ -51,6 +52,14 @@ Result<void> require_functions(const std::vector<Input>& inputs, const std::vect
     }
   }
   return {};
+}
+
+void annotate(std::string_view file, const Module& module, const CheckOptions& options, const AdviceOptions& advice,
+              ModuleReport& report) {
+  Sources sources(file, module);
+  add_demangled_names(report);
+  sources.add_lines(report);
+  add_advice(module, sources, options, advice, report);
 }
 
 Error no_compiler() {

@@ -4,6 +4,7 @@
 #include "cli/console.h"
 #include "emu/check/checker.h"
 #include "emu/inputs/inputs.h"
+#include "emu/repair/advice/advice.h"
 
 namespace unspool::cli {
 
@@ -17,6 +18,10 @@ Result<Input> load_module_with(const std::string& path, const std::string& selec
 
 /// Each selector must pick a function in one of the modules.
 Result<void> require_functions(const std::vector<Input>& inputs, const std::vector<std::string>& selectors);
+
+/// Adds what only a person needs: readable names, source lines and exact advice.
+void annotate(std::string_view file, const Module& module, const CheckOptions& options, const AdviceOptions& advice,
+ ModuleReport& report);
 
 Error no_such_function(std::string_view selector);
 Error no_compiler();

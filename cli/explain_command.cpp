@@ -1,6 +1,5 @@
 #include "cli/checking.h"
 #include "cli/explanation.h"
-#include "emu/inputs/names.h"
 
 namespace unspool::cli {
 
@@ -19,8 +18,9 @@ Exit run(const ExplainArguments& arguments) {
   Summary summary;
   const char* separator = "";
   for (const Input& input : *inputs) {
-    ModuleReport report = checker.check(input.content->module, input.content->with_convention(*options));
-    add_demangled_names(report);
+    const CheckOptions own = input.content->with_convention(*options);
+    ModuleReport report = checker.check(input.content->module, own);
+    annotate(input.name, input.content->module, own, {syntax_from_name(arguments.checking.syntax), true}, report);
     for (const FunctionReport& function : report.functions) {
       console.write(std::exchange(separator, "\n") +
                     format_explanation(console, input.name, input.content->module, function));

@@ -24,13 +24,28 @@ std::string place_in(const FunctionReport& function, Rva rva) {
   return fmt::format("{}+{:#x}", display_name(function), offset);
 }
 
+std::string source_place(const SourceLine& source) {
+  return fmt::format("{}:{}", printable(source.file), source.line);
+}
+
+std::string source_text(const SourceLine& source) {
+  std::string text = source.text;
+  std::ranges::replace(text, '\t', ' ');
+  return printable(text);
+}
+
 std::string format_finding(const Console& console, std::string_view file, const Module& module,
                            const FunctionReport& function, const Finding& finding) {
   const Style style = finding.level() == Level::kError ? Style::kRed : Style::kYellow;
-  const std::string place = fmt::format("{}: {}:", printable(file), place_in(function, finding.location()));
+  const std::string origin = finding.source ? source_place(*finding.source) : printable(file);
+  const std::string place = fmt::format("{}: {}:", origin, place_in(function, finding.location()));
   std::string text = fmt::format("{} {} {} [{}]\n", console.paint(Style::kBold, place),
                                  console.paint(style, fmt::format("{}:", level_name(finding.level()))),
                                  printable(finding.message), info(finding.rule).name);
+  if (finding.source) {
+    text += fmt::format("    {}{}\n", finding.source->text.empty() ? "" : fmt::format("{} | {}    ", finding.source->line, source_text(*finding.source)),
+                        console.paint(Style::kDim, fmt::format("(in {})", printable(file))));
+  }
   const std::vector<ListingLine> lines = excerpt(module, finding);
   size_t width = 0;
   for (const ListingLine& line : lines) {
@@ -53,8 +68,12 @@ std::string format_finding(const Console& console, std::string_view file, const 
 }
 
 std::string format_advice(const Console& console, const Finding& finding) {
+  std::string fix;
+  for (const char letter : finding.fix()) {
+    fix += letter == '\n' ? "\n       " : std::string(1, letter);
+  }
   return fmt::format("  {} {}\n  {} {}\n", console.paint(Style::kCyan, "breaks:"), describe(finding.impact),
-                     console.paint(Style::kGreen, "fix:"), finding.fix());
+                     console.paint(Style::kGreen, "fix:"), fix);
 }
 
 std::string format_doubts(const FunctionReport& function) {

@@ -12,6 +12,10 @@ std::string display_name(const FunctionReport& function);
 /// "f+0xe", or the RVA in a part that lies far from the function's start.
 std::string place_in(const FunctionReport& function, Rva rva);
 
+/// "a.S:9", and what that line says. Both are safe to print.
+std::string source_place(const SourceLine& source);
+std::string source_text(const SourceLine& source);
+
 /// A finding as a compiler would put it, with its excerpt, in lines that each end with a newline.
 std::string format_finding(const Console& console, std::string_view file, const Module& module,
                            const FunctionReport& function, const Finding& finding);

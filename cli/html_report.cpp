@@ -142,6 +142,9 @@ class HtmlWriter final : public ReportWriter {
                             {"breaks", share(describe(finding.impact))},
                             {"fix", share(finding.fix())},
                             {"waived", finding.waiver != Waiver::kNone}});
+        if (finding.source) {
+          findings.back()["source"] = fmt::format("{}: {}", source_place(*finding.source), source_text(*finding.source));
+        }
       }
       const auto again = std::ranges::find(observed.functions, function->rva, &FunctionReport::rva);
       functions_.push_back(

@@ -23,6 +23,9 @@ Json to_json(const Finding& finding) {
   object["blame"] = blames_unwinder(finding.rule) ? "unwinder" : "tables";
   object["breaks"] = impact_name(finding.impact);
   object["fix"] = finding.fix();
+  if (finding.source) {
+    object["source"] = {{"file", finding.source->file}, {"line", finding.source->line}};
+  }
   object["registers"] = Json::array();
   for (RegisterSet one = 1; one <= kRipBit; one <<= 1U) {
     if ((finding.registers & one) != 0) {

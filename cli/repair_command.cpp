@@ -1,8 +1,10 @@
 #include "cli/checking.h"
 #include "cli/finding_text.h"
+#include "emu/check/selection.h"
 #include "emu/host/files.h"
 #include "emu/host/text.h"
 #include "emu/inputs/names.h"
+#include "emu/repair/advice/source_patch.h"
 #include "emu/repair/files.h"
 
 namespace unspool::cli {
@@ -15,13 +17,14 @@ class RepairAccount {
 
   void add(const std::string& name, Repair& repair) {
     add_demangled_names(repair.report);
+    Sources(name, repair.module).add_lines(repair.report);
     were_wrong_ += repair.were_wrong;
     internal_errors_ += repair.report.internal_errors;
     for (const FunctionReport& function : repair.report.functions) {
       if (const auto form = repair.forms.find(function.rva); form != repair.forms.end()) {
         ++forms_[static_cast<size_t>(form->second)];
         inconclusive_ += function.verdict == Verdict::kInconclusive ? 1 : 0;
-        if (form->second == repair::Form::kFragments && (shows_all_ || fragmented_.size() < kFewFunctions)) {
+        if (form->second == repair::Shape::kFragments && (shows_all_ || fragmented_.size() < kFewFunctions)) {
           fragmented_.push_back(display_name(function));
         }
       }
@@ -57,13 +60,14 @@ class RepairAccount {
   static constexpr size_t kFewFunctions = 5;
 
   void write_faults(const std::string& name, const Repair& repair, const FunctionReport& function) const {
-    for (const Finding& finding : function.findings) {
+    const auto obstacles = repair.obstacles.find(function.rva);
+    for (Finding finding : function.findings) {
+      if (obstacles != repair.obstacles.end() && finding.rule != Rule::kContextSwitch) {
+        finding.advice = fmt::format("{}", fmt::join(obstacles->second, "\n"));
+      }
       if (finding.level() == Level::kError) {
         console_.write(format_finding(console_, name, repair.module, function, finding) + format_advice(console_, finding));
       }
-    }
-    if (const auto refusal = repair.refusals.find(function.rva); refusal != repair.refusals.end()) {
-      console_.line("  {} {}", console_.paint(Style::kYellow, "left as it was:"), refusal->second);
     }
     console_.write("\n");
   }
@@ -78,10 +82,21 @@ class RepairAccount {
   std::vector<std::string> fragmented_;
 };
 
+/// Names from a PDB are known only here, where the image has been read from its place.
+CheckOptions resolved(CheckOptions options, const std::vector<Input>& inputs) {
+  for (const std::string& selector : inputs.size() == 1 ? std::exchange(options.functions, {}) : std::vector<std::string>()) {
+    for (const Rva rva : resolve_selector(inputs.front().content->module, selector)) {
+      options.functions.push_back(fmt::format("{:#x}", rva));
+    }
+  }
+  return options;
+}
+
 Exit write_repaired(const RepairArguments& arguments, const CheckOptions& options) {
   const Result<FileContents> input = read_file(arguments.path);
+  Checker checker;
   Result<RepairedFile> repaired =
-      input ? repair_file(arguments.path, input->bytes, {options, arguments.drops_signature}) : fail(input.error());
+      input ? repair_file(arguments.path, input->bytes, checker, {options, arguments.drops_signature}) : fail(input.error());
   if (!repaired) {
     return refuse(describe_error(arguments.path, repaired.error()));
   }
@@ -94,20 +109,52 @@ Exit write_repaired(const RepairArguments& arguments, const CheckOptions& option
     if (part.repair) {
       account.add(part.name, *part.repair);
     } else if (!part.repair.error().is_unsupported) {
-      status = refuse(describe_error(part.name, part.repair.error()));
+      status = refuse(describe_error(part.name, {"left as it was: " + part.repair.error().message}));
     }
   }
   return std::max(status, account.finish());
 }
 
+Exit print_patch(const RepairArguments& arguments, const CheckOptions& options, const std::vector<Input>& inputs) {
+  std::error_code ignored;
+  if (!arguments.source.empty() && !std::filesystem::is_regular_file(arguments.source, ignored)) {
+    return refuse(fmt::format("{}: there is no such source file", printable(arguments.source)));
+  }
+  const Console errors(stderr);
+  SourcePatch patch(syntax_from_name(arguments.checking.syntax), arguments.source);
+  Checker checker;
+  size_t omitted = 0;
+  for (const Input& input : inputs) {
+    const Module& module = input.content->module;
+    const CheckOptions own = input.content->with_convention(options);
+    const ModuleReport report = checker.check(module, own);
+    Sources sources(input.name, module);
+    for (const auto& [function, reason] : patch.add(module, sources, own, report)) {
+      errors.line("{}: {}: not patched: {}", printable(input.name), display_name(*function), printable(reason));
+      ++omitted;
+    }
+  }
+  Console().write(patch.text());
+  if (omitted != 0) {
+    errors.line("{} left out; `unspool repair {} -o OUT` writes tables without the source", count_of(omitted, "function"),
+                printable(arguments.path));
+  }
+  return omitted != 0 ? Exit::kSomethingWrong : Exit::kNothingWrong;
+}
+
 }  // namespace
 
 Exit run(const RepairArguments& arguments) {
-  const Result<CheckOptions> options = to_options(arguments.checking);
-  if (!options) {
-    return refuse(options.error());
+  if (arguments.output.empty() && !arguments.wants_patch) {
+    return refuse("give -o FILE for a repaired copy, or --patch for a diff of the source");
   }
-  return write_repaired(arguments, *options);
+  const Result<CheckOptions> options = to_options(arguments.checking);
+  const Result<std::vector<Input>> inputs = options ? load(arguments.path) : fail(options.error());
+  const Result<void> found = inputs ? require_functions(*inputs, options->functions) : fail(inputs.error());
+  if (!found) {
+    return refuse(found.error());
+  }
+  return arguments.wants_patch ? print_patch(arguments, *options, *inputs) : write_repaired(arguments, resolved(*options, *inputs));
 }
 
 }  // namespace unspool::cli

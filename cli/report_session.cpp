@@ -1,6 +1,6 @@
 #include "cli/report_session.h"
 
-#include "emu/inputs/names.h"
+#include "cli/checking.h"
 
 namespace unspool::cli {
 namespace {
@@ -46,8 +46,9 @@ Exit Destination::close() {
   return written ? Exit::kNothingWrong : refuse(written.error());
 }
 
-Result<ReportSession> ReportSession::open(const ReportArguments& arguments) {
+Result<ReportSession> ReportSession::open(const ReportArguments& arguments, const CheckingArguments& checking) {
   ReportSession session;
+  session.advice_ = {syntax_from_name(checking.syntax), arguments.all};
   session.new_baseline_ = arguments.write_baseline;
   session.policy_.fails_on_warnings = std::ranges::count(arguments.fail_on, "warning") > 0;
   session.policy_.fails_on_inconclusive = std::ranges::count(arguments.fail_on, "inconclusive") > 0;
@@ -61,10 +62,10 @@ Result<ReportSession> ReportSession::open(const ReportArguments& arguments) {
       });
 }
 
-void ReportSession::judge(std::string_view file, const Module& module, ModuleReport& report) {
+void ReportSession::judge(std::string_view file, const Module& module, const CheckOptions& options, ModuleReport& report) {
   ++modules_;
   totals_.summary += report.summary();
-  add_demangled_names(report);
+  annotate(file, module, options, advice_, report);
   // Writing a baseline accepts all that there is.
   if (policy_.apply(file, module, report) && new_baseline_.empty()) {
     has_failures_ = true;

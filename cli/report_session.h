@@ -3,6 +3,7 @@
 #include "cli/report_writer.h"
 #include "emu/check/policy/policy.h"
 #include "emu/host/files.h"
+#include "emu/repair/advice/advice.h"
 
 namespace unspool::cli {
 
@@ -21,10 +22,10 @@ class Destination {
 /// One report from start to end: its destination, its writer, its totals and the exit status that it earns.
 class ReportSession {
  public:
-  static Result<ReportSession> open(const ReportArguments& arguments);
+  static Result<ReportSession> open(const ReportArguments& arguments, const CheckingArguments& checking);
 
-  /// Completes a report with names, fingerprints and waivers, and counts it.
-  void judge(std::string_view file, const Module& module, ModuleReport& report);
+  /// Completes a report with names, lines, advice, fingerprints and waivers, and counts it.
+  void judge(std::string_view file, const Module& module, const CheckOptions& options, ModuleReport& report);
   /// Takes a report that has been judged.
   void add(const CheckedModule& checked) { writer_->add(checked); }
   /// An error is also printed on stderr at once.
@@ -40,6 +41,7 @@ class ReportSession {
   Destination destination_;
   std::unique_ptr<ReportWriter> writer_;
   Policy policy_;
+  AdviceOptions advice_;
   std::string new_baseline_;
   Totals totals_;
   size_t modules_ = 0;

@@ -4,6 +4,7 @@
 #include "cli/finding_text.h"
 #include "cli/json.h"
 #include "cli/report_writer.h"
+#include "emu/inputs/sources.h"
 
 namespace unspool::cli {
 namespace {
@@ -61,6 +62,13 @@ Json location_of(const CheckedModule& checked, const FunctionReport& function, R
   return location;
 }
 
+/// Code scanning shows only the first location, so the place in the binary becomes a related one.
+void point_to_source(Json& result, const SourceLine& source) {
+  result["relatedLocations"] = result["locations"];
+  result["locations"][0]["physicalLocation"] = {{"artifactLocation", {{"uri", to_uri(path_in_repository(source.file))}}},
+                                                {"region", {{"startLine", source.line}}}};
+}
+
 class SarifWriter final : public ReportWriter {
  public:
   explicit SarifWriter(Console console) : console_(console) {}
@@ -73,6 +81,9 @@ class SarifWriter final : public ReportWriter {
                                   fmt::format("{}. It breaks {}. To fix: {}.", finding.message,
                                               describe(finding.impact), finding.fix()));
         result["level"] = level_name(finding.level());
+        if (finding.source) {
+          point_to_source(result, *finding.source);
+        }
         // Functions with no name may share a fingerprint, and SARIF wants them told apart.
         const std::string print =
             fmt::format("{}:{}", finding.fingerprint, ++occurrences_[finding.fingerprint]);

@@ -99,12 +99,20 @@ target_sources(
   unspool_emu
   PRIVATE check/reordering.cpp
           inputs/sources.cpp
+          repair/advice/advice.cpp
+          repair/advice/dialect.cpp
+          repair/advice/placement.cpp
+          repair/advice/rehousing.cpp
+          repair/advice/revision.cpp
+          repair/advice/source_patch.cpp
+          repair/advice/source_text.cpp
           repair/atlas.cpp
           repair/encoding.cpp
           repair/files.cpp
           repair/fitting.cpp
           repair/fragments.cpp
           repair/jit_tables.cpp
+          repair/obstacles.cpp
           repair/plan.cpp
           repair/planner.cpp
           repair/prologs.cpp

@@ -40,7 +40,8 @@ unspool_library(
   targets/mutated_target.cpp
   targets/paths_target.cpp
   targets/raw_target.cpp
-  targets/targets.cpp)
+  targets/targets.cpp
+  paths/round_trip.cpp)
 target_link_libraries(unspool_fuzz PUBLIC unspool::emu)
 
 add_executable(unspool_make_seeds EXCLUDE_FROM_ALL targets/make_seeds.cpp)

@@ -80,7 +80,12 @@ add_executable(
   cli/check_test.cpp
   cli/commands_test.cpp
   cli/compilers_test.cpp
-  cli/reports_test.cpp)
+  cli/reports_test.cpp
+  cli/advice_test.cpp
+  cli/repair_command_test.cpp
+  emu/diagnosis_test.cpp
+  emu/repair_test.cpp
+  fuzz/round_trip_test.cpp)
 unspool_configure(unspool_tests)
 # The tests' own code takes no time to run, and three times as long to optimise.
 target_compile_options(unspool_tests PRIVATE -O0)

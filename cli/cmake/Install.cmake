@@ -18,7 +18,8 @@ endif()
 
 write_basic_package_version_file(unspoolConfigVersion.cmake COMPATIBILITY AnyNewerVersion ARCH_INDEPENDENT)
 install(FILES ${CMAKE_CURRENT_LIST_DIR}/unspoolConfig.cmake ${CMAKE_CURRENT_LIST_DIR}/UnspoolAddTest.cmake
-              ${PROJECT_BINARY_DIR}/unspoolConfigVersion.cmake DESTINATION ${package_dir})
+              ${CMAKE_CURRENT_LIST_DIR}/UnspoolRepair.cmake ${PROJECT_BINARY_DIR}/unspoolConfigVersion.cmake
+        DESTINATION ${package_dir})
 install(FILES README.md LICENSE DESTINATION ${CMAKE_INSTALL_DOCDIR})
 install(DIRECTORY docs corpus DESTINATION ${CMAKE_INSTALL_DOCDIR})
 

@@ -3,6 +3,7 @@
 # Each part is defined if what it needs is there, so a cross build can use the program alone, and
 # unspool::decode works without Unicorn.
 include(${CMAKE_CURRENT_LIST_DIR}/UnspoolAddTest.cmake)
+include(${CMAKE_CURRENT_LIST_DIR}/UnspoolRepair.cmake)
 
 macro(_unspool_load component)
   include(${CMAKE_CURRENT_LIST_DIR}/unspool-${component}.cmake OPTIONAL RESULT_VARIABLE unspool_${component}_FOUND)

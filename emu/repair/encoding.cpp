@@ -25,18 +25,6 @@ Operation operation_for(const Step& step) {
   return machine_frame_operation(at, step.amount != 0);
 }
 
-UnwindRecord unwind_record_for(const Record& record) {
-  UnwindRecord result;
-  result.version = record.has_epilogs ? 1 : 2;
-  result.prolog_size = static_cast<uint8_t>(record.prolog_size);
-  if (record.base) {
-    result.frame_register = record.base->reg;
-    result.frame_offset = static_cast<uint8_t>(record.base->offset);
-  }
-  std::ranges::transform(std::views::reverse(record.steps), std::back_inserter(result.operations), operation_for);
-  return result;
-}
-
 class PlanEncoder {
  public:
   PlanEncoder(const Plan& plan, Rva origin) : plan_(plan), tables_{.origin = origin} {
@@ -156,6 +144,18 @@ class PlanEncoder {
 };
 
 }  // namespace
+
+UnwindRecord unwind_record_for(const Record& record) {
+  UnwindRecord result;
+  result.version = record.has_epilogs ? 1 : 2;
+  result.prolog_size = static_cast<uint8_t>(record.prolog_size);
+  if (record.base) {
+    result.frame_register = record.base->reg;
+    result.frame_offset = static_cast<uint8_t>(record.base->offset);
+  }
+  std::ranges::transform(std::views::reverse(record.steps), std::back_inserter(result.operations), operation_for);
+  return result;
+}
 
 NewTables encode_plan(const Plan& plan, Rva origin) {
   return PlanEncoder(plan, origin).run();

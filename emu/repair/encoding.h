@@ -9,4 +9,7 @@ namespace unspool::repair {
 /// epilogs, since it makes the unwinder read no code.
 NewTables encode_plan(const Plan& plan, Rva origin);
 
+/// One record, with no parent and no handler.
+UnwindRecord unwind_record_for(const Record& record);
+
 }  // namespace unspool::repair

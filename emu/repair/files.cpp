@@ -14,7 +14,7 @@ using SharedBytes = std::shared_ptr<const FileBytes>;
 
 class FileRepairer {
  public:
-  explicit FileRepairer(const FileRepairOptions& options) : options_(options) {}
+  FileRepairer(Checker& checker, const FileRepairOptions& options) : checker_(checker), options_(options) {}
 
   /// `written` becomes the new file, if there is one.
   Result<Repair> repair_binary(Bytes file, const Module& module, SharedBytes& written) {
@@ -87,14 +87,14 @@ class FileRepairer {
     return write_image(file, module, edit);
   }
 
+  Checker& checker_;
   const FileRepairOptions& options_;
-  Checker checker_;
 };
 
 }  // namespace
 
-Result<RepairedFile> repair_file(const std::string& name, Bytes file, const FileRepairOptions& options) {
-  FileRepairer repairer(options);
+Result<RepairedFile> repair_file(const std::string& name, Bytes file, Checker& checker, const FileRepairOptions& options) {
+  FileRepairer repairer(checker, options);
   if (looks_like_archive(file)) {
     return repairer.repair_library(name, file);
   }

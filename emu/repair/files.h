@@ -27,6 +27,6 @@ struct RepairedFile {
 };
 
 /// The parts may point into `file`.
-Result<RepairedFile> repair_file(const std::string& name, Bytes file, const FileRepairOptions& options);
+Result<RepairedFile> repair_file(const std::string& name, Bytes file, Checker& checker, const FileRepairOptions& options);
 
 }  // namespace unspool

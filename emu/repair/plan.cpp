@@ -35,11 +35,11 @@ std::optional<Step> step_from(const Operation& operation) {
 
 }  // namespace
 
-Form Plan::form() const {
-  Form form = Form::kOneRecord;
+Shape Plan::form() const {
+  Shape form = Shape::kOneRecord;
   for (const Piece& piece : pieces) {
     if (piece.fragment) {
-      form = std::max(form, is_documented(*piece.fragment, primary) ? Form::kChainedSaves : Form::kFragments);
+      form = std::max(form, is_documented(*piece.fragment, primary) ? Shape::kChainedSaves : Shape::kFragments);
     }
   }
   return form;

@@ -60,7 +60,7 @@ struct Piece {
 };
 
 /// From the plainest to the one that fewest unwinders take.
-enum class Form : uint8_t { kOneRecord, kChainedSaves, kFragments };
+enum class Shape : uint8_t { kOneRecord, kChainedSaves, kFragments };
 
 struct Plan {
   Rva entry = 0;
@@ -74,7 +74,7 @@ struct Plan {
   /// That handler counts from the start of the row that it is given, so every row must lead to the entry.
   bool counts_from_entry = false;
 
-  Form form() const;
+  Shape form() const;
 };
 
 /// The steps of a record that exists. Nothing if no plan could say the same.

@@ -217,7 +217,7 @@ Result<Plan> Planner::plan() {
     records.back().has_epilogs = false;
   }
   for (const Record& record : records) {
-    if (std::optional<Plan> plain = cover(record, 1); plain && plain->form() == Form::kOneRecord) {
+    if (std::optional<Plan> plain = cover(record, 1); plain && plain->form() == Shape::kOneRecord) {
       return std::move(*plain);
     }
   }

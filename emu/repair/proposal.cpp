@@ -4,6 +4,7 @@
 
 #include "emu/check/parallel.h"
 #include "emu/repair/encoding.h"
+#include "emu/repair/obstacles.h"
 #include "emu/repair/planner.h"
 
 namespace unspool::repair {
@@ -19,6 +20,7 @@ class Proposer {
         rows_(territories_.size()),
         leaders_(territories_.size()),
         plans_(territories_.size()),
+        obstacles_(territories_.size()),
         proposal_{.refusals = std::move(refusals)} {}
 
   Proposal run() && {
@@ -29,6 +31,9 @@ class Proposer {
     std::map<size_t, std::vector<size_t>> families;
     for (const size_t index : all) {
       families[leader_of(index)].push_back(index);
+      if (!obstacles_[index].empty()) {
+        proposal_.obstacles[territories_[index].entry] = obstacles_[index];
+      }
     }
     std::erase_if(families, [this](const auto& family) {
       return std::ranges::none_of(family.second, [this](size_t index) { return plans_[index].has_value(); });
@@ -95,6 +100,7 @@ class Proposer {
         return;
       }
       Planner planner(atlas_.module(), atlas_.decoder(job), territories_[index], origin_);
+      obstacles_[index] = find_obstacles(module_, territories_[index], planner.probes());
       if (even_if_described || has_unusable_row(index) || !planner.is_described()) {
         plans_[index] = planner.plan();
       }
@@ -144,6 +150,7 @@ class Proposer {
   /// Another of its family, on the way to the one that stands for all.
   std::vector<size_t> leaders_;
   std::vector<std::optional<Result<Plan>>> plans_;
+  std::vector<std::vector<std::string>> obstacles_;
 
   /// The primary records that some territory has, and those that something else depends on too.
   std::set<Rva> first_users_;

@@ -10,7 +10,7 @@ namespace unspool::repair {
 struct Change {
   Rva entry = 0;
   std::vector<Range> ranges;
-  Form form = Form::kOneRecord;
+  Shape form = Shape::kOneRecord;
 };
 
 struct Proposal {
@@ -18,6 +18,8 @@ struct Proposal {
   std::vector<Change> changes;
   /// By entry, why a territory that needs other tables gets none.
   std::map<Rva, std::string> refusals;
+  /// By entry, what the code has to change before any tables can be right.
+  std::map<Rva, std::vector<std::string>> obstacles;
 };
 
 /// New tables for each territory of the atlas that needs them. Territories that share an old row change together

@@ -175,8 +175,11 @@ class Repairer {
     for (const Change& change : proposal.changes) {
       result.forms[forth(change.entry)] = change.form;
     }
+    for (const auto& [entry, obstacles] : proposal.obstacles) {
+      result.obstacles[forth(entry)] = obstacles;
+    }
     for (const auto& [entry, reason] : proposal.refusals) {
-      result.refusals[forth(entry)] = reason;
+      result.obstacles[forth(entry)].push_back(reason);
     }
     std::ranges::transform(selected_, selected_.begin(), std::cref(forth));
     std::erase_if(result.report.functions, [this](const FunctionReport& function) { return !is_selected(function); });

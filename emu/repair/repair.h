@@ -23,9 +23,11 @@ struct Repair {
   bool has_changed = false;
   /// How many of those functions were wrong before.
   size_t were_wrong = 0;
-  /// The form of each function's new tables, and why others got none, by their addresses in `module`.
-  std::map<Rva, repair::Form> forms;
-  std::map<Rva, std::string> refusals;
+  // By the functions' addresses in `module`.
+  /// The form of the new tables.
+  std::map<Rva, repair::Shape> forms;
+  /// Why there are none, or what the code has to change before any can be right.
+  std::map<Rva, std::vector<std::string>> obstacles;
 };
 
 /// Repairs the functions that are wrong, among those that `options` selects. The result has been checked, and

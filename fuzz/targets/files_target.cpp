@@ -1,6 +1,8 @@
-// Arbitrary files into the readers, and on through the checker and the case writer.
+// Arbitrary files into the readers, and on through the checker, the case writer and repair.
+#include "decode/lines/line_table.h"
 #include "emu/check/listing.h"
 #include "emu/inputs/inputs.h"
+#include "emu/repair/files.h"
 #include "emu/run/run.h"
 #include "fuzz/targets/targets.h"
 
@@ -60,9 +62,20 @@ Result<void> check_run(const Module& module, const ModuleReport& report, Workben
   return {};
 }
 
+/// Writing may be refused, but what is written must hold the same number of modules.
+Result<void> check_repair(Bytes bytes, size_t module_count, Checker& checker) {
+  const Result<RepairedFile> repaired = repair_file("input", bytes, checker, {.may_drop_signature = true});
+  if (repaired && read_inputs("input", repaired->bytes).size() != module_count) {
+    return fail("a repaired file does not hold the modules that it held");
+  }
+  return {};
+}
+
 Result<void> test_files(Bytes bytes, FuzzSession& session) {
   Result<void> status;
-  for (const Input& input : read_inputs("input", bytes)) {
+  bool has_wrong_function = false;
+  const std::vector<Input> inputs = read_inputs("input", bytes);
+  for (const Input& input : inputs) {
     if (!input.content) {
       status = status && input.content.error().message.empty() ? fail("an input is refused with no reason")
                                                                : status;
@@ -74,11 +87,16 @@ Result<void> test_files(Bytes bytes, FuzzSession& session) {
     status = status.and_then([&] { return check_report(module, report); }).and_then([&] {
       return check_run(module, report, session.bench);
     });
+    has_wrong_function = has_wrong_function || report.summary().wrong != 0;
+    const auto is_empty = [](const LineTable::Row& row) { return row.code.size() == 0 || row.line == 0; };
+    if (status && std::ranges::any_of(read_line_table(module).rows(), is_empty)) {
+      status = fail("a row of the line table has no code or no line");
+    }
     if (looks_like_case(bytes)) {
       status = status.and_then([&] { return check_case_round_trip(*input.content); });
     }
   }
-  return status;
+  return status && has_wrong_function ? check_repair(bytes, inputs.size(), session.checker) : status;
 }
 
 Result<Case> file_case(Bytes bytes) {

@@ -1,5 +1,5 @@
-// The checker itself is under test here, against plain execution of every path.
-#include "fuzz/paths/oracle.h"
+// The checker itself and repair are under test here, against plain execution of every path.
+#include "fuzz/paths/round_trip.h"
 #include "fuzz/targets/targets.h"
 
 namespace unspool {
@@ -16,7 +16,8 @@ Result<void> test_paths(Bytes input, FuzzSession& session) {
   if (judgement->is_miss() || judgement->is_false_alarm()) {
     return fail(paths::summarize(*judgement));
   }
-  return {};
+  const Result<bool> is_mended = paths::check_round_trip(*judgement, session.checker, *session.stepping_cpu);
+  return is_mended ? Result<void>() : fail(is_mended.error());
 }
 
 Result<Case> paths_case(Bytes input) {

@@ -12,3 +12,7 @@ file(WRITE ${PROJECT_BINARY_DIR}/wrong.s ".globl f\nf: push %rbx\npop %rbx\nret\
 add_library(wrong OBJECT ${PROJECT_BINARY_DIR}/wrong.s)
 unspool_add_test(wrong NAME finds_the_fault)
 set_tests_properties(finds_the_fault PROPERTIES PASS_REGULAR_EXPRESSION missing-table-entry)
+
+add_library(repaired STATIC ${PROJECT_BINARY_DIR}/wrong.s)
+unspool_repair(repaired)
+unspool_add_test(repaired)

@@ -1,0 +1,179 @@
+#include "emu/repair/advice/advice.h"
+
+#include <fmt/format.h>
+
+#include "decode/build/table_edit.h"
+#include "emu/repair/advice/dialect.h"
+#include "emu/repair/atlas.h"
+#include "emu/repair/obstacles.h"
+#include "emu/repair/planner.h"
+
+namespace unspool {
+namespace repair {
+namespace {
+
+constexpr std::string_view kPointerToRepair = "`unspool repair FILE -o OUT` can describe the code as it is";
+
+/// Puts a revision into words, with a line for each place.
+class Adviser {
+ public:
+  Adviser(const Module& module, Sources& sources, const Revision& revision, const Dialect& dialect)
+      : module_(module), sources_(sources), revision_(revision), dialect_(dialect) {}
+
+  std::vector<std::string> steps() && {
+    const bool is_nasm = dialect_.syntax() == Syntax::kNasm;
+    if (!revision_.old || is_nasm) {
+      steps_.push_back(fmt::format("{} `{}`", revision_.old ? "drop its old row and record, and begin it with" : "begin it with",
+                                   dialect_.opening()));
+    }
+    for (size_t index = 0; index < revision_.keeps.size() && !is_nasm; ++index) {
+      if (!revision_.keeps[index]) {
+        steps_.push_back(fmt::format("remove `{}`", dialect_.directive(revision_.old->steps[index], revision_.old->base)));
+      }
+    }
+    for (const auto& [rva, edit] : revision_.edits) {
+      add_edit(rva, edit);
+    }
+    if (is_nasm) {
+      steps_.push_back(fmt::format("after {}, add these lines:\n    {}", place(revision_.last), fmt::join(dialect_.closing(), "\n    ")));
+    } else if (!revision_.old || revision_.moves_end) {
+      steps_.push_back(fmt::format("end it with `{}` after {}", dialect_.closing().front(), place(revision_.last)));
+    }
+    return std::move(steps_);
+  }
+
+ private:
+  std::string place(Rva rva) const {
+    const LineTable::Row* row = sources_.table().find(rva);
+    return fmt::format("{} ({})", quote_instruction(module_, rva),
+                       row != nullptr ? fmt::format("line {}", row->line) : fmt::format("+{:#x}", rva - revision_.entry));
+  }
+
+  std::string news_in(const std::vector<Line>& lines) const {
+    std::vector<std::string> texts;
+    for (const Line& line : lines) {
+      const bool is_needed = line.kind != Line::kMoved && (!line.exists || dialect_.syntax() == Syntax::kNasm);
+      if (const std::string text = is_needed ? dialect_.spell(line) : ""; !text.empty()) {
+        const bool has_moved = line.kind == Line::kEndOfProlog && revision_.old;
+        texts.push_back(fmt::format("`{}`{}", text, has_moved ? " (in place of the old one)" : ""));
+      }
+    }
+    return fmt::format("{}", fmt::join(texts, ", "));
+  }
+
+  void add_edit(Rva rva, const Edit& edit) {
+    for (const Line& line : edit.before) {
+      if (line.kind == Line::kMoved) {
+        steps_.push_back(fmt::format("move {} before {}", quote_instruction(module_, line.from), place(rva)));
+        moved_.insert(line.from);
+      }
+    }
+    const std::string before = news_in(edit.before);
+    const std::string after = news_in(edit.after);
+    if (edit.removes && !moved_.contains(rva)) {
+      const std::string both = fmt::format("{}{}{}", before, before.empty() || after.empty() ? "" : ", ", after);
+      return steps_.push_back(both.empty() ? "remove " + place(rva) : fmt::format("replace {} with {}", place(rva), both));
+    }
+    if (!before.empty()) {
+      steps_.push_back(fmt::format("before {}, add {}", place(rva), before));
+    }
+    if (!after.empty()) {
+      steps_.push_back(fmt::format("after {}, add {}", place(rva), after));
+    }
+  }
+
+  const Module& module_;
+  Sources& sources_;
+  const Revision& revision_;
+  const Dialect& dialect_;
+  std::vector<std::string> steps_;
+  std::set<Rva> moved_;
+};
+
+std::vector<Rva> functions_to_advise(const ModuleReport& report, bool is_for_all) {
+  constexpr uint64_t kManyFunctions = 100;
+  constexpr unsigned kFewOfEachRule = 3;
+  const bool wants_all = is_for_all || report.summary().wrong <= kManyFunctions;
+  std::map<Rule, unsigned> counts;
+  std::vector<Rva> entries;
+  for (const FunctionReport& function : report.functions) {
+    for (const Finding& finding : function.findings) {
+      if (can_be_advised_on(finding) && (wants_all || ++counts[finding.rule] <= kFewOfEachRule)) {
+        entries.push_back(function.rva);
+      }
+    }
+  }
+  sort_unique(entries);
+  return entries;
+}
+
+std::vector<std::string> steps_for(const Module& module, Sources& sources, const Revision& revision, Syntax syntax,
+                                   std::string_view name) {
+  const LineTable::Row* row = sources.table().find(revision.entry);
+  const Dialect dialect(syntax, row != nullptr && is_intel_at(*sources.file_at(revision.entry), row->line), name, revision);
+  return revision.changes_anything() ? Adviser(module, sources, revision, dialect).steps() : std::vector<std::string>();
+}
+
+/// Where the edits are not the whole cure, each finding keeps its own advice too.
+void set_advice(const std::vector<std::string>& steps, const std::vector<std::string>& obstacles, bool is_whole_cure,
+                bool can_be_repaired, FunctionReport& function) {
+  for (Finding& finding : function.findings) {
+    if (!can_be_advised_on(finding)) {
+      continue;
+    }
+    std::vector<std::string> lines;
+    if (!is_whole_cure && (finding.rule != Rule::kMissingTableEntry || steps.empty())) {
+      lines.emplace_back(finding.fix());
+    }
+    lines.insert(lines.end(), obstacles.begin(), obstacles.end());
+    lines.insert(lines.end(), steps.begin(), steps.end());
+    if (!is_whole_cure && can_be_repaired) {
+      lines.push_back(fmt::format("or else {}", kPointerToRepair));
+    }
+    finding.advice = fmt::format("{}", fmt::join(lines, "\n"));
+  }
+}
+
+bool can_be_repaired(const Module& module, Decoder& decoder, const Territory& territory, Rva origin) {
+  Planner planner(module, decoder, territory, origin);
+  return find_obstacles(module, territory, planner.probes()).empty() && planner.plan().has_value();
+}
+
+}  // namespace
+}  // namespace repair
+
+bool can_be_advised_on(const Finding& finding) {
+  return finding.level() == Level::kError && finding.rule < Rule::kFrameLeftToHandler &&
+         finding.rule != Rule::kCallAtEndOfFunction;
+}
+
+void add_advice(const Module& module, Sources& sources, const CheckOptions& checking, const AdviceOptions& options,
+                ModuleReport& report) {
+  const std::vector<Rva> entries = repair::functions_to_advise(report, options.is_for_all);
+  const std::optional<Rva> origin = first_free_address(module);
+  if (entries.empty() || !origin) {
+    return;
+  }
+  repair::Atlas atlas(module, report, checking);
+  // There the fault is one of the link, or of the table's order, and no function's own.
+  if (atlas.index().lacks_table() || !atlas.index().are_rows_disjoint()) {
+    return;
+  }
+  atlas.add(entries, false);
+  for (const repair::Territory& territory : atlas.territories()) {
+    if (!std::ranges::binary_search(entries, territory.entry)) {
+      continue;
+    }
+    FunctionReport& function = *std::ranges::lower_bound(report.functions, territory.entry, {}, &FunctionReport::rva);
+    const std::optional<Syntax> syntax = options.syntax ? options.syntax : sources.syntax_at(territory.entry);
+    const std::optional<repair::Revision> revision =
+        syntax ? repair::revise(atlas.index(), atlas.decoder(0), territory, *origin) : std::nullopt;
+    const std::vector<std::string> steps =
+        revision ? repair::steps_for(module, sources, *revision, *syntax, function.name) : std::vector<std::string>();
+    const bool is_whole_cure = !steps.empty() && revision->obstacles.empty();
+    repair::set_advice(steps, revision ? revision->obstacles : std::vector<std::string>(), is_whole_cure,
+                       !is_whole_cure && repair::can_be_repaired(atlas.module(), atlas.decoder(0), territory, *origin), function);
+  }
+}
+
+}  // namespace unspool
