@@ -67,10 +67,15 @@ std::string format_finding(const Console& console, std::string_view file, const 
   return text;
 }
 
-std::string format_advice(const Console& console, const Finding& finding) {
+std::string format_advice(const Console& console, const Finding& finding, std::span<const Finding* const> shown) {
+  const auto found = std::ranges::find(shown, finding.advice, &Finding::advice);
+  const Finding* same = found != shown.end() ? *found : nullptr;
   std::string fix;
   for (const char letter : finding.fix()) {
     fix += letter == '\n' ? "\n       " : std::string(1, letter);
+  }
+  if (same != nullptr && finding.advice.find('\n') != std::string::npos) {
+    fix = fmt::format("the changes for [{}] mend this too", info(same->rule).name);
   }
   return fmt::format("  {} {}\n  {} {}\n", console.paint(Style::kCyan, "breaks:"), describe(finding.impact),
                      console.paint(Style::kGreen, "fix:"), fix);

@@ -20,8 +20,9 @@ std::string source_text(const SourceLine& source);
 std::string format_finding(const Console& console, std::string_view file, const Module& module,
                            const FunctionReport& function, const Finding& finding);
 
-/// The "breaks:" and "fix:" lines.
-std::string format_advice(const Console& console, const Finding& finding);
+/// The "breaks:" and "fix:" lines. A long advice is not repeated if it is that of a finding of the same function
+/// which the reader is `shown` too.
+std::string format_advice(const Console& console, const Finding& finding, std::span<const Finding* const> shown = {});
 
 /// Why a function is inconclusive, and what was not reached.
 std::string format_doubts(const FunctionReport& function);

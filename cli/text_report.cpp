@@ -22,8 +22,9 @@ class TextWriter final : public ReportWriter {
   void add(const CheckedModule& checked) override {
     ++modules_;
     for (const FunctionReport& function : checked.report.functions) {
+      std::vector<const Finding*> shown;
       for (const Finding& finding : function.findings) {
-        add_finding(checked, function, finding);
+        add_finding(checked, function, finding, shown);
       }
       if (function.verdict == Verdict::kInconclusive && (show_all_ || doubts_.size() < kFewLines)) {
         doubts_.push_back(fmt::format("{}: {}: {} {}", printable(label_of(checked)), display_name(function),
@@ -54,7 +55,9 @@ class TextWriter final : public ReportWriter {
     std::vector<std::string> names;
   };
 
-  void add_finding(const CheckedModule& checked, const FunctionReport& function, const Finding& finding) {
+  /// `shown` are the function's findings that are sure to be printed.
+  void add_finding(const CheckedModule& checked, const FunctionReport& function, const Finding& finding,
+ std::vector<const Finding*>& shown) {
     if (finding.waiver != Waiver::kNone) {
       ++waived_;
       return;
@@ -65,7 +68,10 @@ class TextWriter final : public ReportWriter {
     if (show_all_ || group.count <= kFewFindings) {
       group.examples.push_back(
           format_finding(console_, label_of(checked), checked.module, function, finding) +
-          format_advice(console_, finding));
+          format_advice(console_, finding, shown));
+    }
+    if (show_all_ || group.count == 1) {
+      shown.push_back(&finding);
     }
     if (group.count > 1 && group.names.size() < kFewFindings) {
       constexpr size_t kLongestName = 40;

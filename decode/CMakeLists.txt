@@ -30,7 +30,8 @@ unspool_library(
   unwind/stack_walk.cpp
   unwind/unwinder.cpp)
 set(apart build/archive_writer.cpp build/image_writer.cpp build/object_draft.cpp build/object_writer.cpp
-          build/table_edit.cpp lines/codeview_lines.cpp lines/dwarf_lines.cpp lines/line_table.cpp)
+          build/table_edit.cpp lines/codeview_lines.cpp lines/dwarf_lines.cpp lines/line_table.cpp
+          lines/stabs_lines.cpp)
 target_sources(unspool_decode PRIVATE ${apart})
 set_source_files_properties(${apart} PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
 # The rest as one file, so that parsing and lookup are inlined into the unwinder.

@@ -219,7 +219,8 @@ uint32_t image_checksum(Bytes file) {
   return static_cast<uint32_t>(sum + file.size());
 }
 
-Result<FileBytes> write_image(Bytes file, const Module& module, const TableEdit& edit) {
+Result<FileBytes> write_image(const Module& module, const TableEdit& edit) {
+  const Bytes file = module.file;
   const Result<coff::FileHeader> header = coff::read_file_header(file, file_header_of(file));
   Result<std::vector<coff::SectionHeader>> sections =
       header ? coff::read_section_headers(file, *header) : fail(header.error());

@@ -16,8 +16,8 @@ Result<FileBytes> write_object(Bytes file, const TableEdit& edit);
 bool is_signed_image(Bytes file);
 
 /// Adds a section with the whole table and the new records, and sets the checksum. A signature is dropped.
-/// `module` is what was read from `file`.
-Result<FileBytes> write_image(Bytes file, const Module& module, const TableEdit& edit);
+/// The image is the module's `file`.
+Result<FileBytes> write_image(const Module& module, const TableEdit& edit);
 
 /// The checksum that belongs in a PE image's header.
 uint32_t image_checksum(Bytes file);

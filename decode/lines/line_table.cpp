@@ -32,27 +32,31 @@ void add_object_lines(Bytes file, LineTable& table) {
   if (!object) {
     return;
   }
-  std::deque<std::vector<uint8_t>> copies;
-  std::vector<Bytes> codeview;
-  std::vector<Bytes> programs;
-  DwarfLines dwarf;
+  // Sections of a damaged file may all claim the same bytes.
   uint64_t work = 0;
-  for (const coff::SectionHeader& section : object->sections) {
-    const bool has_lines = section.name == ".debug$S" || section.name == ".debug_line";
-    // Sections of a damaged file may all claim the same bytes.
-    work += has_lines ? uint64_t{section.raw_size} + section.relocation_count : 0;
-    if (has_lines && work <= file.size()) {
-      (section.name == ".debug$S" ? codeview : programs).emplace_back(copies.emplace_back(relocated(file, *object, section)));
-    } else if (section.name == ".debug_str" || section.name == ".debug_line_str") {
-      (section.name == ".debug_str" ? dwarf.strings : dwarf.line_strings) = coff::raw_data(file, section).value_or(Bytes());
+  std::deque<std::vector<uint8_t>> copies;
+  const auto sections_named = [&](std::string_view name) {
+    std::vector<Bytes> found;
+    for (const coff::SectionHeader& section : object->sections) {
+      work += section.name == name ? uint64_t{section.raw_size} + section.relocation_count : 0;
+      if (section.name == name && work <= file.size()) {
+        found.emplace_back(copies.emplace_back(relocated(file, *object, section)));
+      }
     }
-  }
-  for (const Bytes section : programs) {
+    return found;
+  };
+  const auto first_named = [&](std::string_view name) {
+    const std::vector<Bytes> found = sections_named(name);
+    return found.empty() ? Bytes() : found.front();
+  };
+  DwarfLines dwarf{.strings = first_named(".debug_str"), .line_strings = first_named(".debug_line_str")};
+  for (const Bytes section : sections_named(".debug_line")) {
     dwarf.programs = section;
     add_dwarf_lines(dwarf, table);
   }
   if (table.rows().empty()) {
-    add_codeview_lines(codeview, table);
+    add_codeview_lines(sections_named(".debug$S"), table);
+    add_stabs_lines(first_named(".stab"), first_named(".stabstr"), 0, table);
   }
 }
 
@@ -100,6 +104,9 @@ LineTable read_line_table(const Module& module) {
     add_dwarf_lines({section_named(module, ".debug_line"), section_named(module, ".debug_str"),
                      section_named(module, ".debug_line_str"), module.image_base},
                     table);
+    if (table.rows().empty()) {
+      add_stabs_lines(section_named(module, ".stab"), section_named(module, ".stabstr"), module.image_base, table);
+    }
   }
   table.sort();
   return table;

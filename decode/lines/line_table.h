@@ -32,7 +32,7 @@ class LineTable {
   std::map<std::string, uint32_t> numbers_;
 };
 
-/// From DWARF, or from the CodeView of an object. Whatever is damaged is left out.
+/// From DWARF or stabs, or from the CodeView of an object. Whatever is damaged is left out.
 LineTable read_line_table(const Module& module);
 
 /// The sections that DWARF's line programs are read from.
@@ -46,6 +46,8 @@ struct DwarfLines {
 
 /// Versions 2 to 5.
 void add_dwarf_lines(const DwarfLines& dwarf, LineTable& table);
+/// The .stab and .stabstr sections, which `as -g` makes for this target. `base` is as for DWARF.
+void add_stabs_lines(Bytes entries, Bytes strings, uint64_t base, LineTable& table);
 /// The .debug$S sections of one object, relocated so that they hold RVAs.
 void add_codeview_lines(std::span<const Bytes> sections, LineTable& table);
 

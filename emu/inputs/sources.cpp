@@ -142,6 +142,20 @@ std::string Sources::declared_file() const {
   return has_source_name(path) ? path : "";
 }
 
+const SourceFile& Sources::likely_file() {
+  if (likely_file_ != nullptr) {
+    return *likely_file_;
+  }
+  std::string path = declared_file();
+  std::error_code ignored;
+  // Build systems add ".obj" to the source's name, or put it in place of the extension.
+  for (const char* extension : {"", ".s", ".S", ".asm", ".nasm", ".masm"}) {
+    const fs::path sibling = fs::path(binary_).replace_extension(extension);
+    path = path.empty() && has_assembly_name(sibling) && fs::is_regular_file(sibling, ignored) ? sibling.string() : path;
+  }
+  return *(likely_file_ = &file(path));
+}
+
 std::optional<Syntax> Sources::syntax_at(Rva rva) {
   if (const SourceFile* source = file_at(rva); source != nullptr && (!source->syntax || !source->lines.empty())) {
     return source->syntax;

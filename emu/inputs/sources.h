@@ -33,8 +33,9 @@ class Sources {
   const SourceFile& file(const std::string& recorded);
   /// The file that the line table gives for an address, or null.
   const SourceFile* file_at(Rva rva);
-  /// The file that an object says it was assembled from; empty if it names none.
-  std::string declared_file() const;
+  /// For code without line numbers: the file that an object says it was assembled from, or else an assembly file
+  /// beside it that has its name. The path is empty if there is none.
+  const SourceFile& likely_file();
 
   /// The assembler for the code at an address, by its source or else by the marks that assemblers leave in an
   /// object. Nothing if it is known to come from a compiler.
@@ -44,6 +45,7 @@ class Sources {
   void add_lines(ModuleReport& report);
 
  private:
+  std::string declared_file() const;
   std::optional<Syntax> syntax_by_marks();
   void add_pdb_lines(const ModuleReport& report);
 
@@ -51,6 +53,7 @@ class Sources {
   const Module& module_;
   std::optional<LineTable> table_;
   std::map<std::string, SourceFile> files_;
+  const SourceFile* likely_file_ = nullptr;
   /// What `syntax_by_marks` gave, once it has been asked.
   std::optional<std::optional<Syntax>> object_syntax_;
 };

@@ -5,6 +5,14 @@
 namespace unspool::repair {
 namespace {
 
+/// Whether its rows or records are so broken that it could not be run.
+bool has_unusable_tables(const FunctionReport& function) {
+  return std::ranges::any_of(function.findings, [](const Finding& finding) {
+    return finding.rule == Rule::kEntryOutOfRange || finding.rule == Rule::kBadUnwindInfo ||
+           finding.rule == Rule::kBadChain;
+  });
+}
+
 std::optional<Module> without_unusable_rows(const Module& module, const ModuleReport& report) {
   if (std::ranges::none_of(report.functions, has_unusable_tables)) {
     return std::nullopt;
@@ -24,13 +32,6 @@ std::optional<Module> without_unusable_rows(const Module& module, const ModuleRe
 const FunctionReport* reported_function(const ModuleReport& report, Rva entry) {
   const auto found = std::ranges::lower_bound(report.functions, entry, {}, &FunctionReport::rva);
   return found != report.functions.end() && found->rva == entry ? &*found : nullptr;
-}
-
-bool has_unusable_tables(const FunctionReport& function) {
-  return std::ranges::any_of(function.findings, [](const Finding& finding) {
-    return finding.rule == Rule::kEntryOutOfRange || finding.rule == Rule::kBadUnwindInfo ||
-           finding.rule == Rule::kBadChain;
-  });
 }
 
 Atlas::Atlas(const Module& module, const ModuleReport& report, const CheckOptions& options)
@@ -112,7 +113,7 @@ void Atlas::add(std::span<const Rva> entries, bool surely_entered) {
   }
   for (std::vector<Rva> pending(entries.begin(), entries.end()); !pending.empty();) {
     sort_unique(pending);
-    std::erase_if(pending, [this](Rva entry) { return has(entry); });
+    std::erase_if(pending, [this](Rva entry) { return surveys_.contains(entry); });
     std::vector<Survey> surveys(pending.size());
     for_each_in_parallel(pending.size(), jobs_for(pending.size()),
                          [&](size_t item, unsigned job) { surveys[item] = survey(pending[item], *workers_[job]); });

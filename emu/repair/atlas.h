@@ -16,7 +16,8 @@ class Atlas {
   /// Surveys the functions at these addresses. Unless they are `surely_entered`, one that others run into with
   /// their frame in place is taken for a part of those.
   void add(std::span<const Rva> entries, bool surely_entered);
-  bool has(Rva entry) const { return surveys_.contains(entry); }
+  /// That of a function which has been added.
+  const Survey& survey_of(Rva entry) const { return surveys_.at(entry); }
 
   /// Their stops live as long as the atlas.
   std::vector<Territory> territories();
@@ -55,8 +56,5 @@ class Atlas {
 
 /// The function of a report that starts at `entry`, or null.
 const FunctionReport* reported_function(const ModuleReport& report, Rva entry);
-
-/// Whether its rows or records are so broken that it could not be run.
-bool has_unusable_tables(const FunctionReport& function);
 
 }  // namespace unspool::repair

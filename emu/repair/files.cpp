@@ -10,43 +10,43 @@
 namespace unspool {
 namespace {
 
-using SharedBytes = std::shared_ptr<const FileBytes>;
+/// The error of a rebuilder, or the module in some new bytes, which it keeps alive.
+Result<Module> read_written(Result<FileBytes> bytes) {
+  if (!bytes) {
+    return fail(bytes.error());
+  }
+  const auto written = std::make_shared<const FileBytes>(std::move(*bytes));
+  return read_module(*written).map([&](Module module) {
+    module.storage.push_back(written);
+    return module;
+  });
+}
 
 class FileRepairer {
  public:
   FileRepairer(Checker& checker, const FileRepairOptions& options) : checker_(checker), options_(options) {}
 
-  /// `written` becomes the new file, if there is one.
-  Result<Repair> repair_binary(Bytes file, const Module& module, SharedBytes& written) {
-    const auto rebuild = [&](const TableEdit& edit) -> Result<Module> {
-      Result<FileBytes> bytes = write(file, module, edit);
-      if (!bytes) {
-        return fail(bytes.error());
-      }
-      written = std::make_shared<const FileBytes>(std::move(*bytes));
-      return read_module(*written).map([&](Module rebuilt) {
-        rebuilt.storage.push_back(written);
-        return rebuilt;
-      });
-    };
-    return repair_module(module, checker_, options_.checking, rebuild);
+  /// The new bytes are the `file` of the resulting module.
+  Result<Repair> repair_binary(const Module& module) {
+    return repair_module(module, checker_, options_.checking,
+                         [this](const Module& old, const TableEdit& edit) { return read_written(write(old, edit)); });
   }
 
-  Result<Repair> repair_case(const Case& subject, SharedBytes& written) {
-    Case repaired = subject;
-    const auto rebuild = [&](const TableEdit& edit) -> Result<Module> {
-      repaired.module = edit_module(subject.module, edit, *first_free_address(subject.module));
-      return read_case(as_bytes(write_case(repaired))).map([](Case again) { return std::move(again.module); });
+  Result<Repair> repair_case(const Case& subject) {
+    const auto rebuild = [](const Module& old, const TableEdit& edit) {
+      const std::string text = write_case({edit_module(old, edit, *first_free_address(old))});
+      return read_case(as_bytes(text)).map([](Case again) { return std::move(again.module); });
     };
-    Result<Repair> result = repair_module(subject.module, checker_, subject.with_convention(options_.checking), rebuild);
-    if (result && result->has_changed) {
-      if (repaired.expected) {
-        repaired.expected = Expectation::of(checker_.check(result->module, subject.with_convention({})));
-      }
-      const std::string text = write_case(repaired);
-      written = std::make_shared<const FileBytes>(text.begin(), text.end());
+    return repair_module(subject.module, checker_, subject.with_convention(options_.checking), rebuild);
+  }
+
+  FileBytes write_repaired_case(Case subject, const Module& repaired) {
+    subject.module = repaired;
+    if (subject.expected) {
+      subject.expected = Expectation::of(checker_.check(repaired, subject.with_convention({})));
     }
-    return result;
+    const std::string text = write_case(subject);
+    return {text.begin(), text.end()};
   }
 
   Result<RepairedFile> repair_library(const std::string& name, Bytes file) {
@@ -59,12 +59,8 @@ class FileRepairer {
       if (!looks_like_object(member.data) || is_import_stub(member.data)) {
         continue;
       }
-      SharedBytes written;
-      Result<Repair> repair = read_module(member.data).and_then([&](const Module& module) {
-        return repair_binary(member.data, module, written);
-      });
-      // The repaired module keeps these bytes alive.
-      member.data = repair && repair->has_changed ? *written : member.data;
+      Result<Repair> repair = read_module(member.data).and_then([this](const Module& module) { return repair_binary(module); });
+      member.data = repair ? repair->module.file : member.data;
       result.parts.push_back({fmt::format("{}({})", name, member.name), member.name, std::move(repair)});
     }
     const bool has_changed = std::ranges::any_of(
@@ -77,14 +73,15 @@ class FileRepairer {
   }
 
  private:
-  Result<FileBytes> write(Bytes file, const Module& module, const TableEdit& edit) const {
+  Result<FileBytes> write(const Module& module, const TableEdit& edit) const {
+    const Bytes file = module.file;
     if (looks_like_object(file)) {
       return write_object(file, edit);
     }
     if (is_signed_image(file) && !options_.may_drop_signature) {
       return fail("the image is signed, and new tables would void that: give --drop-signature, and sign it again");
     }
-    return write_image(file, module, edit);
+    return write_image(module, edit);
   }
 
   Checker& checker_;
@@ -102,13 +99,14 @@ Result<RepairedFile> repair_file(const std::string& name, Bytes file, Checker& c
   if (!input) {
     return fail(input.error());
   }
-  SharedBytes written;
-  Result<Repair> repair = looks_like_binary(file) ? repairer.repair_binary(file, input->module, written)
-                                                  : repairer.repair_case(*input, written);
+  const bool is_case = !looks_like_binary(file);
+  Result<Repair> repair = is_case ? repairer.repair_case(*input) : repairer.repair_binary(input->module);
   if (!repair) {
     return fail(repair.error());
   }
-  RepairedFile result{repair->has_changed ? *written : FileBytes(file.begin(), file.end())};
+  const Bytes bytes = is_case ? file : repair->module.file;
+  RepairedFile result{is_case && repair->has_changed ? repairer.write_repaired_case(*input, repair->module)
+                                                     : FileBytes(bytes.begin(), bytes.end())};
   result.parts.push_back({name, "", std::move(repair)});
   return result;
 }

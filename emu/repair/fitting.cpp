@@ -9,12 +9,12 @@ namespace {
 /// Room for a copy of the record that names the handler.
 constexpr Rva kLargestRecord = 0x400;
 
-RegisterSet misfit_of(const Module& module, const RuntimeFunction* row, const Territory& territory, const Probe& probe) {
+RegisterSet misfit_of(const Module& module, const RuntimeFunction* row, bool is_interrupt, const Probe& probe) {
   static const std::array<Context, 2> callers = {callers_context(false), callers_context(true)};
   if (probe.recoverable == 0) {
     return 0;
   }
-  const Context& caller = callers[territory.is_interrupt ? 1 : 0];
+  const Context& caller = callers[is_interrupt ? 1 : 0];
   const FrameSample sample(probe.frame(), caller, module.image_base + probe.stop->rva);
   const UnwindResult<Frame> frame = unwind_frame(module, row, sample.registers(), sample);
   if (!frame || (probe.needs_handler && !frame->handler)) {
@@ -25,8 +25,8 @@ RegisterSet misfit_of(const Module& module, const RuntimeFunction* row, const Te
 
 }  // namespace
 
-bool tables_fit(const Module& module, const Territory& territory, const Probe& probe) {
-  return misfit_of(module, module.find_entry(probe.stop->rva), territory, probe) == 0;
+bool tables_fit(const Module& module, bool is_interrupt, const Probe& probe) {
+  return misfit_of(module, module.find_entry(probe.stop->rva), is_interrupt, probe) == 0;
 }
 
 Fitting::Fitting(const Module& module, const Territory& territory, Rva origin)
@@ -68,7 +68,7 @@ void Fitting::wear(const Plan& plan, const std::optional<Fragment>& fragment) {
 RegisterSet Fitting::misfit(const Probe& probe) const {
   const Rva rva = probe.stop->rva;
   const RuntimeFunction row{is_primary_ ? territory_.entry : rva, rva + 1, record_};
-  return misfit_of(scratch_, &row, territory_, probe);
+  return misfit_of(scratch_, &row, territory_.is_interrupt, probe);
 }
 
 }  // namespace unspool::repair

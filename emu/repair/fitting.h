@@ -5,7 +5,7 @@
 namespace unspool::repair {
 
 /// Whether a module's tables give, at a probe, all that can be given there.
-bool tables_fit(const Module& module, const Territory& territory, const Probe& probe);
+bool tables_fit(const Module& module, bool is_interrupt, const Probe& probe);
 
 /// Tries records on a territory's frames, with the unwinder itself. So whatever Windows makes of the code, such
 /// as an epilog, counts without being known here.

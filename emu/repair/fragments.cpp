@@ -181,7 +181,7 @@ std::vector<Gpr> bases_for(const TrueFrame& frame, const Anchor& anchor) {
 std::vector<WholeFrame> describe_whole(const TrueFrame& frame) {
   constexpr size_t kMostWays = 8;
   std::vector<WholeFrame> ways;
-  if (!frame.holds({Place::kTop, kEntryOffset}, kRipBit)) {
+  if (!frame.leads_to_caller()) {
     return ways;
   }
   for (const Anchor& anchor : anchors_of(frame)) {

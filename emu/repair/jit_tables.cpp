@@ -18,10 +18,16 @@ Result<JitTables> make_jit_tables(Checker& checker, Bytes code, std::span<const 
     module.symbols.push_back({entry, SymbolKind::kFunction, module.keep(fmt::format("{:#x}", entry))});
   }
   sort_module(module);
-  const auto rebuild = [&](const TableEdit& edit) { return edit_module(module, edit, records_at); };
+  // The records of each pass get a section right behind those of the pass before.
+  const auto rebuild = [records_at](const Module& old, const TableEdit& edit) {
+    return edit_module(old, edit, std::max(records_at, old.sections.back().range.end));
+  };
   return repair_module(module, checker, {}, rebuild).map([&](Repair repair) {
-    const Bytes records = repair.module.bytes_at(records_at);
-    return JitTables{std::move(repair.module.table), {records.begin(), records.end()}, std::move(repair.report)};
+    JitTables tables{.rows = std::move(repair.module.table), .report = std::move(repair.report)};
+    for (const Section& section : repair.module.sections) {
+      std::ranges::copy(section.executable ? Bytes() : section.data, std::back_inserter(tables.records));
+    }
+    return tables;
   });
 }
 

@@ -16,7 +16,7 @@ std::string names_of(RegisterSet registers) {
   return fmt::format("{}", fmt::join(names, ", "));
 }
 
-std::vector<std::string> find_obstacles(const Module& module, const Territory& territory, std::span<const Probe> probes) {
+std::vector<std::string> find_obstacles(const FunctionIndex& index, const Territory& territory, std::span<const Probe> probes) {
   RegisterSet saved = 0;
   RegisterSet lost = 0;
   RegisterSet out_of_reach = 0;
@@ -30,13 +30,14 @@ std::vector<std::string> find_obstacles(const Module& module, const Territory& t
   }
   std::vector<std::string> obstacles;
   if (adrift != nullptr) {
-    const std::string where = quote_instruction(module, adrift->stop->rva);
+    const std::string where = quote_instruction(index.module(), adrift->stop->rva);
     obstacles.push_back(adrift->frame().pointing != 0
                             ? fmt::format("leave the return address in its slot, where it no longer is at {}", where)
                             : fmt::format("give all paths to {} the same RSP, or keep a frame register there", where));
   }
   if ((lost & ~saved) != 0) {
-    obstacles.push_back(fmt::format("save {} on the stack before the first change, and restore it before each exit", names_of(lost & ~saved)));
+    obstacles.push_back(fmt::format("save {} on the stack before the first change, and restore it before each exit{}", names_of(lost & ~saved),
+      index.is_public(territory.entry) ? "" : "; or, if this is a local helper, have the tables of every caller restore it"));
   }
   if ((lost & saved) != 0) {
     obstacles.push_back(fmt::format(

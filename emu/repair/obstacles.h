@@ -5,7 +5,7 @@
 namespace unspool::repair {
 
 /// What the code has to change before any tables can describe it. Empty if some can.
-std::vector<std::string> find_obstacles(const Module& module, const Territory& territory, std::span<const Probe> probes);
+std::vector<std::string> find_obstacles(const FunctionIndex& index, const Territory& territory, std::span<const Probe> probes);
 
 /// In Intel's syntax, between back quotes.
 std::string quote_instruction(const Module& module, Rva rva);

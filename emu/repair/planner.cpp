@@ -92,7 +92,7 @@ bool Planner::is_described() const {
   return std::ranges::all_of(probes_, [this](Probe probe) {
     // Old rows may change anywhere, so every stop has to be tried.
     for (uint32_t count = 0; count < probe.weight; ++count, ++probe.stop) {
-      if (!tables_fit(module_, territory_, probe)) {
+      if (!tables_fit(module_, territory_.is_interrupt, probe)) {
         return false;
       }
     }

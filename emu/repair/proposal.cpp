@@ -100,7 +100,7 @@ class Proposer {
         return;
       }
       Planner planner(atlas_.module(), atlas_.decoder(job), territories_[index], origin_);
-      obstacles_[index] = find_obstacles(module_, territories_[index], planner.probes());
+      obstacles_[index] = find_obstacles(atlas_.index(), territories_[index], planner.probes());
       if (even_if_described || has_unusable_row(index) || !planner.is_described()) {
         plans_[index] = planner.plan();
       }

@@ -1,6 +1,7 @@
 #include "emu/repair/repair.h"
 
 #include "emu/check/selection.h"
+#include "emu/repair/fitting.h"
 #include "emu/repair/proposal.h"
 
 namespace unspool {
@@ -51,167 +52,218 @@ std::vector<Rva> faults_of(const FunctionReport& function) {
   return faults;
 }
 
-class Repairer {
+/// Plans new tables for some functions, and checks the result until it has no new fault.
+class Pass {
  public:
-  Repairer(const Module& module, Checker& checker, CheckOptions options, Rebuilder rebuild, Rva origin)
-      : module_(module), checker_(checker), options_(std::move(options)), rebuild_(std::move(rebuild)), origin_(origin) {
-    // New rows must make way for every function, so all are checked whichever are to be repaired.
-    for (const std::string& selector : options_.functions) {
-      std::ranges::copy(resolve_selector(module, selector), std::back_inserter(selected_));
-    }
-    is_whole_ = std::exchange(options_.functions, {}).empty();
-  }
+  Pass(const Repair& start, Checker& checker, const CheckOptions& options, const Rebuilder& rebuild)
+      : start_(start), checker_(checker), options_(options), rebuild_(rebuild), atlas_(start.module, start.report, options) {}
 
-  Result<Repair> run() && {
-    constexpr int kMostRounds = 6;
-    before_ = checker_.check(module_, options_);
-    select_owners();
-    std::vector<Rva> wrong;
-    for (const FunctionReport& function : before_.functions) {
-      // In an image with no table, one finding stands for all the functions that need one.
-      if ((function.verdict == Verdict::kWrong || had_no_table_) && is_selected(function)) {
-        wrong.push_back(function.rva);
-      }
+  /// The result has its forms and obstacles by the addresses of the old module. Unless it has changed, that is all.
+  Result<Repair> run(std::span<const Rva> entries) && {
+    constexpr int kMostRounds = 12;
+    const std::optional<Rva> origin = first_free_address(start_.module);
+    if (!origin) {
+      return fail("too large: there is no room above the module for new tables");
     }
-    const auto were_wrong = static_cast<size_t>(std::ranges::count_if(before_.functions, [this](const FunctionReport& function) {
-      return function.verdict == Verdict::kWrong && is_selected(function);
-    }));
-    if (wrong.empty()) {
-      return finish({module_, std::move(before_)}, {}, 0);
-    }
-    Atlas atlas(module_, before_, options_);
-    atlas.add(wrong, false);
-    Repair result;
-    Proposal proposal;
+    atlas_.add(entries, false);
     for (int round = 0; round < kMostRounds; ++round) {
-      TableEdit tried = std::move(proposal.edit);
-      proposal = propose(module_, atlas, origin_, std::move(refusals_));
-      refusals_ = proposal.refusals;
-      if (proposal.edit.is_empty()) {
-        return finish({module_, before_}, proposal, were_wrong);
+      const TableEdit tried = std::move(proposal_.edit);
+      proposal_ = propose(start_.module, atlas_, *origin, std::move(proposal_.refusals));
+      if (proposal_.edit.is_empty()) {
+        return finish({});
       }
-      if (proposal.edit != tried) {
-        Result<Module> rebuilt = rebuild_(proposal.edit);
+      if (proposal_.edit != tried) {
+        Result<Module> rebuilt = rebuild_(start_.module, proposal_.edit);
         if (!rebuilt) {
           return fail(rebuilt.error());
         }
-        result = {.module = std::move(*rebuilt), .has_changed = true};
-        result.report = checker_.check(result.module, options_);
+        result_ = {.module = std::move(*rebuilt), .has_changed = true};
+        result_.report = checker_.check(result_.module, options_);
       }
-      if (!learn_from(result, proposal, atlas)) {
-        return finish(std::move(result), proposal, were_wrong);
+      if (!take_on_newcomers() && !give_up_harmful_changes()) {
+        return finish(std::move(result_));
       }
     }
     return fail("each attempt at new tables brings a new fault, so none are written");
   }
 
  private:
-  /// An address inside a function selects it, unless another starts there.
-  void select_owners() {
-    for (Rva& rva : selected_) {
-      const auto holds = [&](const FunctionReport& function) {
-        return std::ranges::any_of(function.parts, [&](Range part) { return part.contains(rva); });
-      };
-      const auto owner = std::ranges::find_if(before_.functions, holds);
-      rva = reported_function(before_, rva) == nullptr && owner != before_.functions.end() ? owner->rva : rva;
+  /// The faults that the report on the old module does not have, by function, in its addresses.
+  std::map<Rva, std::vector<Rva>> unreported_faults() const {
+    const CodeMap back(result_.module, start_.module);
+    std::map<Rva, std::vector<Rva>> all;
+    for (const FunctionReport& function : result_.report.functions) {
+      std::vector<Rva> faults = faults_of(function);
+      const FunctionReport* old = faults.empty() ? nullptr : reported_function(start_.report, back(function.rva));
+      const std::vector<Rva> old_faults = old != nullptr ? faults_of(*old) : std::vector<Rva>();
+      std::ranges::transform(faults, faults.begin(), std::cref(back));
+      std::erase_if(faults, [&](Rva rva) { return std::ranges::binary_search(old_faults, rva); });
+      if (!faults.empty()) {
+        all[back(function.rva)] = std::move(faults);
+      }
     }
+    return all;
   }
 
-  bool is_selected(const FunctionReport& function) const {
-    return is_whole_ || std::ranges::count(selected_, function.rva) > 0;
-  }
-
-  /// The faults of a function that it did not have before, in the addresses of the old module.
-  std::vector<Rva> new_faults(const FunctionReport& function, const CodeMap& back) const {
-    std::vector<Rva> faults = faults_of(function);
-    std::ranges::transform(faults, faults.begin(), std::cref(back));
-    const FunctionReport* old = reported_function(before_, back(function.rva));
-    if (old == nullptr) {
-      return faults;
-    }
-    // Their reports do not say where they were wrong.
-    if (has_unusable_tables(*old) || had_no_table_) {
-      return {};
-    }
-    const std::vector<Rva> old_faults = faults_of(*old);
-    std::erase_if(faults, [&](Rva rva) { return std::ranges::binary_search(old_faults, rva); });
-    return faults;
-  }
-
-  /// New tables may show functions that were not seen, or that run the same code. If knowing those does not help,
-  /// the tables that bring a fault are given up. Returns whether there is reason for another round.
-  bool learn_from(const Repair& result, const Proposal& proposal, Atlas& atlas) {
-    const CodeMap back(result.module, module_);
+  /// New tables may show functions that were not seen, or that run the same code.
+  bool take_on_newcomers() {
     std::vector<Rva> newcomers;
-    std::vector<Rva> faults;
-    for (const FunctionReport& function : result.report.functions) {
-      const std::vector<Rva> own = function.verdict == Verdict::kWrong ? new_faults(function, back) : std::vector<Rva>();
-      const Rva entry = back(function.rva);
-      if (!own.empty() && reconsidered_.insert(entry).second) {
+    for (const auto& [entry, faults] : unreported_faults()) {
+      if (reconsidered_.insert(entry).second) {
         newcomers.push_back(entry);
       }
-      // What nobody had seen before is no worse for being seen.
-      if (reported_function(before_, entry) != nullptr) {
-        faults.insert(faults.end(), own.begin(), own.end());
-      }
     }
-    if (!newcomers.empty()) {
-      atlas.add(newcomers, true);
-      return true;
-    }
-    sort_unique(faults);
-    for (const Change& change : proposal.changes) {
-      const auto has_fault = [&](Range range) { return first_after(faults, range.begin - 1) < range.end; };
-      if (std::ranges::any_of(change.ranges, has_fault) || std::ranges::binary_search(faults, change.entry)) {
-        refusals_[change.entry] = "the tables that its frames call for would bring a new fault";
-      }
-    }
-    return !faults.empty();
+    atlas_.add(newcomers, true);
+    return !newcomers.empty();
   }
 
-  Repair finish(Repair result, const Proposal& proposal, size_t were_wrong) {
-    const CodeMap forth(module_, result.module);
-    result.were_wrong = were_wrong;
-    for (const Change& change : proposal.changes) {
-      result.forms[forth(change.entry)] = change.form;
+  /// A fault is new if the old tables were right there. Checking does not report all that is wrong: it stops
+  /// where a path has gone wrong in another function's code, and at tables that cannot be used.
+  bool was_right(const Survey& survey, Rva rva) const {
+    const auto stop = std::ranges::lower_bound(survey.stops, rva, {}, &Stop::rva);
+    if (stop == survey.stops.end() || stop->rva != rva) {
+      const FunctionReport* old = reported_function(start_.report, survey.entry);
+      return old != nullptr && old->verdict == Verdict::kCorrect;
     }
-    for (const auto& [entry, obstacles] : proposal.obstacles) {
-      result.obstacles[forth(entry)] = obstacles;
+    const RegisterSet all = (kNonvolatileBits | gpr_bit(kRsp) | kRipBit) & survey.owed;
+    return tables_fit(start_.module, survey.is_interrupt, {.stop = &*stop, .recoverable = all});
+  }
+
+  /// Returns whether any of these addresses has new tables.
+  bool refuse_changes_at(std::span<const Rva> addresses) {
+    const auto holds_one = [&](Range range) {
+      const auto first = std::ranges::lower_bound(addresses, range.begin);
+      return first != addresses.end() && *first < range.end;
+    };
+    bool has_refused = false;
+    for (const Change& change : proposal_.changes) {
+      if (std::ranges::any_of(change.ranges, holds_one)) {
+        proposal_.refusals[change.entry] = "the tables that its frames call for would bring a new fault";
+        has_refused = true;
+      }
     }
-    for (const auto& [entry, reason] : proposal.refusals) {
-      result.obstacles[forth(entry)].push_back(reason);
+    return has_refused;
+  }
+
+  bool give_up_harmful_changes() {
+    bool has_harm = false;
+    for (auto [entry, faults] : unreported_faults()) {
+      const Survey& survey = atlas_.survey_of(entry);
+      std::erase_if(faults, [&](Rva rva) { return !was_right(survey, rva); });
+      has_harm = has_harm || !faults.empty();
+      // What a jump is taken for depends on the tables at its target too.
+      if (!faults.empty() && !refuse_changes_at(faults)) {
+        std::vector<Rva> addresses;
+        std::ranges::transform(survey.stops, std::back_inserter(addresses), &Stop::rva);
+        refuse_changes_at(addresses);
+      }
     }
-    std::ranges::transform(selected_, selected_.begin(), std::cref(forth));
-    std::erase_if(result.report.functions, [this](const FunctionReport& function) { return !is_selected(function); });
+    return has_harm;
+  }
+
+  Repair finish(Repair result) {
+    for (const Change& change : proposal_.changes) {
+      result.forms[change.entry] = change.form;
+    }
+    result.obstacles = std::move(proposal_.obstacles);
+    for (const auto& [entry, reason] : proposal_.refusals) {
+      result.obstacles[entry].push_back(reason);
+    }
     return result;
   }
 
-  const Module& module_;
+  const Repair& start_;
   Checker& checker_;
-  CheckOptions options_;
-  Rebuilder rebuild_;
-  Rva origin_;
-  bool had_no_table_ = module_.table.empty() && FunctionIndex(module_).lacks_table();
-  bool is_whole_ = true;
-  std::vector<Rva> selected_;
-  ModuleReport before_;
-  std::map<Rva, std::string> refusals_;
+  const CheckOptions& options_;
+  const Rebuilder& rebuild_;
+  Atlas atlas_;
+  Proposal proposal_;
+  Repair result_;
   /// The functions that have had a round added for their sake.
   std::set<Rva> reconsidered_;
+};
+
+template <class T>
+std::map<Rva, T> moved(const std::map<Rva, T>& items, const CodeMap& forth) {
+  std::map<Rva, T> result;
+  for (const auto& [rva, item] : items) {
+    result[forth(rva)] = item;
+  }
+  return result;
+}
+
+/// The functions that the user has named, or all.
+class Selection {
+ public:
+  Selection(const Module& module, const ModuleReport& report, const std::vector<std::string>& selectors)
+      : is_whole_(selectors.empty()) {
+    for (const std::string& selector : selectors) {
+      for (const Rva rva : resolve_selector(module, selector)) {
+        // An address inside a function selects it, unless another starts there.
+        const auto holds = [rva](const FunctionReport& function) {
+          return std::ranges::any_of(function.parts, [rva](Range part) { return part.contains(rva); });
+        };
+        const auto owner = std::ranges::find_if(report.functions, holds);
+        entries_.push_back(reported_function(report, rva) == nullptr && owner != report.functions.end() ? owner->rva : rva);
+      }
+    }
+  }
+
+  bool has(const FunctionReport& function) const { return is_whole_ || std::ranges::count(entries_, function.rva) > 0; }
+  void move(const CodeMap& forth) { std::ranges::transform(entries_, entries_.begin(), std::cref(forth)); }
+
+  /// Those that are wrong, or with `even_if_right` all.
+  std::vector<Rva> among(const ModuleReport& report, bool even_if_right = false) const {
+    std::vector<Rva> entries;
+    for (const FunctionReport& function : report.functions) {
+      if (has(function) && (even_if_right || function.verdict == Verdict::kWrong)) {
+        entries.push_back(function.rva);
+      }
+    }
+    return entries;
+  }
+
+ private:
+  bool is_whole_;
+  std::vector<Rva> entries_;
 };
 
 }  // namespace
 }  // namespace repair
 
 Result<Repair> repair_module(const Module& module, Checker& checker, const CheckOptions& options, Rebuilder rebuild) {
-  const std::optional<Rva> origin = first_free_address(module);
-  if (!origin) {
-    return fail("too large: there is no room above the module for new tables");
-  }
+  // Tables also tell exploration where code ends, so the new ones may show more of it. Going on until nothing
+  // changes leaves nothing for a second repair.
+  constexpr int kMostPasses = 4;
   if (!rebuild) {
-    rebuild = [&](const TableEdit& edit) { return edit_module(module, edit, *origin); };
+    rebuild = [](const Module& old, const TableEdit& edit) { return edit_module(old, edit, *first_free_address(old)); };
   }
-  return repair::Repairer(module, checker, options, std::move(rebuild), *origin).run();
+  // New rows must make way for every function, so all are checked whichever are to be repaired.
+  CheckOptions whole = options;
+  whole.functions.clear();
+  Repair result{module, checker.check(module, whole)};
+  repair::Selection selection(module, result.report, options.functions);
+  result.were_wrong = selection.among(result.report).size();
+  for (int pass = 0; pass < kMostPasses; ++pass) {
+    // In an image with no table, one finding stands for all the functions that need one.
+    const bool lacks_table = result.module.table.empty() && FunctionIndex(result.module).lacks_table();
+    const std::vector<Rva> entries = selection.among(result.report, lacks_table);
+    Result<Repair> next = entries.empty() ? Repair() : repair::Pass(result, checker, whole, rebuild).run(entries);
+    if (!next) {
+      return next;
+    }
+    result.obstacles = std::move(next->obstacles);
+    if (!next->has_changed) {
+      break;
+    }
+    const repair::CodeMap forth(result.module, next->module);
+    next->forms.merge(result.forms);
+    selection.move(forth);
+    result = {std::move(next->module), std::move(next->report), true, result.were_wrong, moved(next->forms, forth),
+              moved(result.obstacles, forth)};
+  }
+  std::erase_if(result.report.functions, [&](const FunctionReport& function) { return !selection.has(function); });
+  return result;
 }
 
 }  // namespace unspool

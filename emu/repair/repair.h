@@ -12,11 +12,11 @@ namespace unspool {
 
 /// Carries out an edit, and reads the result back as `check` would. Sections of code may move, but must keep
 /// their order and their sizes.
-using Rebuilder = std::function<Result<Module>(const TableEdit& edit)>;
+using Rebuilder = std::function<Result<Module>(const Module& module, const TableEdit& edit)>;
 
 /// What came of a repair.
 struct Repair {
-  /// The last result of the rebuilder, or the module as it was if nothing has changed.
+  /// What the rebuilder gave, or the module as it was if nothing has changed.
   Module module;
   /// On that module. If only some functions were to be repaired, it lists only those.
   ModuleReport report;

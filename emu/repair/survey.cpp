@@ -137,10 +137,7 @@ class Surveyor final : public Observer {
 
 /// Whether paths meet with frames that have no pointer into the stack in common.
 bool has_clash(const Survey& survey) {
-  return std::ranges::any_of(survey.stops, [](const Stop& stop) {
-    const std::vector<Holding>& holdings = stop.frame->holdings;
-    return stop.frame->pointing == 0 && std::ranges::count(holdings, 0U, &Holding::value) == 0;
-  });
+  return std::ranges::any_of(survey.stops, [](const Stop& stop) { return !stop.frame->leads_to_caller(); });
 }
 
 EntryPoint claimed_entry(const Function& function) {

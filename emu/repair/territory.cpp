@@ -42,9 +42,12 @@ std::vector<Claim> merged_claims(std::span<const Survey* const> surveys, FramePo
       continue;
     }
     Claim& holder = claims[count - 1];
+    const Claim best = has_better_claim(*claim.survey, *holder.survey, claim.stop.rva) ? claim : holder;
     frames.merge(holder.stop, claim.stop);
-    if (has_better_claim(*claim.survey, *holder.survey, claim.stop.rva)) {
-      holder.survey = claim.survey;
+    holder.survey = best.survey;
+    // If no tables can serve both, they serve the function whose code it is.
+    if (!holder.stop.frame->leads_to_caller()) {
+      holder.stop.frame = best.stop.frame;
     }
   }
   claims.resize(count);

@@ -76,6 +76,11 @@ RegisterSet TrueFrame::saved() const {
   return values;
 }
 
+bool TrueFrame::leads_to_caller() const {
+  return holds({Place::kTop, kEntryOffset}, kRipBit) &&
+         (pointing != 0 || std::ranges::count(holdings, 0U, &Holding::value) > 0);
+}
+
 bool TrueFrame::is_empty() const {
   return pointer(kRsp) == kEntryOffset && in_place == kNonvolatileBits;
 }

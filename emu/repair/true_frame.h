@@ -50,6 +50,8 @@ struct TrueFrame {
   }
   /// The values that are in some slot.
   RegisterSet saved() const;
+  /// Whether the return address is in its slot, and a register or a slot points near that.
+  bool leads_to_caller() const;
   /// Whether it is as it was at the first instruction of a function that was called.
   bool is_empty() const;
 

@@ -105,7 +105,7 @@ TEST_F(Advice, PatchesMasmAndKeepsItsLineEnds) {
     source += letter == '\n' ? "\r\n" : std::string(1, letter);
   }
   write("a.asm", source);
-  must("llvm-ml-19 -m64 /c /Fo a.obj a.asm; unspool repair a.obj --patch --source a.asm | patch --binary -p0;"
+  must("llvm-ml-19 -m64 /c /Fo a.obj a.asm; unspool repair a.obj --patch --source ./a.asm | patch --binary -p0;"
        "llvm-ml-19 -m64 /c /Fo a.obj a.asm; unspool check a.obj --fail-on warning");
   EXPECT_THAT(read("a.asm"), HasSubstr("outer PROC FRAME\r\n    push rdi\r\n    .pushreg rdi\r\n"));
 }
@@ -142,7 +142,7 @@ TEST_F(Advice, LinesComeFromDwarfCodeViewAndPdb) {
   write("a.c", "int g(int x) { return x; }\nint f(void) {\n  __asm__ volatile(\"push %rax; pop %rax\");\n  return g(1);\n}\n");
   const std::string msvc = CLANG_PROGRAM " --target=x86_64-pc-windows-msvc -g -gcodeview -ffunction-sections -c a.c -o a.obj";
   const std::string gcc = "x86_64-w64-mingw32-gcc -O1 -ffunction-sections a.c -o out ";
-  for (const std::string& build : {gcc + "-c -gdwarf-2", gcc + "-c -gdwarf-4", gcc + "-c -gdwarf-5", gcc + "-g -shared",
+  for (const std::string& build : {gcc + "-c -gdwarf-2", gcc + "-c -gdwarf-4", gcc + "-c -gdwarf-5", gcc + "-g -shared", gcc + "-c -w -gstabs",
                                    msvc + "; cp a.obj out", msvc + "; lld-link-19 /dll /noentry /debug /opt:noref a.obj; cp a.dll out"}) {
     must("rm -f out; " + build + "; [ ! -e out.exe ] || mv out.exe out");
     EXPECT_EQ(json_of("unspool check out --function f --format json")["functions"][0]["findings"][0]["source"],

@@ -22,6 +22,9 @@ class Adviser {
 
   std::vector<std::string> steps() && {
     const bool is_nasm = dialect_.syntax() == Syntax::kNasm;
+    if (!revision_.purposes.empty()) {
+      steps_.push_back(fmt::format("{}, in this way:", fmt::join(revision_.purposes, "; ")));
+    }
     if (!revision_.old || is_nasm) {
       steps_.push_back(fmt::format("{} `{}`", revision_.old ? "drop its old row and record, and begin it with" : "begin it with",
                                    dialect_.opening()));
@@ -110,7 +113,9 @@ std::vector<Rva> functions_to_advise(const ModuleReport& report, bool is_for_all
 std::vector<std::string> steps_for(const Module& module, Sources& sources, const Revision& revision, Syntax syntax,
                                    std::string_view name) {
   const LineTable::Row* row = sources.table().find(revision.entry);
-  const Dialect dialect(syntax, row != nullptr && is_intel_at(*sources.file_at(revision.entry), row->line), name, revision);
+  const bool is_intel = row != nullptr ? is_intel_at(*sources.file_at(revision.entry), row->line)
+                                       : is_intel_at(sources.likely_file(), SIZE_MAX);
+  const Dialect dialect(syntax, is_intel, name, revision);
   return revision.changes_anything() ? Adviser(module, sources, revision, dialect).steps() : std::vector<std::string>();
 }
 
@@ -134,9 +139,9 @@ void set_advice(const std::vector<std::string>& steps, const std::vector<std::st
   }
 }
 
-bool can_be_repaired(const Module& module, Decoder& decoder, const Territory& territory, Rva origin) {
-  Planner planner(module, decoder, territory, origin);
-  return find_obstacles(module, territory, planner.probes()).empty() && planner.plan().has_value();
+bool can_be_repaired(Atlas& atlas, const Territory& territory, Rva origin) {
+  Planner planner(atlas.module(), atlas.decoder(0), territory, origin);
+  return find_obstacles(atlas.index(), territory, planner.probes()).empty() && planner.plan().has_value();
 }
 
 }  // namespace
@@ -172,7 +177,7 @@ void add_advice(const Module& module, Sources& sources, const CheckOptions& chec
         revision ? repair::steps_for(module, sources, *revision, *syntax, function.name) : std::vector<std::string>();
     const bool is_whole_cure = !steps.empty() && revision->obstacles.empty();
     repair::set_advice(steps, revision ? revision->obstacles : std::vector<std::string>(), is_whole_cure,
-                       !is_whole_cure && repair::can_be_repaired(atlas.module(), atlas.decoder(0), territory, *origin), function);
+                       !is_whole_cure && repair::can_be_repaired(atlas, territory, *origin), function);
   }
 }
 

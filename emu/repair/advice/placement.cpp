@@ -63,7 +63,7 @@ class Placer {
     const bool is_spelled = starts && SourceStatement(lines_[line]).spells(instruction.text, dialect_.syntax());
     const bool ends = row->code.end == rva + instruction.length || is_spelled;
     if (source_.is_reused[line] || !(need == Need::kStart ? starts : need == Need::kEnd ? ends : is_spelled)) {
-      note(fmt::format("`{}` comes from a macro, at {}:{}", instruction.text, source_.file.path, row->line));
+      note(fmt::format("`{}` comes from a macro or an included file, at {}:{}", instruction.text, source_.file.path, row->line));
     }
     return line;
   }

@@ -126,6 +126,25 @@ class Reviser {
     }
   }
 
+  std::string save_before_realignment(RegisterSet registers) const {
+    const auto realigned = std::ranges::find_if(territory_.stops, [](const Stop& stop) { return !stop.frame->pointer(kRsp); });
+    const Stop* culprit = stop_before(realigned->rva);
+    return fmt::format("save {} before {} realigns the stack, in reach of the frame register", names_of(registers),
+                       culprit != nullptr ? quoted(culprit->rva) : "the code");
+  }
+
+  void note_purposes(RegisterSet unsaved, RegisterSet overwritten, RegisterSet out_of_reach) {
+    if (unsaved != 0) {
+      revision_.purposes.push_back(fmt::format("save and restore {}", names_of(unsaved)));
+    }
+    if (overwritten != 0) {
+      revision_.purposes.push_back(fmt::format("keep {} apart from the locals, and above the 32 bytes that a callee owns", names_of(overwritten)));
+    }
+    if (out_of_reach != 0) {
+      revision_.purposes.push_back(save_before_realignment(out_of_reach));
+    }
+  }
+
   /// The registers whose values are nowhere on the stack while they are changed, or where no record finds them.
   void rehouse() {
     RegisterSet lost = 0;
@@ -145,16 +164,15 @@ class Reviser {
       return;
     }
     if (const std::optional<RegisterSet> housed = rehouse_saves(code_, territory_, homeless, record_, revision_.edits)) {
-      revision_.newly_saved = lost & ~saved;
+      note_purposes(lost & ~saved, lost & saved, out_of_reach & ~lost);
       for (RegisterSet& misfit : misfits_) {
         misfit &= (misfit & kRspBit) != 0 ? ~0U : ~*housed;
       }
       return;
     }
-    revision_.obstacles = find_obstacles(module_, territory_, probes_);
+    revision_.obstacles = find_obstacles(index_, territory_, probes_);
     if (out_of_reach != 0) {
-      revision_.obstacles.push_back(fmt::format(
-          "save {} before RSP is realigned, in a slot that the frame register reaches", names_of(out_of_reach)));
+      revision_.obstacles.push_back(save_before_realignment(out_of_reach));
     }
     for (RegisterSet& misfit : misfits_) {
       misfit &= (misfit & kRspBit) != 0 ? ~0U : ~homeless;
@@ -180,7 +198,7 @@ class Reviser {
   void note_misfits() {
     for (size_t index = 0; index < probes_.size(); ++index) {
       if (probes_[index].recoverable == 0) {
-        revision_.obstacles = find_obstacles(module_, territory_, probes_);
+        revision_.obstacles = find_obstacles(index_, territory_, probes_);
         return;
       }
       if (misfits_[index] != 0) {

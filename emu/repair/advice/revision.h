@@ -55,8 +55,8 @@ struct Revision {
   /// What the source's directives say now, and for each of its steps whether it stays.
   std::optional<Record> old;
   std::vector<bool> keeps;
-  /// The registers that the function is to start saving.
-  RegisterSet newly_saved = 0;
+  /// What the changes to its saves are for.
+  std::vector<std::string> purposes;
   /// What these edits leave wrong, each as something to change.
   std::vector<std::string> obstacles;
 

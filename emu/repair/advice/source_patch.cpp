@@ -20,7 +20,7 @@ class SourcePatch::ModulePatcher {
       return;
     }
     if (!fallback_) {
-      fallback_ = patch_.source_.empty() ? sources_.declared_file() : patch_.source_;
+      fallback_ = patch_.source_.empty() ? sources_.likely_file().path : patch_.source_;
     }
     const SourceFile& file = sources_.file(*fallback_);
     if (const std::optional<Syntax> syntax = patch_.syntax_ ? patch_.syntax_ : file.syntax) {
@@ -33,7 +33,8 @@ class SourcePatch::ModulePatcher {
   Result<void> add(const FunctionReport& function, const repair::Territory& territory) {
     const LineTable::Row* row = table_.find(function.rva);
     if (row == nullptr) {
-      return fail("its source is not known: assemble it with -g, or give --source");
+      return fail(fallback_->empty() ? "its source is not known: assemble it with -g, or give --source"
+                                     : fmt::format("it has no line numbers, and is not spelled out in {}: assemble it with -g", *fallback_));
     }
     const SourceFile& file = sources_.file(table_.path(*row));
     if (!file.syntax || file.lines.empty()) {

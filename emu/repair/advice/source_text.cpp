@@ -117,9 +117,12 @@ void TextEdits::add(const TextEdits& other) {
 /// `growth` is how many lines the hunks before it have added.
 std::string TextEdits::hunk(const SourceFile& file, size_t begin, size_t end, int64_t& growth) const {
   std::string body;
+  // New lines wait for those that they replace.
+  std::string added;
   int64_t new_count = 0;
   const auto add_line = [&](char mark, std::string_view text) {
-    body += fmt::format("{}{}{}", mark, text, text.ends_with('\n') ? "" : "\n\\ No newline at end of file\n");
+    body += mark == ' ' ? std::exchange(added, {}) : "";
+    (mark == '+' ? added : body) += fmt::format("{}{}{}", mark, text, text.ends_with('\n') ? "" : "\n\\ No newline at end of file\n");
     new_count += mark != '-' ? 1 : 0;
   };
   for (size_t line = begin; line <= end; ++line) {
@@ -140,7 +143,7 @@ std::string TextEdits::hunk(const SourceFile& file, size_t begin, size_t end, in
   }
   const auto old_count = static_cast<int64_t>(end - begin);
   const auto first = static_cast<int64_t>(begin + 1);
-  return fmt::format("@@ -{},{} +{},{} @@\n{}", first, old_count, first + std::exchange(growth, growth + new_count - old_count), new_count, body);
+  return fmt::format("@@ -{},{} +{},{} @@\n{}", first, old_count, first + std::exchange(growth, growth + new_count - old_count), new_count, body + added);
 }
 
 std::string TextEdits::unified_diff(const SourceFile& file) const {
