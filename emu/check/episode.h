@@ -12,8 +12,9 @@ struct Episode {
   Rva rva = 0;
   Rva culprit = kNoRva;
   bool has_wrong_rsp = false;
-  /// The registers whose causes have been looked for.
-  RegisterSet diagnosed = 0;
+  /// The register that its cause was found for, and those that have episodes of their own.
+  RegisterSet leader = 0;
+  RegisterSet set_apart = 0;
   /// The episode that it follows without a break, as its number plus one.
   uint32_t follows = 0;
 

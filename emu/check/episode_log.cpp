@@ -26,12 +26,11 @@ void EpisodeLog::note_difference(Path& path, const Instruction& instruction, con
       has_another_cause(index_, explorer_.graph().parts(), current->finding.rule, current->has_wrong_rsp,
                         symptom)) {
     path.episode = episode_for(symptom, callee_is_seen);
-    episodes_[path.episode - 1].diagnosed |= leading_register(symptom.wrong);
   }
   extend(path, instruction);
   note_separate_faults(instruction, symptom, callee_is_seen);
   Finding& finding = episodes_[path.episode - 1].finding;
-  finding.registers |= symptom.wrong;
+  finding.registers |= symptom.wrong & ~episodes_[path.episode - 1].set_apart;
   const bool continues_notes = finding.notes.empty() || finding.notes.back().rva == path.history.previous[0];
   if (continues_notes && finding.notes.size() < kMostNotes) {
     finding.notes.push_back(
@@ -43,8 +42,8 @@ void EpisodeLog::note_difference(Path& path, const Instruction& instruction, con
 void EpisodeLog::note_separate_faults(const Instruction& instruction, const Symptom& symptom,
                                       bool callee_is_seen) {
   Episode& own = episodes_[symptom.path.episode - 1];
-  const RegisterSet fresh = separate_faults(own.finding.rule, symptom) & ~own.diagnosed;
-  own.diagnosed |= fresh;
+  const RegisterSet fresh = separate_faults(own.finding.rule, symptom) & ~(own.leader | own.set_apart);
+  own.set_apart |= fresh;
   for_each_bit(fresh, [&](unsigned bit) {
     Symptom single = symptom;
     single.wrong = 1U << bit;
@@ -71,6 +70,7 @@ Episode EpisodeLog::begin_episode(const Symptom& symptom) const {
   return {.rva = path.rva,
           .culprit = path.history.previous[0],
           .has_wrong_rsp = has_wrong_rsp,
+          .leader = leading_register(symptom.wrong),
           .follows = path.episode,
           .guess = path.guess,
           .is_exact = path.is_exact,

@@ -203,7 +203,7 @@ void name_deliberate_departures(const Function& function, Trial& trial) {
     } else if (finding.rule == Rule::kContextSwitch) {
       // It comes back to its own stack, as after an alloca.
       finding.rule = trial.parts.empty() ? Rule::kMissingTableEntry : Rule::kStackMovesInBody;
-    } else if (changes_register && trial.behaviour.not_preserved != 0) {
+    } else if (changes_register && (finding.registers & trial.behaviour.not_preserved) != 0) {
       finding.rule = Rule::kRegisterNotPreserved;
       finding.message = fmt::format("the function returns with {} changed",
                                     register_name(leading_register(trial.behaviour.not_preserved)));
