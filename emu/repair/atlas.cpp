@@ -61,7 +61,7 @@ unsigned Atlas::jobs_for(size_t count) {
   return jobs;
 }
 
-/// A part that has lost its chain may start where a call returns, but then nothing else leads there.
+/// A part that has lost its chain looks like a function too, but has no name and is not right as one.
 bool Atlas::is_certain_entry(Rva rva) const {
   const FunctionReport* reported = reported_function(report_, rva);
   return index_.is_public(rva) || (reported != nullptr && reported->verdict == Verdict::kCorrect);
@@ -73,7 +73,8 @@ Survey Atlas::survey(Rva entry, Worker& worker) const {
   const Convention convention = reported != nullptr ? reported->convention : convention_.value_or(Convention::kWindows);
   try {
     Survey result = survey_function(index_, worker.bench, worker.callees,
-                                    listed != nullptr ? *listed : Function{.entry = entry}, convention);
+                                    listed != nullptr ? *listed : Function{.entry = entry}, convention,
+ [this](Rva rva) { return index_.owner(rva) != nullptr && !is_certain_entry(rva); });
     // A call that ends a function returns to what is none of its own, and no table can help that.
     std::erase_if(result.stops, [&](const Stop& stop) {
       return !module().is_code(stop.rva) || (stop.is_return_address && is_certain_entry(stop.rva));
@@ -90,6 +91,12 @@ Survey Atlas::survey(Rva entry, Worker& worker) const {
 /// The functions whose rows it runs through, and those that are entered inside these rows.
 std::vector<Rva> Atlas::neighbours_of(const Survey& survey) const {
   std::vector<Rva> neighbours;
+  // Checking is in doubt of a function that runs off its end, and this may be where it goes on.
+  const Function* before = is_certain_entry(survey.entry) ? nullptr : index_.owner(survey.entry - 1);
+  const FunctionReport* reported = before != nullptr ? reported_function(report_, before->entry) : nullptr;
+  if (reported != nullptr && reported->verdict == Verdict::kInconclusive) {
+    neighbours.push_back(before->entry);
+  }
   Range piece;
   for (const Stop& stop : survey.stops) {
     if (piece.contains(stop.rva)) {

@@ -15,6 +15,11 @@ bool fits_a_code(int64_t offset) {
   return offset >= 0 && offset <= UINT32_MAX;
 }
 
+/// Allocations add up, so RSP can go further than one code counts.
+bool is_in_frame(int64_t distance) {
+  return distance >= 0 && distance <= kLargestFrame;
+}
+
 /// What leads back to the top of the stack: a register, or a slot that `reg` is to be loaded from.
 struct Anchor {
   Gpr reg = kRsp;
@@ -23,10 +28,14 @@ struct Anchor {
 };
 
 std::vector<Anchor> anchors_of(const TrueFrame& frame) {
-  if (const std::optional<int64_t> rsp = frame.pointer(kRsp)) {
-    return {{kRsp, *rsp}};
-  }
   std::vector<Anchor> anchors;
+  if (const std::optional<int64_t> rsp = frame.pointer(kRsp)) {
+    anchors.push_back({kRsp, *rsp});
+    // Nothing does better, unless the frame is so large that saves do not reach across it.
+    if (fits_a_code(frame.holdings.back().place.offset - *rsp)) {
+      return anchors;
+    }
+  }
   const auto add_register = [&](Gpr reg) {
     if (const std::optional<int64_t> address = frame.pointer(reg)) {
       anchors.push_back({reg, *address});
@@ -76,7 +85,7 @@ class Describer {
     if (base_ != kRsp) {
       add_pops(kRsp, 0, INT64_MAX, ~last);
     }
-    if (!add_anchor(anchor_offset, has_one_base) || !fits_a_code(kEntryOffset - anchored)) {
+    if (!add_anchor(anchor_offset, has_one_base) || !is_in_frame(kEntryOffset - anchored)) {
       return std::nullopt;
     }
     add_saves(last);
@@ -110,15 +119,15 @@ class Describer {
   }
 
   void move_to(int64_t from, int64_t to) {
-    if (to != from) {
-      add({.kind = Step::kAllocate, .amount = static_cast<uint32_t>(to - from)});
+    for (; from < to; from += kLargestAllocation) {
+      add({.kind = Step::kAllocate, .amount = static_cast<uint32_t>(std::min(to - from, kLargestAllocation))});
     }
   }
 
   /// Returns where RSP is afterwards.
   int64_t add_pops(uint8_t base, int64_t rsp, int64_t end, RegisterSet values) {
     for (const auto& [place, value, address] : frame_.holdings) {
-      if (place.base == base && fits_a_code(place.offset - rsp) && place.offset + 8 <= end &&
+      if (place.base == base && is_in_frame(place.offset - rsp) && place.offset + 8 <= end &&
           take(value & values & kGprBits)) {
         move_to(rsp, place.offset);
         add({.kind = Step::kPush, .reg = register_number(value)});

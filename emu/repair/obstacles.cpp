@@ -20,28 +20,36 @@ std::vector<std::string> find_obstacles(const FunctionIndex& index, const Territ
   RegisterSet saved = 0;
   RegisterSet lost = 0;
   RegisterSet out_of_reach = 0;
+  RegisterSet not_restored = 0;
   const Probe* adrift = nullptr;
   for (const Probe& probe : probes) {
     const RegisterSet missing = probe.recoverable != 0 ? kNonvolatileBits & territory.owed & ~probe.recoverable : 0;
     saved |= probe.frame().saved();
+    (probe.frame().pointer(kRsp) ? not_restored : out_of_reach) |= missing & probe.frame().saved();
     lost |= missing & ~probe.frame().saved();
-    out_of_reach |= missing & probe.frame().saved();
     adrift = adrift == nullptr && probe.recoverable == 0 ? &probe : adrift;
   }
   std::vector<std::string> obstacles;
   if (adrift != nullptr) {
     const std::string where = quote_instruction(index.module(), adrift->stop->rva);
-    obstacles.push_back(adrift->frame().pointing != 0
-                            ? fmt::format("leave the return address in its slot, where it no longer is at {}", where)
-                            : fmt::format("give all paths to {} the same RSP, or keep a frame register there", where));
+    if (adrift->frame().leads_to_caller()) {
+      obstacles.push_back(fmt::format("make the epilog at {} end with RSP at the return address", where));
+    } else if (adrift->frame().pointing != 0) {
+      obstacles.push_back(fmt::format("leave the return address in its slot, where it no longer is at {}", where));
+    } else {
+      obstacles.push_back(fmt::format("give all paths to {} the same RSP, or keep a frame register there", where));
+    }
+  }
+  if (not_restored != 0) {
+    obstacles.push_back(fmt::format("restore {} from its own slot before each exit", names_of(not_restored)));
   }
   if ((lost & ~saved) != 0) {
     obstacles.push_back(fmt::format("save {} on the stack before the first change, and restore it before each exit{}", names_of(lost & ~saved),
       index.is_public(territory.entry) ? "" : "; or, if this is a local helper, have the tables of every caller restore it"));
   }
-  if ((lost & saved) != 0) {
+  if ((lost & saved & ~not_restored) != 0) {
     obstacles.push_back(fmt::format(
-        "keep {} in one slot on every path, apart from the locals and above the 32 bytes that a callee owns", names_of(lost & saved)));
+        "keep {} in one slot on every path, apart from the locals and above the 32 bytes that a callee owns", names_of(lost & saved & ~not_restored)));
   }
   if (out_of_reach != 0) {
     obstacles.push_back(fmt::format(

@@ -30,6 +30,8 @@ struct FrameBase {
 
 inline constexpr uint32_t kLargestFrameOffset = 240;
 inline constexpr uint32_t kLongestProlog = 255;
+inline constexpr int64_t kLargestAllocation = 0xffff'fff8;
+inline constexpr int64_t kLargestFrame = 4 * kLargestAllocation;
 
 struct Record {
   /// In the order in which a prolog would take them.

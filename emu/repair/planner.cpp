@@ -1,7 +1,10 @@
 #include "emu/repair/planner.h"
 
+#include <ranges>
+
 #include "decode/unwind/epilog.h"
 #include "emu/check/comparison.h"
+#include "emu/explore/entry_state.h"
 
 namespace unspool::repair {
 namespace {
@@ -41,6 +44,7 @@ Planner::Planner(const Module& module, Decoder& decoder, const Territory& territ
     handler_data_ = read_handler_data(module, *territory.old_primary);
   }
   choose_probes();
+  limit_to_exits();
 }
 
 const std::vector<WholeFrame>& Planner::ways_for(const TrueFrame& frame) {
@@ -78,13 +82,28 @@ void Planner::choose_probes() {
     Probe* last = probes_.empty() || starts_range || stop.rva == territory_.entry ? nullptr : &probes_.back();
     const bool has_same_frame = last != nullptr && last->stop->frame == stop.frame;
     if (has_same_frame && last->stop->rva - territory_.entry > kLongestProlog && !last->may_be_epilog &&
-        !probe.may_be_epilog && last->needs_handler == probe.needs_handler) {
+        !probe.may_be_epilog && !stop.is_exit && last->needs_handler == probe.needs_handler) {
       ++last->weight;
       continue;
     }
     const std::vector<WholeFrame>& ways = ways_for(*stop.frame);
     probe.recoverable = ways.empty() ? 0 : ways.front().recovered & territory_.owed;
     probes_.push_back(probe);
+  }
+}
+
+/// What the caller really gets is settled by the exit, so tables that found more would only hide a broken epilog.
+void Planner::limit_to_exits() {
+  RegisterSet limit = ~0U;
+  Rva next = kNoRva;
+  for (Probe& probe : std::views::reverse(probes_)) {
+    if (probe.stop->is_exit && !territory_.is_interrupt) {
+      limit = probe.frame().pointer(kRsp) == kEntryOffset ? probe.frame().in_place | kRspBit | kRipBit : 0;
+    } else if (!probe.may_be_epilog || probe.stop->end() != next || !decoder_.decode(module_, probe.stop->rva).flows(Flow::kNext)) {
+      limit = ~0U;
+    }
+    probe.recoverable &= limit;
+    next = probe.stop->rva;
   }
 }
 

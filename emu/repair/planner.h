@@ -28,6 +28,7 @@ class Planner {
 
  private:
   void choose_probes();
+  void limit_to_exits();
   bool needs_handler(const Stop& stop) const;
   const std::vector<WholeFrame>& ways_for(const TrueFrame& frame);
   Result<void> require_movable_handler() const;

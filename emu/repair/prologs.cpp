@@ -99,7 +99,7 @@ class PrologReader {
     int64_t depth = kEntryOffset;
     for (const Probe* probe : start_) {
       const int64_t rsp = probe->frame().pointer(kRsp).value_or(depth);
-      depth = rsp >= std::max(deepest, -int64_t{UINT32_MAX}) ? std::min(depth, rsp) : depth;
+      depth = rsp >= std::max(deepest, -kLargestFrame) ? std::min(depth, rsp) : depth;
     }
     return depth;
   }

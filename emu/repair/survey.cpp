@@ -25,8 +25,8 @@ void merge_stops(std::vector<Stop>& stops, FramePool& frames) {
 /// Notes the frame at every state of one exploration.
 class Surveyor final : public Observer {
  public:
-  Surveyor(const FlowGraph& graph, Callees& callees, Convention convention)
-      : graph_(graph), callees_(callees), convention_(convention) {}
+  Surveyor(const FlowGraph& graph, Callees& callees, Convention convention, const MayBePart& may_be_part)
+      : graph_(graph), callees_(callees), convention_(convention), may_be_part_(may_be_part) {}
 
   bool visit(Path& path, const Instruction& instruction) override {
     if (may_have_other_frame(path)) {
@@ -36,13 +36,17 @@ class Surveyor final : public Observer {
     // What follows a call need not be code.
     const uint8_t length = path.at_return_address ? 1 : instruction.length;
     (path.guess == Guess::kNothing ? stops_ : guessed_)
-        .push_back({path.rva, length, path.at_return_address, last_});
+        .push_back({path.rva, length, path.at_return_address, false, last_});
     has_too_many_frames_ = has_too_many_frames_ || path.guess == Guess::kFrames;
     return true;
   }
 
-  void leave(const Path& path, const Instruction& /*instruction*/, Exit exit,
+  void leave(const Path& path, const Instruction& instruction, Exit exit,
              std::optional<Rva> /*target*/) override {
+    const bool leaves_itself = exit != Exit::kInterruptReturn && (instruction.flows(Flow::kReturn) || instruction.flows(Flow::kJump));
+    if (leaves_itself && !stops_.empty() && stops_.back().rva == instruction.rva) {
+      stops_.back().is_exit = true;
+    }
     const Value& rsp = path.state.rsp();
     returns_ = returns_ || (exit == Exit::kReturn && rsp.is_fixed());
     if (exit == Exit::kInterruptReturn && rsp.is_fixed()) {
@@ -58,9 +62,9 @@ class Surveyor final : public Observer {
   }
 
   /// This is asked about the code of another function, which expects no frame.
-  bool would_be_well(const Path& path, Rva /*rva*/) override {
+  bool would_be_well(const Path& path, Rva rva) override {
     scratch_.read(path.state);
-    return scratch_.is_empty();
+    return scratch_.is_empty() || may_be_part_(rva);
   }
 
   /// How the function is entered, by how it leaves, if it was explored as `tried`.
@@ -120,6 +124,7 @@ class Surveyor final : public Observer {
   const FlowGraph& graph_;
   Callees& callees_;
   Convention convention_;
+  const MayBePart& may_be_part_;
   FramePool frames_;
   TrueFrame scratch_;
   /// As of the last visit: the frame, the registers that point into the stack, and the instruction.
@@ -153,13 +158,14 @@ EntryPoint claimed_entry(const Function& function) {
 void FramePool::merge(Stop& stop, const Stop& other) {
   stop.length = std::max(stop.length, other.length);
   stop.is_return_address = stop.is_return_address || other.is_return_address;
+  stop.is_exit = stop.is_exit || other.is_exit;
   if (stop.frame != other.frame) {
     stop.frame = keep(common_part(*stop.frame, *other.frame));
   }
 }
 
 Survey survey_function(const FunctionIndex& index, Workbench& bench, Callees& callees,
-                       const Function& function, Convention convention) {
+                       const Function& function, Convention convention, const MayBePart& may_be_part) {
   constexpr int kMostExplorations = 8;
   constexpr unsigned kExactPaths = 8;
   Survey survey{.entry = function.entry, .owed = owed_registers(convention)};
@@ -168,7 +174,7 @@ Survey survey_function(const FunctionIndex& index, Workbench& bench, Callees& ca
   bench.decoder.trim();
   for (int round = 0; round < kMostExplorations; ++round) {
     Explorer explorer(index, bench, function, options);
-    Surveyor surveyor(explorer.graph(), callees, convention);
+    Surveyor surveyor(explorer.graph(), callees, convention, may_be_part);
     const State start = entry_state(entry, entry.machine_frame ? survey.owed : survey.owed & ~kRspBit);
     const Exploration exploration = explorer.run(start, surveyor);
     const bool is_cut_short = exploration.ledger.has(Assumption::kTooManySteps);
@@ -184,7 +190,7 @@ Survey survey_function(const FunctionIndex& index, Workbench& bench, Callees& ca
       entry = shown;
     } else if (exploration.better_options) {
       options = *exploration.better_options;
-    } else if (options.precision.exact_paths == 0 && (surveyor.may_gain_from_precision() || has_clash(survey))) {
+    } else if (options.precision.exact_paths == 0 && (surveyor.may_gain_from_precision() || has_clash(survey) || exploration.ledger.has(Assumption::kUncertainStore))) {
       options.precision.exact_paths = kExactPaths;
     } else {
       break;

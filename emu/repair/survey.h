@@ -1,5 +1,6 @@
 #pragma once
 
+#include <functional>
 #include <set>
 
 #include "emu/check/report.h"
@@ -14,6 +15,8 @@ struct Stop {
   /// Of the instruction.
   uint8_t length = 1;
   bool is_return_address = false;
+  /// It is a return or a tail jump.
+  bool is_exit = false;
   /// What holds on every path that gets there.
   const TrueFrame* frame = nullptr;
 
@@ -47,8 +50,11 @@ struct Survey {
   FramePool frames;
 };
 
+/// Whether what looks like the start of another function may be a part of this one.
+using MayBePart = std::function<bool(Rva)>;
+
 /// Explores a function as if its tables were right. They only say where its code and its landing pads are.
 Survey survey_function(const FunctionIndex& index, Workbench& bench, Callees& callees,
-                       const Function& function, Convention convention);
+                       const Function& function, Convention convention, const MayBePart& may_be_part);
 
 }  // namespace unspool::repair

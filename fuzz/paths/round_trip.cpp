@@ -60,12 +60,14 @@ Result<bool> check_round_trip(const Judgement& judgement, Checker& checker, Step
   if (const Result<Repair> again = repair_module(repair->module, checker, options); !again || again->has_changed) {
     return fail(fmt::format("slip {}: a second repair changes the tables again", slip_name(subject.slip)));
   }
-  if (verdict != Verdict::kCorrect || has_lost_pads) {
+  // Execution here destroys what lies below RSP at once, while checking lets code read its own value back.
+  if (verdict != Verdict::kCorrect || has_lost_pads || subject.slip == Slip::kSaveBelowRsp) {
     return false;
   }
   subject.module = repair->module;
   const Result<Truth> truth = find_truth(subject, cpu);
-  if (!truth || truth->fault) {
+  // Broken code may crash, however well it unwinds until then.
+  if (truth ? truth->fault.has_value() : is_sound) {
     return fail(fmt::format("slip {}: after repair, {}", slip_name(subject.slip),
                             truth ? fmt::format("at {:#x} {}", truth->fault->rva, truth->fault->what) : truth.error().message));
   }

@@ -22,7 +22,7 @@ class RepairCommand : public Cli {
       must(linker + " -shared -e right -o linked.dll " + inputs);
       const nlohmann::json report = json_of("unspool check --format json linked.dll");
       EXPECT_EQ(report["summary"]["wrong"], 0) << linker;
-      EXPECT_EQ(std::count_if(report["functions"].begin(), report["functions"].end(), [](const auto& f) { return f["has_table"] == true; }), functions) << linker;
+      EXPECT_EQ(std::count_if(report["functions"].begin(), report["functions"].end(), [](const auto& f) { return f["has_table"] == true && f["instructions"] != 0; }), functions) << linker;
     }
   }
 };

@@ -80,6 +80,7 @@ TEST(Repair, SaysWhatOnlyTheCodeCanMend) {
     return repair.obstacles.at(0x1000);
   };
   EXPECT_THAT(obstacles_of("xor ebx, ebx; ret"), ElementsAre(HasSubstr("save rbx")));
+  EXPECT_THAT(obstacles_of("sub rsp, 40; nop; add rsp, 32; ret"), ElementsAre(HasSubstr("make the epilog")));
   EXPECT_THAT(obstacles_of("test ecx, ecx; jz 1f; push rax\n1: nop; ud2"), ElementsAre(HasSubstr("the same RSP")));
   EXPECT_THAT(obstacles_of("push rbp; mov rbp, rsp; movaps [rbp+16], xmm6; and rsp, -32; sub rsp, 32; movaps [rsp], xmm7;"
                            "xorps xmm6, xmm6; xorps xmm7, xmm7; movaps xmm6, [rbp+16]; movaps xmm7, [rsp]; leave; ret"),

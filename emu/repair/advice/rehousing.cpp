@@ -56,8 +56,11 @@ class Rehouser {
   }
 
   std::optional<RegisterSet> run(RegisterSet homeless, Record& record, std::map<Rva, Edit>& edits) && {
+    if (statements_.empty() || !statements_.front().before->is_empty()) {
+      return std::nullopt;
+    }
     const bool realigns = std::ranges::any_of(statements_, [](const Statement& one) { return !one.before->pointer(kRsp); });
-    if (statements_.empty() || !(realigns ? save_ahead_of_realignment() : enlarge_frame(homeless))) {
+    if (!(realigns ? (homeless & kRipBit) == 0 && save_ahead_of_realignment() : enlarge_frame(homeless))) {
       return std::nullopt;
     }
     remove_old_saves();
@@ -176,12 +179,12 @@ class Rehouser {
     if (!releases || (homeless & ~pushed & ~first.before->in_place) != 0 || (pushes == 0 && is_jumped_to({territory_.entry, territory_.entry + 1}))) {
       return false;
     }
-    // Calls and aligned locals need RSP to stay at the same multiple of 16.
+    // Calls need RSP at a multiple of 16, and aligned locals need it as it was.
     const bool calls = any([](const Statement& one) { return one.instruction.flows(Flow::kCall); });
     const int64_t lowest = lay_out(homeless & ~pushed, top, 0);
     const int64_t needed = (top - lowest) + std::max<int64_t>(calls ? kHomeAreaSize - (top - depth) : 0, 0);
-    const bool keeps_alignment = calls || has_allocation;
-    const int64_t rsp = depth - (keeps_alignment ? static_cast<int64_t>(align_up(needed, 16)) : needed);
+    int64_t rsp = depth - (has_allocation ? static_cast<int64_t>(align_up(needed, 16)) : needed);
+    rsp -= calls && !has_allocation && needed != 0 ? rsp & 15 : 0;
     if (rsp == depth || ((housed_ & kXmmBits) != 0 && rsp % 16 != 0)) {
       return false;
     }

@@ -154,6 +154,7 @@ class Reviser {
       const TrueFrame& frame = probes_[index].frame();
       saved |= frame.saved();
       lost |= frame.pointing != 0 ? kNonvolatileBits & territory_.owed & ~(frame.in_place | frame.saved()) : 0;
+      lost |= probes_[index].stop->is_return_address && frame.pointing != 0 ? kRipBit & ~frame.saved() : 0;
       const bool is_realigned = !frame.pointer(kRsp) && (misfits_[index] & kRspBit) == 0;
       out_of_reach |= is_realigned ? misfits_[index] | (frame.saved() & kNonvolatileBits & ~probes_[index].recoverable) : 0;
     }
@@ -164,6 +165,7 @@ class Reviser {
       return;
     }
     if (const std::optional<RegisterSet> housed = rehouse_saves(code_, territory_, homeless, record_, revision_.edits)) {
+      has_room_for_callees_ = (lost & kRipBit) != 0;
       note_purposes(lost & ~saved, lost & saved, out_of_reach & ~lost);
       for (RegisterSet& misfit : misfits_) {
         misfit &= (misfit & kRspBit) != 0 ? ~0U : ~*housed;
@@ -197,7 +199,9 @@ class Reviser {
 
   void note_misfits() {
     for (size_t index = 0; index < probes_.size(); ++index) {
-      if (probes_[index].recoverable == 0) {
+      const TrueFrame& frame = probes_[index].frame();
+      const bool is_mended = has_room_for_callees_ && frame.pointer(kRsp) && (frame.saved() & kRipBit) == 0;
+      if (probes_[index].recoverable == 0 && !is_mended) {
         revision_.obstacles = find_obstacles(index_, territory_, probes_);
         return;
       }
@@ -277,6 +281,8 @@ class Reviser {
   Record record_;
   /// For each probe, what the record gets wrong and no edit has mended yet.
   std::vector<RegisterSet> misfits_;
+  /// The return address was in a callee's home area, and the edits take it out.
+  bool has_room_for_callees_ = false;
   Revision revision_;
 };
 
