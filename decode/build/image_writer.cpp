@@ -164,8 +164,10 @@ class ImageWriter {
       append(data, row);
     }
     const uint64_t position = end_of_sections();
-    // With small alignment, the file is mapped as it lies.
-    const uint64_t offset = alignment < kPageSize ? rva : align_up(position, setting(kFileAlignment));
+    // With small alignment, Windows maps the file as it lies. EFI's loaders do not.
+    const auto lies_as_mapped = [](const coff::SectionHeader& one) { return one.raw_offset == one.rva || one.raw_size == 0; };
+    const bool is_flat = alignment < kPageSize && std::ranges::all_of(sections_, lies_as_mapped);
+    const uint64_t offset = is_flat ? rva : align_up(position, setting(kFileAlignment));
     const uint64_t raw_size = align_up(data.size(), setting(kFileAlignment));
     const uint64_t image_size = align_up(rva + data.size(), alignment);
     if (offset < position || offset - position > UINT16_MAX || image_size > INT32_MAX ||

@@ -157,6 +157,17 @@ TEST(RealWine, ARepairedZlibStillCompresses) {
   EXPECT_THAT(run_under_wine(box, "compress.exe"), testing::MatchesRegex("100000 bytes came back from [0-9]{3}\n"));
 }
 
+TEST(RealWine, AFunctionInFragmentsStillCatches) {
+  const Sandbox box;
+  box.must("x86_64-w64-mingw32-g++ -O2 -c " SOURCE_DIR "/tests/cli/windows/catch_in_fragments.cpp -o a.obj;"
+           "unspool repair a.obj -o b.obj; unspool dump b.obj | grep indirect;"
+           "x86_64-w64-mingw32-g++ -static b.obj -o object.exe; x86_64-w64-mingw32-g++ -static a.obj -o a.exe;"
+           "unspool repair a.exe -o image.exe --function main");
+  for (const std::string program : {"object.exe", "image.exe"}) {
+    EXPECT_EQ(run_under_wine(box, program), "cleaned up\ncleaned up\ncaught 42\n") << program;
+  }
+}
+
 TEST(RealWine, AnExceptionPassesThroughRepairedNasm) {
   const Sandbox box;
   const std::string folder = SOURCE_DIR "/tests/cli/windows/";

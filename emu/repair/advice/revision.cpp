@@ -31,7 +31,7 @@ class Reviser {
 
   Revision run() && {
     revision_.entry = territory_.entry;
-    revision_.last = last_instruction();
+    revision_.last = territory_.stops.back().rva;
     if (territory_.old_primary) {
       revision_.old = record_from(territory_.old_primary->info);
       revision_.moves_end = territory_.old_primary->entry.end < code_.decode(revision_.last).next();
@@ -59,8 +59,6 @@ class Reviser {
     const auto after = std::ranges::lower_bound(territory_.stops, rva, {}, &Stop::rva);
     return after != territory_.stops.begin() && std::prev(after)->end() == rva ? &*std::prev(after) : nullptr;
   }
-
-  Rva last_instruction() const { return territory_.stops.back().rva; }
 
   bool leaves_rsp_alone(const Instruction& instruction) const {
     const Stop* before = stop_at(instruction.rva);
