@@ -111,7 +111,9 @@ class CommandLine {
         .add_option("--convention", checking.convention,
                     "Hold all functions to this (default: recognise private ones)")
         ->check(CLI::IsMember({"windows", "frame-pointer"}));
-    command.add_option("--syntax", checking.syntax, "The assembler that advice is for (default: go by the source)")
+    command
+        .add_option("--syntax", checking.syntax,
+                    "The assembler that advice is for (default: go by the source)")
         ->check(CLI::IsMember({"gas", "nasm", "masm"}));
     add_jobs(command, checking.jobs);
   }
@@ -180,7 +182,8 @@ class CommandLine {
     command.add_option("--source", arguments.source, "The source to patch, if FILE has no line numbers")
         ->needs(patch)
         ->type_name("FILE");
-    command.add_flag("--drop-signature", arguments.drops_signature, "Change a signed image, which unsigns it");
+    command.add_flag("--drop-signature", arguments.drops_signature,
+                     "Change a signed image, which unsigns it");
     command.add_flag("--all", arguments.all, "Show every function that stays wrong or needs fragments");
     add_own_checking(command, arguments.checking);
   }

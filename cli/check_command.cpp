@@ -60,7 +60,8 @@ Exit run(const CheckArguments& arguments) {
   report.all = report.all || !arguments.checking.functions.empty();
   // Before the report's own temporary file can appear in a folder that is being checked.
   const std::vector<InputFile> files = list_files(arguments.paths);
-  Result<ReportSession> session = options ? ReportSession::open(report, arguments.checking) : fail(options.error());
+  Result<ReportSession> session =
+      options ? ReportSession::open(report, arguments.checking) : fail(options.error());
   if (!session) {
     return refuse(session.error());
   }

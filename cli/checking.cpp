@@ -54,8 +54,8 @@ Result<void> require_functions(const std::vector<Input>& inputs, const std::vect
   return {};
 }
 
-void annotate(std::string_view file, const Module& module, const CheckOptions& options, const AdviceOptions& advice,
-              ModuleReport& report) {
+void annotate(std::string_view file, const Module& module, const CheckOptions& options,
+              const AdviceOptions& advice, ModuleReport& report) {
   Sources sources(file, module);
   add_demangled_names(report);
   sources.add_lines(report);

@@ -91,7 +91,8 @@ Result<DiffTable> compare_compilers(const DiffArguments& arguments, const CheckO
 
 Exit run(const DiffArguments& arguments) {
   const Result<CheckOptions> options = to_options(arguments.checking);
-  Result<ReportSession> session = options ? ReportSession::open(arguments.report, arguments.checking) : fail(options.error());
+  Result<ReportSession> session =
+      options ? ReportSession::open(arguments.report, arguments.checking) : fail(options.error());
   if (!session) {
     return refuse(session.error());
   }

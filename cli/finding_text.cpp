@@ -43,7 +43,10 @@ std::string format_finding(const Console& console, std::string_view file, const 
                                  console.paint(style, fmt::format("{}:", level_name(finding.level()))),
                                  printable(finding.message), info(finding.rule).name);
   if (finding.source) {
-    text += fmt::format("    {}{}\n", finding.source->text.empty() ? "" : fmt::format("{} | {}    ", finding.source->line, source_text(*finding.source)),
+    text += fmt::format("    {}{}\n",
+                        finding.source->text.empty()
+                            ? ""
+                            : fmt::format("{} | {}    ", finding.source->line, source_text(*finding.source)),
                         console.paint(Style::kDim, fmt::format("(in {})", printable(file))));
   }
   const std::vector<ListingLine> lines = excerpt(module, finding);
@@ -67,7 +70,8 @@ std::string format_finding(const Console& console, std::string_view file, const 
   return text;
 }
 
-std::string format_advice(const Console& console, const Finding& finding, std::span<const Finding* const> shown) {
+std::string format_advice(const Console& console, const Finding& finding,
+                          std::span<const Finding* const> shown) {
   const auto found = std::ranges::find(shown, finding.advice, &Finding::advice);
   const Finding* same = found != shown.end() ? *found : nullptr;
   std::string fix;

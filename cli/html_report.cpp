@@ -143,7 +143,8 @@ class HtmlWriter final : public ReportWriter {
                             {"fix", share(finding.fix())},
                             {"waived", finding.waiver != Waiver::kNone}});
         if (finding.source) {
-          findings.back()["source"] = fmt::format("{}: {}", source_place(*finding.source), source_text(*finding.source));
+          findings.back()["source"] =
+              fmt::format("{}: {}", source_place(*finding.source), source_text(*finding.source));
         }
       }
       const auto again = std::ranges::find(observed.functions, function->rva, &FunctionReport::rva);

@@ -66,7 +66,8 @@ class RepairAccount {
         finding.advice = fmt::format("{}", fmt::join(obstacles->second, "\n"));
       }
       if (finding.level() == Level::kError) {
-        console_.write(format_finding(console_, name, repair.module, function, finding) + format_advice(console_, finding));
+        console_.write(format_finding(console_, name, repair.module, function, finding) +
+                       format_advice(console_, finding));
       }
     }
     console_.write("\n");
@@ -84,7 +85,8 @@ class RepairAccount {
 
 /// Names from a PDB are known only here, where the image has been read from its place.
 CheckOptions resolved(CheckOptions options, const std::vector<Input>& inputs) {
-  for (const std::string& selector : inputs.size() == 1 ? std::exchange(options.functions, {}) : std::vector<std::string>()) {
+  for (const std::string& selector :
+       inputs.size() == 1 ? std::exchange(options.functions, {}) : std::vector<std::string>()) {
     for (const Rva rva : resolve_selector(inputs.front().content->module, selector)) {
       options.functions.push_back(fmt::format("{:#x}", rva));
     }
@@ -96,7 +98,8 @@ Exit write_repaired(const RepairArguments& arguments, const CheckOptions& option
   const Result<FileContents> input = read_file(arguments.path);
   Checker checker;
   Result<RepairedFile> repaired =
-      input ? repair_file(arguments.path, input->bytes, checker, {options, arguments.drops_signature}) : fail(input.error());
+      input ? repair_file(arguments.path, input->bytes, checker, {options, arguments.drops_signature})
+            : fail(input.error());
   if (!repaired) {
     return refuse(describe_error(arguments.path, repaired.error()));
   }
@@ -115,7 +118,8 @@ Exit write_repaired(const RepairArguments& arguments, const CheckOptions& option
   return std::max(status, account.finish());
 }
 
-Exit print_patch(const RepairArguments& arguments, const CheckOptions& options, const std::vector<Input>& inputs) {
+Exit print_patch(const RepairArguments& arguments, const CheckOptions& options,
+                 const std::vector<Input>& inputs) {
   std::error_code ignored;
   if (!arguments.source.empty() && !std::filesystem::is_regular_file(arguments.source, ignored)) {
     return refuse(fmt::format("{}: there is no such source file", printable(arguments.source)));
@@ -130,14 +134,15 @@ Exit print_patch(const RepairArguments& arguments, const CheckOptions& options, 
     const ModuleReport report = checker.check(module, own);
     Sources sources(input.name, module);
     for (const auto& [function, reason] : patch.add(module, sources, own, report)) {
-      errors.line("{}: {}: not patched: {}", printable(input.name), display_name(*function), printable(reason));
+      errors.line("{}: {}: not patched: {}", printable(input.name), display_name(*function),
+                  printable(reason));
       ++omitted;
     }
   }
   Console().write(patch.text());
   if (omitted != 0) {
-    errors.line("{} left out; `unspool repair {} -o OUT` writes tables without the source", count_of(omitted, "function"),
-                printable(arguments.path));
+    errors.line("{} left out; `unspool repair {} -o OUT` writes tables without the source",
+                count_of(omitted, "function"), printable(arguments.path));
   }
   return omitted != 0 ? Exit::kSomethingWrong : Exit::kNothingWrong;
 }
@@ -154,7 +159,8 @@ Exit run(const RepairArguments& arguments) {
   if (!found) {
     return refuse(found.error());
   }
-  return arguments.wants_patch ? print_patch(arguments, *options, *inputs) : write_repaired(arguments, resolved(*options, *inputs));
+  return arguments.wants_patch ? print_patch(arguments, *options, *inputs)
+                               : write_repaired(arguments, resolved(*options, *inputs));
 }
 
 }  // namespace unspool::cli

@@ -46,7 +46,8 @@ Exit Destination::close() {
   return written ? Exit::kNothingWrong : refuse(written.error());
 }
 
-Result<ReportSession> ReportSession::open(const ReportArguments& arguments, const CheckingArguments& checking) {
+Result<ReportSession> ReportSession::open(const ReportArguments& arguments,
+                                          const CheckingArguments& checking) {
   ReportSession session;
   session.advice_ = {syntax_from_name(checking.syntax), arguments.all};
   session.new_baseline_ = arguments.write_baseline;
@@ -62,7 +63,8 @@ Result<ReportSession> ReportSession::open(const ReportArguments& arguments, cons
       });
 }
 
-void ReportSession::judge(std::string_view file, const Module& module, const CheckOptions& options, ModuleReport& report) {
+void ReportSession::judge(std::string_view file, const Module& module, const CheckOptions& options,
+                          ModuleReport& report) {
   ++modules_;
   totals_.summary += report.summary();
   annotate(file, module, options, advice_, report);

@@ -65,8 +65,9 @@ Json location_of(const CheckedModule& checked, const FunctionReport& function, R
 /// Code scanning shows only the first location, so the place in the binary becomes a related one.
 void point_to_source(Json& result, const SourceLine& source) {
   result["relatedLocations"] = result["locations"];
-  result["locations"][0]["physicalLocation"] = {{"artifactLocation", {{"uri", to_uri(path_in_repository(source.file))}}},
-                                                {"region", {{"startLine", source.line}}}};
+  result["locations"][0]["physicalLocation"] = {
+      {"artifactLocation", {{"uri", to_uri(path_in_repository(source.file))}}},
+      {"region", {{"startLine", source.line}}}};
 }
 
 class SarifWriter final : public ReportWriter {

@@ -57,7 +57,7 @@ class TextWriter final : public ReportWriter {
 
   /// `shown` are the function's findings that are sure to be printed.
   void add_finding(const CheckedModule& checked, const FunctionReport& function, const Finding& finding,
- std::vector<const Finding*>& shown) {
+                   std::vector<const Finding*>& shown) {
     if (finding.waiver != Waiver::kNone) {
       ++waived_;
       return;

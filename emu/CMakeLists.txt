@@ -69,6 +69,7 @@ unspool_library(
   explore/ledger.cpp
   explore/parts.cpp
   explore/path.cpp
+  explore/rehearsals.cpp
   explore/resumptions.cpp
   host/demangle.cpp
   host/files.cpp
@@ -100,7 +101,18 @@ unspool_library(
   run/run.cpp
   run/runtime_imports.cpp
   run/shadow_stack.cpp
-  run/thread.cpp)
+  run/thread.cpp
+  state/progression.cpp)
+target_link_libraries(
+  unspool_emu
+  PUBLIC unspool::decode Zydis::Zydis Threads::Threads
+  PRIVATE ${unicorn} ${CMAKE_DL_LIBS})
+# In files of this size GCC uses up its allowance for inlining before it comes to the smallest functions.
+target_compile_options(unspool_emu PRIVATE $<$<CXX_COMPILER_ID:GNU>:--param=inline-unit-growth=200>)
+unspool_public_headers(emu check/checker.h check/report.h check/rules.h explore/register_set.h explore/turn.h
+                       repair/jit_tables.h)
+
+# Repair and advice come last, so that they share no unity file with the checker's inner loops.
 target_sources(
   unspool_emu
   PRIVATE check/reordering.cpp
@@ -127,14 +139,6 @@ target_sources(
           repair/survey.cpp
           repair/territory.cpp
           repair/true_frame.cpp)
-target_link_libraries(
-  unspool_emu
-  PUBLIC unspool::decode Zydis::Zydis Threads::Threads
-  PRIVATE ${unicorn} ${CMAKE_DL_LIBS})
-# In files of this size GCC uses up its allowance for inlining before it comes to the smallest functions.
-target_compile_options(unspool_emu PRIVATE $<$<CXX_COMPILER_ID:GNU>:--param=inline-unit-growth=200>)
-unspool_public_headers(emu check/checker.h check/report.h check/rules.h explore/register_set.h explore/turn.h
-                       repair/jit_tables.h)
 
 add_library(unspool_plugin INTERFACE)
 add_library(unspool::plugin ALIAS unspool_plugin)

@@ -22,7 +22,9 @@ struct IndexFormat {
 };
 
 void update_index(std::span<uint8_t> index, IndexFormat format, const Moves& moves) {
-  const auto shift_of = [&](size_t byte) { return 8 * (format.is_big_endian ? format.width - 1 - byte : byte); };
+  const auto shift_of = [&](size_t byte) {
+    return 8 * (format.is_big_endian ? format.width - 1 - byte : byte);
+  };
   const auto number_at = [&](size_t offset) {
     uint64_t number = 0;
     for (size_t byte = 0; byte < format.width; ++byte) {
@@ -64,7 +66,8 @@ Result<FileBytes> write_archive(Bytes file, std::span<const ArchiveMember> membe
       data = members[next++].data;
     } else if (header.starts_with("/ ") || header.starts_with("/SYM64/")) {
       // Microsoft's second index is the only one in the processor's own byte order.
-      indexes.push_back({result.size() + kHeaderSize, old_size, {header[1] == 'S' ? 8U : 4U, indexes.empty()}});
+      indexes.push_back(
+          {result.size() + kHeaderSize, old_size, {header[1] == 'S' ? 8U : 4U, indexes.empty()}});
     }
     moves[offset] = result.size();
     header.replace(kSizeField, 10, fmt::format("{:<10}", data.size()));

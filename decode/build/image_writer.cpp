@@ -53,7 +53,8 @@ class ImageWriter {
   Result<FileBytes> write(const Module& module, const TableEdit& edit) && {
     const uint32_t file_alignment = setting(kFileAlignment);
     if (!std::has_single_bit(file_alignment) || file_alignment > UINT16_MAX + 1 ||
-        !std::has_single_bit(setting(kSectionAlignment)) || sections_.empty() || sections_.size() == UINT16_MAX) {
+        !std::has_single_bit(setting(kSectionAlignment)) || sections_.empty() ||
+        sections_.size() == UINT16_MAX) {
       return fail("damaged: the image's alignments or its number of sections are impossible");
     }
     if (!directory_field(file_, Directory::kExceptions)) {
@@ -75,7 +76,9 @@ class ImageWriter {
 
  private:
   uint32_t setting(size_t offset) const { return field<uint32_t>(file_, optional_ + offset); }
-  uint64_t header_of(size_t section) const { return header_.section_table + (section * coff::kSectionHeaderSize); }
+  uint64_t header_of(size_t section) const {
+    return header_.section_table + (section * coff::kSectionHeaderSize);
+  }
 
   void set_directory(Directory which, Extent extent) {
     if (const std::optional<uint64_t> offset = directory_field(file_, which)) {
@@ -119,7 +122,8 @@ class ImageWriter {
     constexpr size_t kDebugEntrySize = 28;
     const Extent debug = directory_of(file_, Directory::kDebug);
     const std::optional<uint64_t> entries = debug.start != 0 ? file_offset(debug.start) : std::nullopt;
-    for (uint64_t entry = 0; entries && entry + kDebugEntrySize <= std::min<uint64_t>(debug.size, file_.size());
+    for (uint64_t entry = 0;
+         entries && entry + kDebugEntrySize <= std::min<uint64_t>(debug.size, file_.size());
          entry += kDebugEntrySize) {
       move(*entries + entry + 24);
     }
@@ -147,7 +151,8 @@ class ImageWriter {
       store(file_, optional_ + kHeadersSize, static_cast<uint32_t>(new_size));
     }
     // Bound imports follow the section table, and only save the loader some time.
-    if (const Extent bound = directory_of(file_, Directory::kBoundImports); bound.start != 0 && bound.start < end) {
+    if (const Extent bound = directory_of(file_, Directory::kBoundImports);
+        bound.start != 0 && bound.start < end) {
       set_directory(Directory::kBoundImports, {});
     }
     return {};
@@ -165,7 +170,9 @@ class ImageWriter {
     }
     const uint64_t position = end_of_sections();
     // With small alignment, Windows maps the file as it lies. EFI's loaders do not.
-    const auto lies_as_mapped = [](const coff::SectionHeader& one) { return one.raw_offset == one.rva || one.raw_size == 0; };
+    const auto lies_as_mapped = [](const coff::SectionHeader& one) {
+      return one.raw_offset == one.rva || one.raw_size == 0;
+    };
     const bool is_flat = alignment < kPageSize && std::ranges::all_of(sections_, lies_as_mapped);
     const uint64_t offset = is_flat ? rva : align_up(position, setting(kFileAlignment));
     const uint64_t raw_size = align_up(data.size(), setting(kFileAlignment));
@@ -187,7 +194,8 @@ class ImageWriter {
     store(file_, header + 36, kReadOnlyData);
     store(file_, file_header_of(file_) + 2, static_cast<uint16_t>(sections_.size() + 1));
     store(file_, optional_ + kImageSize, static_cast<uint32_t>(image_size));
-    store(file_, optional_ + kInitializedDataSize, static_cast<uint32_t>(setting(kInitializedDataSize) + raw_size));
+    store(file_, optional_ + kInitializedDataSize,
+          static_cast<uint32_t>(setting(kInitializedDataSize) + raw_size));
     set_directory(Directory::kExceptions, {static_cast<Rva>(rva + linked.records.size()),
                                            static_cast<uint32_t>(data.size() - linked.records.size())});
     return {};

@@ -19,7 +19,8 @@ Result<ObjectDraft::Section> read_section(Bytes file, const SectionHeader& heade
                                .data = {data->begin(), data->end()},
                                .raw_header = {raw_header.begin(), raw_header.end()}};
   for (Bytes row = *rows; !row.empty(); row = tail(row, kRelocationSize)) {
-    section.relocations.push_back({field<uint32_t>(row, 0), field<uint32_t>(row, 4), field<uint16_t>(row, 8)});
+    section.relocations.push_back(
+        {field<uint32_t>(row, 0), field<uint32_t>(row, 4), field<uint16_t>(row, 8)});
   }
   section.line_numbers =
       head(tail(file, field<uint32_t>(raw_header, 28)), field<uint16_t>(raw_header, 34) * kLineNumberSize);
@@ -72,7 +73,8 @@ Result<ObjectDraft> ObjectDraft::read(Bytes file) {
     if (!section) {
       return fail(section.error());
     }
-    total += section->data.size() + (section->relocations.size() * kRelocationSize) + section->line_numbers.size();
+    total +=
+        section->data.size() + (section->relocations.size() * kRelocationSize) + section->line_numbers.size();
     if (total > file.size()) {
       return fail("damaged: sections share bytes of the file");
     }
@@ -81,7 +83,8 @@ Result<ObjectDraft> ObjectDraft::read(Bytes file) {
   const std::vector<SymbolRecord>& symbols = draft.object_.symbols;
   for (size_t index = symbols.size(); index-- > 0;) {
     const SymbolRecord& symbol = symbols[index];
-    if (symbol.comdat && symbol.value == 0 && symbol.section > 0 && symbol.section <= std::ssize(draft.sections_)) {
+    if (symbol.comdat && symbol.value == 0 && symbol.section > 0 &&
+        symbol.section <= std::ssize(draft.sections_)) {
       draft.sections_[static_cast<size_t>(symbol.section) - 1].symbol = static_cast<uint32_t>(index);
     }
   }
@@ -191,7 +194,8 @@ void ObjectDraft::append_contents(Section& section, FileBytes& file) {
     append_relocation(file, relocation);
   }
   store(section.raw_header, 32, static_cast<uint16_t>(has_many ? UINT16_MAX : count));
-  store(section.raw_header, 36, (section.header.flags & ~kManyRelocations) | (has_many ? kManyRelocations : 0));
+  store(section.raw_header, 36,
+        (section.header.flags & ~kManyRelocations) | (has_many ? kManyRelocations : 0));
 
   place(28, section.line_numbers.empty());
   file.insert(file.end(), section.line_numbers.begin(), section.line_numbers.end());

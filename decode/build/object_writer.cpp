@@ -83,7 +83,8 @@ class ObjectWriter {
     if (code && goes_with_code(table)) {
       home_of(code->section).rows = table;
     }
-    if (code && info && goes_with_code(info->section) && sections()[info->section].header.name.starts_with(".xdata")) {
+    if (code && info && goes_with_code(info->section) &&
+        sections()[info->section].header.name.starts_with(".xdata")) {
       home_of(code->section).records = info->section;
     }
   }
@@ -98,7 +99,8 @@ class ObjectWriter {
     }
     const auto target_at = [&](uint32_t offset) -> std::optional<Rva> {
       const auto found = relocations.find(offset);
-      const std::optional<Rva> symbol = found != relocations.end() ? draft_.address_of(found->second.symbol) : std::nullopt;
+      const std::optional<Rva> symbol =
+          found != relocations.end() ? draft_.address_of(found->second.symbol) : std::nullopt;
       return symbol ? std::optional(*symbol + field<Rva>(old_data, offset)) : std::nullopt;
     };
     for (auto row = relocations.begin(); row != relocations.end();) {
@@ -109,7 +111,8 @@ class ObjectWriter {
         const auto new_offset = static_cast<uint32_t>(section.data.size());
         append(section.data, field<RuntimeFunction>(old_data, offset));
         for (; row != next; ++row) {
-          section.relocations.push_back({row->first - offset + new_offset, row->second.symbol, coff::kAddr32Nb});
+          section.relocations.push_back(
+              {row->first - offset + new_offset, row->second.symbol, coff::kAddr32Nb});
         }
       }
       row = next;
@@ -126,8 +129,9 @@ class ObjectWriter {
     // GNU ld ignores association, and ties sections by what follows the dollar sign. lld knows both ways.
     const std::string_view suffix = header.name.substr(std::min(header.name.find('$'), header.name.size()));
     const bool is_named_for_function = suffix.size() > 1 && suffix != "$mn" && suffix != "$x";
-    const uint32_t leader = header.comdat.selection == coff::Comdat::kAssociative ? header.comdat.associated
-                                                                                  : static_cast<uint32_t>(code + 1);
+    const uint32_t leader = header.comdat.selection == coff::Comdat::kAssociative
+                                ? header.comdat.associated
+                                : static_cast<uint32_t>(code + 1);
     const coff::Comdat comdat{coff::Comdat::kAssociative, leader};
     return draft_.add_section(std::string(stem).append(is_named_for_function ? suffix : ""),
                               kTableFlags | kComdatFlag, comdat);
@@ -154,8 +158,9 @@ class ObjectWriter {
     refer(at, begin);
     refer({at.section, at.offset + 4}, {begin.section, begin.offset + row.range().size()});
     refer({at.section, at.offset + 8},
-          tables.holds(row.unwind_info) ? Spot{records.section, records.offset + (row.unwind_info - tables.origin)}
-                                        : spot_of(row.unwind_info));
+          tables.holds(row.unwind_info)
+              ? Spot{records.section, records.offset + (row.unwind_info - tables.origin)}
+              : spot_of(row.unwind_info));
   }
 
   void add_tables(const NewTables& tables) {
@@ -176,7 +181,8 @@ class ObjectWriter {
       data.insert(data.end(), tables.records.begin(), tables.records.end());
     }
     for (const uint32_t offset : tables.inner_rows) {
-      write_row({records.section, records.offset + offset}, field<RuntimeFunction>(tables.records, offset), tables, records);
+      write_row({records.section, records.offset + offset}, field<RuntimeFunction>(tables.records, offset),
+                tables, records);
     }
     for (const RuntimeFunction& row : tables.rows) {
       const size_t table = home_for(spot_of(row.begin).section, &Home::rows, ".pdata");
@@ -196,7 +202,8 @@ class ObjectWriter {
 }  // namespace
 
 Result<FileBytes> write_object(Bytes file, const TableEdit& edit) {
-  return ObjectDraft::read(file).and_then([&](ObjectDraft draft) { return ObjectWriter(std::move(draft)).write(edit); });
+  return ObjectDraft::read(file).and_then(
+      [&](ObjectDraft draft) { return ObjectWriter(std::move(draft)).write(edit); });
 }
 
 }  // namespace unspool

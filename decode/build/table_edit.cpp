@@ -58,7 +58,8 @@ Module edit_module(const Module& module, const TableEdit& edit, Rva origin) {
   }
   LinkedTables linked = link_tables(module.table, edit, origin);
   const Range range{origin, origin + static_cast<Rva>(linked.records.size())};
-  edited.sections.push_back({.name = ".xdata", .range = range, .data = edited.keep(std::move(linked.records))});
+  edited.sections.push_back(
+      {.name = ".xdata", .range = range, .data = edited.keep(std::move(linked.records))});
   edited.table = std::move(linked.rows);
   edited.table_rva = 0;
   edited.table_is_scanned = false;

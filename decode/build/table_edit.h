@@ -53,7 +53,8 @@ struct LinkedTables {
 /// Joins the rows that stay with the new ones, for records at `origin`. The patches are left to the caller.
 LinkedTables link_tables(std::span<const RuntimeFunction> old_rows, const TableEdit& edit, Rva origin);
 
-/// The first page boundary above all that a module holds or imports. Nothing if too little room is left there.
+/// The first page boundary above all that a module holds or imports. Nothing if too little room is left
+/// there.
 std::optional<Rva> first_free_address(const Module& module);
 
 /// A copy with the edit made, and the new records in a section of their own at `origin`.

@@ -8,8 +8,9 @@ namespace unspool {
 
 using FileBytes = std::vector<uint8_t>;
 
-/// The edit is in the addresses that `read_coff_object` gives. Sections and symbols keep their numbers. New rows
-/// and records go to the sections that hold those of the same code, or else to new ones in its COMDAT group.
+/// The edit is in the addresses that `read_coff_object` gives. Sections and symbols keep their numbers. New
+/// rows and records go to the sections that hold those of the same code, or else to new ones in its COMDAT
+/// group.
 Result<FileBytes> write_object(Bytes file, const TableEdit& edit);
 
 /// Whether a PE image has an Authenticode signature, which no change survives.

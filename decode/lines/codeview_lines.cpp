@@ -9,7 +9,8 @@ std::vector<Bytes> subsections_of(std::span<const Bytes> sections, Subsection ki
   constexpr uint32_t kSignature = 4;
   std::vector<Bytes> found;
   for (const Bytes section : sections) {
-    for (Bytes rest = field<uint32_t>(section, 0) == kSignature ? tail(section, 4) : Bytes(); rest.size() >= 8;) {
+    for (Bytes rest = field<uint32_t>(section, 0) == kSignature ? tail(section, 4) : Bytes();
+         rest.size() >= 8;) {
       const Bytes contents = head(tail(rest, 8), field<uint32_t>(rest, 4));
       if (field<uint32_t>(rest, 0) == kind) {
         found.push_back(contents);
@@ -41,7 +42,8 @@ void add_subsection(Bytes lines, Bytes files, Bytes strings, LineTable& table) {
   }
   std::ranges::stable_sort(rows, {}, &LineTable::Row::code);
   for (size_t index = 0; index < rows.size(); ++index) {
-    rows[index].code.end = index + 1 < rows.size() ? rows[index + 1].code.begin : start + field<Rva>(lines, 8);
+    rows[index].code.end =
+        index + 1 < rows.size() ? rows[index + 1].code.begin : start + field<Rva>(lines, 8);
     table.add(rows[index]);
   }
 }

@@ -8,7 +8,8 @@ bool is_absolute(std::string_view path) {
 }
 
 std::string joined(std::string_view folder, std::string_view name) {
-  return folder.empty() || is_absolute(name) ? std::string(name) : std::string(folder).append("/").append(name);
+  return folder.empty() || is_absolute(name) ? std::string(name)
+                                             : std::string(folder).append("/").append(name);
 }
 
 /// One unit of .debug_line: a header, and a program whose steps each may make a row.
@@ -94,7 +95,18 @@ class LineProgram {
 
   /// Gives a string or a number, as the form has it. Returns false for a form that is not known.
   bool read_form(uint64_t form, std::string_view& string, uint64_t& value) {
-    enum : uint8_t { kData2 = 5, kData4, kData8, kString, kBlock, kData1 = 11, kStrp = 14, kUdata, kData16 = 30, kLineStrp };
+    enum : uint8_t {
+      kData2 = 5,
+      kData4,
+      kData8,
+      kString,
+      kBlock,
+      kData1 = 11,
+      kStrp = 14,
+      kUdata,
+      kData16 = 30,
+      kLineStrp
+    };
     if (form == kString) {
       string = text();
     } else if (form == kStrp || form == kLineStrp) {
@@ -144,7 +156,9 @@ class LineProgram {
     const uint64_t begin = last_ ? last_->address - dwarf_.base : 0;
     const uint64_t end = now_.address - dwarf_.base;
     if (last_ && last_->file < files_.size() && begin < end && end <= UINT32_MAX) {
-      table_.add({{static_cast<Rva>(begin), static_cast<Rva>(end)}, files_[last_->file], static_cast<uint32_t>(last_->line)});
+      table_.add({{static_cast<Rva>(begin), static_cast<Rva>(end)},
+                  files_[last_->file],
+                  static_cast<uint32_t>(last_->line)});
     }
     last_ = now_;
   }
@@ -164,7 +178,15 @@ class LineProgram {
   }
 
   void step(uint8_t opcode) {
-    enum : uint8_t { kExtended, kCopy, kAdvanceAddress, kAdvanceLine, kSetFile, kConstantAdvance = 8, kFixedAdvance };
+    enum : uint8_t {
+      kExtended,
+      kCopy,
+      kAdvanceAddress,
+      kAdvanceLine,
+      kSetFile,
+      kConstantAdvance = 8,
+      kFixedAdvance
+    };
     const auto first_special = static_cast<unsigned>(operand_counts_.size() + 1);
     if (opcode >= first_special) {
       now_.address += uint64_t{address_scale_} * ((opcode - first_special) / line_range_);

@@ -16,7 +16,8 @@ std::vector<uint8_t> relocated(Bytes file, const ObjectFile& object, const coff:
     constexpr uint16_t kSectionNumber = 10;
     const auto offset = field<uint32_t>(row, 0);
     const auto index = field<uint32_t>(row, 4);
-    const coff::SymbolRecord symbol = index < object.symbols.size() ? object.symbols[index] : coff::SymbolRecord();
+    const coff::SymbolRecord symbol =
+        index < object.symbols.size() ? object.symbols[index] : coff::SymbolRecord();
     if (symbol.section > 0 && symbol.section <= std::ssize(object.sections) &&
         field<uint16_t>(row, 8) != kSectionNumber) {
       // Debugging sections have no RVA, so this also gives the offsets into them.
@@ -80,7 +81,8 @@ void LineTable::add(const Row& row) {
     return;
   }
   Row* last = rows_.empty() ? nullptr : &rows_.back();
-  if (last != nullptr && last->code.end == row.code.begin && last->file == row.file && last->line == row.line) {
+  if (last != nullptr && last->code.end == row.code.begin && last->file == row.file &&
+      last->line == row.line) {
     last->code.end = row.code.end;
   } else {
     rows_.push_back(row);
@@ -105,7 +107,8 @@ LineTable read_line_table(const Module& module) {
                      section_named(module, ".debug_line_str"), module.image_base},
                     table);
     if (table.rows().empty()) {
-      add_stabs_lines(section_named(module, ".stab"), section_named(module, ".stabstr"), module.image_base, table);
+      add_stabs_lines(section_named(module, ".stab"), section_named(module, ".stabstr"), module.image_base,
+                      table);
     }
   }
   table.sort();

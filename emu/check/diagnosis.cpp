@@ -59,7 +59,8 @@ class Doctor {
   }
 
   bool hides_epilog() const {
-    const bool may_start_epilog = frame_.region == Region::kBody && releases_stack(culprit_) && state_.has_fixed_rsp();
+    const bool may_start_epilog =
+        frame_.region == Region::kBody && releases_stack(culprit_) && state_.has_fixed_rsp();
     const std::optional<Diagnosis> found = may_start_epilog ? about_missed_epilog() : std::nullopt;
     return found && (found->rule == Rule::kInstructionInEpilog || found->rule == Rule::kTailJumpWithoutRex);
   }
@@ -102,8 +103,10 @@ class Doctor {
     if (can_move_ahead(code_, code_.ranges(), culprit_.rva, stranger)) {
       return fmt::format("move {} before {}", quoted(stranger), quoted(culprit_));
     }
-    return fmt::format("{} cannot simply be moved: rewrite the code so that only pops lie between the release of the stack and the exit",
-                       quoted(stranger));
+    return fmt::format(
+        "{} cannot simply be moved: rewrite the code so that only pops lie between the release of the stack "
+        "and the exit",
+        quoted(stranger));
   }
 
   static std::string advice_on_jump(const Instruction& jump, Bytes code) {
@@ -112,7 +115,8 @@ class Doctor {
     }
     // FF 25 ends an epilog with any prefix or none.
     return jump.form->memory.rip_relative || (code.front() & 0xf8U) != 0x48
-               ? "take the frame down first if it is a tail call; if not, load the target and jump through the register"
+               ? "take the frame down first if it is a tail call; if not, load the target and jump through "
+                 "the register"
                : "encode the jump without REX.W";
   }
 
@@ -248,9 +252,12 @@ class Doctor {
               fmt::format("the callee may overwrite {}, which is in its home area", name)};
     }
     const bool is_untouched = (differing_nonvolatiles(symptom_.truth, state_.registers()) & one) == 0;
-    if (!is_on_stack && is_untouched && one != kRipBit && culprit_.form != nullptr && culprit_.next() != path_.rva) {
-      return {Rule::kFrameMismatch, fmt::format("{} skips the save of {} that the tables describe here", quoted(culprit_), name),
-              "end the entry that describes the save before this instruction, or save the register on every path"};
+    if (!is_on_stack && is_untouched && one != kRipBit && culprit_.form != nullptr &&
+        culprit_.next() != path_.rva) {
+      return {Rule::kFrameMismatch,
+              fmt::format("{} skips the save of {} that the tables describe here", quoted(culprit_), name),
+              "end the entry that describes the save before this instruction, or save the register on every "
+              "path"};
     }
     const bool past_prolog =
         frame_.region == Region::kBody &&
@@ -286,12 +293,13 @@ bool stays_in_function(const FunctionIndex& index, const Instruction& jump) {
 }
 
 bool has_another_cause(const FunctionIndex& index, const Parts& code, Rule earlier, bool had_wrong_rsp,
- const Symptom& symptom) {
+                       const Symptom& symptom) {
   const bool has_wrong_rsp = (symptom.wrong & kRspBit) != 0;
   if (has_wrong_rsp != had_wrong_rsp) {
     return has_wrong_rsp || symptom.frame.region == Region::kProlog || symptom.frame.region == Region::kBody;
   }
-  const bool blames_frame_register = earlier == Rule::kFrameRegisterMismatch || earlier == Rule::kFrameRegisterClobbered;
+  const bool blames_frame_register =
+      earlier == Rule::kFrameRegisterMismatch || earlier == Rule::kFrameRegisterClobbered;
   if (!has_wrong_rsp || (earlier != Rule::kPrologMismatch && !blames_frame_register)) {
     return false;
   }
@@ -309,7 +317,8 @@ RegisterSet separate_faults(Rule earlier, const Symptom& symptom) {
   }
   // Where a pushed register is looked for depends on the other codes. Where a vector register is does not.
   constexpr RegisterSet kVectors = kRipBit - xmm_bit(kFirstNonvolatileXmm);
-  return earlier == Rule::kPrologMismatch && symptom.frame.region == Region::kBody ? symptom.wrong & kVectors : 0;
+  return earlier == Rule::kPrologMismatch && symptom.frame.region == Region::kBody ? symptom.wrong & kVectors
+                                                                                   : 0;
 }
 
 Diagnosis diagnose(const FunctionIndex& index, const Parts& code, const Symptom& symptom) {

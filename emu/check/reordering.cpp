@@ -24,7 +24,8 @@ bool is_jumped_into(const Parts& code, std::span<const Range> ranges, Range stre
   for (const Range range : ranges) {
     for (Rva rva = range.begin; range.contains(rva);) {
       const Instruction instruction = code.decode(rva);
-      if (instruction.form != nullptr && instruction.form->is_direct && stretch.contains(instruction.target())) {
+      if (instruction.form != nullptr && instruction.form->is_direct &&
+          stretch.contains(instruction.target())) {
         return true;
       }
       rva = instruction.next();

@@ -23,7 +23,8 @@ constexpr size_t kLongestName = 1024;
 class LlvmNames {
  public:
   static bool is_for(std::string_view name) {
-    return name.size() <= kLongestName && (name.starts_with('?') || name.starts_with("_R")) && printable(name) == name;
+    return name.size() <= kLongestName && (name.starts_with('?') || name.starts_with("_R")) &&
+           printable(name) == name;
   }
 
   void learn(std::span<const std::string_view> names) {
@@ -49,12 +50,15 @@ class LlvmNames {
   void ask(std::string_view program, std::span<const std::string> names, bool repeats_names) {
     // This many of the longest names still fit a command line.
     constexpr size_t kAtOnce = 1500;
-    const std::vector<std::filesystem::path> tools = names.empty() ? std::vector<std::filesystem::path>() : find_programs(program);
+    const std::vector<std::filesystem::path> tools =
+        names.empty() ? std::vector<std::filesystem::path>() : find_programs(program);
     for (size_t first = 0; first < names.size() && !tools.empty(); first += kAtOnce) {
-      const std::span<const std::string> batch = names.subspan(first, std::min(kAtOnce, names.size() - first));
+      const std::span<const std::string> batch =
+          names.subspan(first, std::min(kAtOnce, names.size() - first));
       Command command = {tools.back().string()};
       command.insert(command.end(), batch.begin(), batch.end());
-      std::istringstream answers(run_program(command, {.output_limit = size_t{64} << 20U, .may_fail = true}).value_or(""));
+      std::istringstream answers(
+          run_program(command, {.output_limit = size_t{64} << 20U, .may_fail = true}).value_or(""));
       for (const std::string& name : batch) {
         std::string text;
         while (repeats_names && text != name && std::getline(answers, text)) {

@@ -16,18 +16,19 @@ bool is_one_of(std::string_view word, std::initializer_list<std::string_view> wo
 }
 
 bool has_assembly_name(const fs::path& path) {
-  return is_one_of(to_lower(path.extension().string()), {".s", ".sx", ".asm", ".nasm", ".masm", ".yasm", ".inc"});
+  return is_one_of(to_lower(path.extension().string()),
+                   {".s", ".sx", ".asm", ".nasm", ".masm", ".yasm", ".inc"});
 }
 
 /// A binary can name any file, and reports quote it. So only what is named as source code is ever read.
 bool has_source_name(const fs::path& path) {
-  return has_assembly_name(path) ||
-         is_one_of(to_lower(path.extension().string()),
-                   {".c", ".cc", ".cpp", ".cxx", ".h", ".hh", ".hpp", ".inl", ".rs", ".go", ".zig", ".d", ".pas", ".adb", ".f90"});
+  return has_assembly_name(path) || is_one_of(to_lower(path.extension().string()),
+                                              {".c", ".cc", ".cpp", ".cxx", ".h", ".hh", ".hpp", ".inl",
+                                               ".rs", ".go", ".zig", ".d", ".pas", ".adb", ".f90"});
 }
 
-/// Trees move between building and checking, and a relative path counts from wherever the assembler ran. So the
-/// longest end of the path that exists from here, or from the binary's folder or one above it, is taken.
+/// Trees move between building and checking, and a relative path counts from wherever the assembler ran. So
+/// the longest end of the path that exists from here, or from the binary's folder or one above it, is taken.
 std::optional<fs::path> locate_source(std::string recorded, const fs::path& binary) {
   constexpr size_t kMostLevels = 32;
   std::ranges::replace(recorded, '\\', '/');
@@ -80,7 +81,8 @@ std::optional<Syntax> syntax_of(const SourceFile& file) {
     if (is_one_of(word, {"section", "global", "default", "bits", "%include", "%macro", "%define"})) {
       return Syntax::kNasm;
     }
-    if (is_one_of(word, {".code", "option", "public"}) || text.ends_with(" endp") || text.ends_with("\tendp")) {
+    if (is_one_of(word, {".code", "option", "public"}) || text.ends_with(" endp") ||
+        text.ends_with("\tendp")) {
       return Syntax::kMasm;
     }
     if (is_one_of(word, {".text", ".globl", ".global", ".section", ".intel_syntax"})) {
@@ -112,7 +114,8 @@ const SourceFile& Sources::file(const std::string& recorded) {
     return file;
   }
   std::error_code ignored;
-  const std::optional<fs::path> found = has_source_name(recorded) ? locate_source(recorded, binary_) : std::nullopt;
+  const std::optional<fs::path> found =
+      has_source_name(recorded) ? locate_source(recorded, binary_) : std::nullopt;
   const fs::path path = found.value_or(fs::path(recorded).lexically_normal());
   file.path = path_below(fs::current_path(ignored), path).value_or(path.string());
   if (const Result<FileContents> contents = found ? read_file(*found) : fail("")) {
@@ -129,12 +132,14 @@ const SourceFile* Sources::file_at(Rva rva) {
 
 std::string Sources::declared_file() const {
   constexpr uint8_t kFileClass = 103;
-  const Result<ObjectFile> object = looks_like_object(module_.file) ? read_placed_object(module_.file) : fail("");
+  const Result<ObjectFile> object =
+      looks_like_object(module_.file) ? read_placed_object(module_.file) : fail("");
   if (!object || object->symbols.empty() || object->symbols.front().storage_class != kFileClass) {
     return "";
   }
   const size_t size = object->header.symbol_size();
-  const Bytes name = head(tail(module_.file, object->header.symbol_table + size), object->symbols.front().aux_count * size);
+  const Bytes name =
+      head(tail(module_.file, object->header.symbol_table + size), object->symbols.front().aux_count * size);
   // GNU as keeps a long name in the string table.
   const uint64_t strings = object->header.symbol_table + (object->symbols.size() * size);
   const bool is_long = field<uint32_t>(name, 0) == 0 && field<uint32_t>(name, 4) != 0;
@@ -151,13 +156,16 @@ const SourceFile& Sources::likely_file() {
   // Build systems add ".obj" to the source's name, or put it in place of the extension.
   for (const char* extension : {"", ".s", ".S", ".asm", ".nasm", ".masm"}) {
     const fs::path sibling = fs::path(binary_).replace_extension(extension);
-    path = path.empty() && has_assembly_name(sibling) && fs::is_regular_file(sibling, ignored) ? sibling.string() : path;
+    path = path.empty() && has_assembly_name(sibling) && fs::is_regular_file(sibling, ignored)
+               ? sibling.string()
+               : path;
   }
   return *(likely_file_ = &file(path));
 }
 
 std::optional<Syntax> Sources::syntax_at(Rva rva) {
-  if (const SourceFile* source = file_at(rva); source != nullptr && (!source->syntax || !source->lines.empty())) {
+  if (const SourceFile* source = file_at(rva);
+      source != nullptr && (!source->syntax || !source->lines.empty())) {
     return source->syntax;
   }
   if (!object_syntax_) {
@@ -167,7 +175,8 @@ std::optional<Syntax> Sources::syntax_at(Rva rva) {
 }
 
 std::optional<Syntax> Sources::syntax_by_marks() {
-  const Result<ObjectFile> object = looks_like_object(module_.file) ? read_placed_object(module_.file) : fail("");
+  const Result<ObjectFile> object =
+      looks_like_object(module_.file) ? read_placed_object(module_.file) : fail("");
   const auto has_symbol = [&](std::string_view name) {
     return object && std::ranges::count(object->symbols, name, &coff::SymbolRecord::name) > 0;
   };
@@ -178,7 +187,8 @@ std::optional<Syntax> Sources::syntax_by_marks() {
     return file(declared).syntax;
   }
   // GNU as and LLVM's assembler always make a .bss section, and the assemblers for MASM's syntax do not.
-  return (has_symbol("@feat.00") || has_symbol("@comp.id")) && !has_symbol(".bss") ? Syntax::kMasm : Syntax::kGas;
+  return (has_symbol("@feat.00") || has_symbol("@comp.id")) && !has_symbol(".bss") ? Syntax::kMasm
+                                                                                   : Syntax::kGas;
 }
 
 /// A module has names from a PDB only if that is the one of its own build.
@@ -187,17 +197,20 @@ void Sources::add_pdb_lines(const ModuleReport& report) {
   const bool has_pdb = std::ranges::count(module_.symbols, SymbolKind::kDebug, &Symbol::kind) > 0;
   const std::vector<fs::path> tools = has_pdb ? find_programs("llvm-symbolizer") : std::vector<fs::path>();
   std::vector<Rva> addresses;
-  for (const FunctionReport& function : tools.empty() ? std::span<const FunctionReport>() : report.functions) {
+  for (const FunctionReport& function :
+       tools.empty() ? std::span<const FunctionReport>() : report.functions) {
     std::ranges::transform(function.findings, std::back_inserter(addresses), &Finding::location);
   }
   for (size_t first = 0; first < addresses.size(); first += kAtOnce) {
-    Command command = {tools.back().string(), "--no-inlines",       "--functions=none",        "--addresses",
-                       "--pretty-print",      "--relative-address", "--output-style=GNU", "--obj=" + binary_.string()};
+    Command command = {
+        tools.back().string(), "--no-inlines",       "--functions=none",   "--addresses",
+        "--pretty-print",      "--relative-address", "--output-style=GNU", "--obj=" + binary_.string()};
     for (const Rva rva : std::span(addresses).subspan(first, std::min(kAtOnce, addresses.size() - first))) {
       command.push_back(fmt::format("{:#x}", rva));
     }
     // Each answer is "0xADDRESS: FILE:LINE", as addr2line has it.
-    for (const std::string& answer : split_lines(run_program(command, {.output_limit = size_t{64} << 20U}).value_or(""))) {
+    for (const std::string& answer :
+         split_lines(run_program(command, {.output_limit = size_t{64} << 20U}).value_or(""))) {
       const std::string_view text = without_blanks(answer);
       const size_t path_at = text.find(": ");
       const size_t line_at = text.rfind(':');
@@ -214,7 +227,8 @@ void Sources::add_pdb_lines(const ModuleReport& report) {
 
 void Sources::add_lines(ModuleReport& report) {
   constexpr size_t kLongestQuote = 200;
-  if (std::ranges::all_of(report.functions, [](const FunctionReport& function) { return function.findings.empty(); })) {
+  if (std::ranges::all_of(report.functions,
+                          [](const FunctionReport& function) { return function.findings.empty(); })) {
     return;
   }
   if (table().rows().empty()) {
@@ -224,7 +238,8 @@ void Sources::add_lines(ModuleReport& report) {
     for (Finding& finding : function.findings) {
       if (const LineTable::Row* row = table_->find(finding.location())) {
         const SourceFile& source = file(table_->path(*row));
-        const std::string_view text = row->line <= source.lines.size() ? without_blanks(source.lines[row->line - 1]) : "";
+        const std::string_view text =
+            row->line <= source.lines.size() ? without_blanks(source.lines[row->line - 1]) : "";
         finding.source = SourceLine{source.path, row->line, std::string(text.substr(0, kLongestQuote))};
       }
     }

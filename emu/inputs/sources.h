@@ -33,8 +33,8 @@ class Sources {
   const SourceFile& file(const std::string& recorded);
   /// The file that the line table gives for an address, or null.
   const SourceFile* file_at(Rva rva);
-  /// For code without line numbers: the file that an object says it was assembled from, or else an assembly file
-  /// beside it that has its name. The path is empty if there is none.
+  /// For code without line numbers: the file that an object says it was assembled from, or else an assembly
+  /// file beside it that has its name. The path is empty if there is none.
   const SourceFile& likely_file();
 
   /// The assembler for the code at an address, by its source or else by the marks that assemblers leave in an

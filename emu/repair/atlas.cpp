@@ -44,7 +44,8 @@ Atlas::Atlas(const Module& module, const ModuleReport& report, const CheckOption
     entries_.insert(entries_.end(), function.rva);
   }
   // A report on a few functions does not list the others.
-  for (const Function& function : options.functions.empty() ? std::span<const Function>() : index_.named_entries()) {
+  for (const Function& function :
+       options.functions.empty() ? std::span<const Function>() : index_.named_entries()) {
     if (index_.owner(function.entry) == nullptr) {
       entries_.insert(function.entry);
     }
@@ -70,11 +71,12 @@ bool Atlas::is_certain_entry(Rva rva) const {
 Survey Atlas::survey(Rva entry, Worker& worker) const {
   const Function* listed = listed_function(index_, entry);
   const FunctionReport* reported = reported_function(report_, entry);
-  const Convention convention = reported != nullptr ? reported->convention : convention_.value_or(Convention::kWindows);
+  const Convention convention =
+      reported != nullptr ? reported->convention : convention_.value_or(Convention::kWindows);
   try {
-    Survey result = survey_function(index_, worker.bench, worker.callees,
-                                    listed != nullptr ? *listed : Function{.entry = entry}, convention,
- [this](Rva rva) { return index_.owner(rva) != nullptr && !is_certain_entry(rva); });
+    Survey result = survey_function(
+        index_, worker.bench, worker.callees, listed != nullptr ? *listed : Function{.entry = entry},
+        convention, [this](Rva rva) { return index_.owner(rva) != nullptr && !is_certain_entry(rva); });
     // A call that ends a function returns to what is none of its own, and no table can help that.
     std::erase_if(result.stops, [&](const Stop& stop) {
       return !module().is_code(stop.rva) || (stop.is_return_address && is_certain_entry(stop.rva));
@@ -107,7 +109,8 @@ std::vector<Rva> Atlas::neighbours_of(const Survey& survey) const {
       if (entries_.contains(owner->entry) || owner->evidence == Function::kCertain) {
         neighbours.push_back(owner->entry);
       }
-      std::copy(entries_.lower_bound(piece.begin), entries_.lower_bound(piece.end), std::back_inserter(neighbours));
+      std::copy(entries_.lower_bound(piece.begin), entries_.lower_bound(piece.end),
+                std::back_inserter(neighbours));
     }
   }
   return neighbours;
@@ -122,8 +125,9 @@ void Atlas::add(std::span<const Rva> entries, bool surely_entered) {
     sort_unique(pending);
     std::erase_if(pending, [this](Rva entry) { return surveys_.contains(entry); });
     std::vector<Survey> surveys(pending.size());
-    for_each_in_parallel(pending.size(), jobs_for(pending.size()),
-                         [&](size_t item, unsigned job) { surveys[item] = survey(pending[item], *workers_[job]); });
+    for_each_in_parallel(pending.size(), jobs_for(pending.size()), [&](size_t item, unsigned job) {
+      surveys[item] = survey(pending[item], *workers_[job]);
+    });
     pending.clear();
     for (Survey& one : surveys) {
       std::ranges::copy(neighbours_of(one), std::back_inserter(pending));

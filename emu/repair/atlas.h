@@ -13,8 +13,8 @@ class Atlas {
   /// `report` is that of `module`. Both must outlive the atlas.
   Atlas(const Module& module, const ModuleReport& report, const CheckOptions& options);
 
-  /// Surveys the functions at these addresses. Unless they are `surely_entered`, one that others run into with
-  /// their frame in place is taken for a part of those.
+  /// Surveys the functions at these addresses. Unless they are `surely_entered`, one that others run into
+  /// with their frame in place is taken for a part of those.
   void add(std::span<const Rva> entries, bool surely_entered);
   /// That of a function which has been added.
   const Survey& survey_of(Rva entry) const { return surveys_.at(entry); }

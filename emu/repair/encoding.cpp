@@ -153,7 +153,8 @@ UnwindRecord unwind_record_for(const Record& record) {
     result.frame_register = record.base->reg;
     result.frame_offset = static_cast<uint8_t>(record.base->offset);
   }
-  std::ranges::transform(std::views::reverse(record.steps), std::back_inserter(result.operations), operation_for);
+  std::ranges::transform(std::views::reverse(record.steps), std::back_inserter(result.operations),
+                         operation_for);
   return result;
 }
 

@@ -28,8 +28,9 @@ class FileRepairer {
 
   /// The new bytes are the `file` of the resulting module.
   Result<Repair> repair_binary(const Module& module) {
-    return repair_module(module, checker_, options_.checking,
-                         [this](const Module& old, const TableEdit& edit) { return read_written(write(old, edit)); });
+    return repair_module(
+        module, checker_, options_.checking,
+        [this](const Module& old, const TableEdit& edit) { return read_written(write(old, edit)); });
   }
 
   Result<Repair> repair_case(const Case& subject) {
@@ -59,13 +60,15 @@ class FileRepairer {
       if (!looks_like_object(member.data) || is_import_stub(member.data)) {
         continue;
       }
-      Result<Repair> repair = read_module(member.data).and_then([this](const Module& module) { return repair_binary(module); });
+      Result<Repair> repair =
+          read_module(member.data).and_then([this](const Module& module) { return repair_binary(module); });
       member.data = repair ? repair->module.file : member.data;
       result.parts.push_back({fmt::format("{}({})", name, member.name), member.name, std::move(repair)});
     }
     const bool has_changed = std::ranges::any_of(
         result.parts, [](const RepairedFile::Part& part) { return part.repair && part.repair->has_changed; });
-    Result<FileBytes> bytes = has_changed ? write_archive(file, *members) : FileBytes(file.begin(), file.end());
+    Result<FileBytes> bytes =
+        has_changed ? write_archive(file, *members) : FileBytes(file.begin(), file.end());
     return std::move(bytes).map([&](FileBytes library) {
       result.bytes = std::move(library);
       return std::move(result);
@@ -79,7 +82,8 @@ class FileRepairer {
       return write_object(file, edit);
     }
     if (is_signed_image(file) && !options_.may_drop_signature) {
-      return fail("the image is signed, and new tables would void that: give --drop-signature, and sign it again");
+      return fail(
+          "the image is signed, and new tables would void that: give --drop-signature, and sign it again");
     }
     return write_image(module, edit);
   }
@@ -90,7 +94,8 @@ class FileRepairer {
 
 }  // namespace
 
-Result<RepairedFile> repair_file(const std::string& name, Bytes file, Checker& checker, const FileRepairOptions& options) {
+Result<RepairedFile> repair_file(const std::string& name, Bytes file, Checker& checker,
+                                 const FileRepairOptions& options) {
   FileRepairer repairer(checker, options);
   if (looks_like_archive(file)) {
     return repairer.repair_library(name, file);

@@ -9,7 +9,8 @@ namespace {
 /// Room for a copy of the record that names the handler.
 constexpr Rva kLargestRecord = 0x400;
 
-RegisterSet misfit_of(const Module& module, const RuntimeFunction* row, bool is_interrupt, const Probe& probe) {
+RegisterSet misfit_of(const Module& module, const RuntimeFunction* row, bool is_interrupt,
+                      const Probe& probe) {
   static const std::array<Context, 2> callers = {callers_context(false), callers_context(true)};
   if (probe.recoverable == 0) {
     return 0;
@@ -33,7 +34,8 @@ Fitting::Fitting(const Module& module, const Territory& territory, Rva origin)
     : module_(module), territory_(territory), origin_(origin), scratch_{.image_base = module.image_base} {
   for (const Range range : territory.ranges) {
     const Section* section = module.section_at(range.begin);
-    if (section != nullptr && (scratch_.sections.empty() || scratch_.sections.back().range != section->range)) {
+    if (section != nullptr &&
+        (scratch_.sections.empty() || scratch_.sections.back().range != section->range)) {
       scratch_.sections.push_back(*section);
     }
   }
@@ -41,7 +43,10 @@ Fitting::Fitting(const Module& module, const Territory& territory, Rva origin)
 }
 
 void Fitting::wear(const Plan& plan, const std::optional<Fragment>& fragment) {
-  Plan trial{.entry = plan.entry, .is_interrupt = plan.is_interrupt, .primary = plan.primary, .handler = plan.handler};
+  Plan trial{.entry = plan.entry,
+             .is_interrupt = plan.is_interrupt,
+             .primary = plan.primary,
+             .handler = plan.handler};
   trial.pieces.push_back({{plan.entry, plan.entry + 1}, fragment});
   records_.assign(kLargestRecord, 0);
   if (plan.handler) {

@@ -7,8 +7,8 @@ namespace unspool::repair {
 /// Whether a module's tables give, at a probe, all that can be given there.
 bool tables_fit(const Module& module, bool is_interrupt, const Probe& probe);
 
-/// Tries records on a territory's frames, with the unwinder itself. So whatever Windows makes of the code, such
-/// as an epilog, counts without being known here.
+/// Tries records on a territory's frames, with the unwinder itself. So whatever Windows makes of the code,
+/// such as an epilog, counts without being known here.
 class Fitting {
  public:
   /// `origin` is an address above all of the module.

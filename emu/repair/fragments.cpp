@@ -63,18 +63,21 @@ uint32_t reach_below(const TrueFrame& frame, uint8_t base, int64_t position) {
   return static_cast<uint32_t>(align_up(static_cast<uint64_t>(position - lowest), 16));
 }
 
-/// Lists steps in the order in which the unwinder takes them. Saves all count from one base, so a frame in two
-/// areas has pops for the general registers of the other.
+/// Lists steps in the order in which the unwinder takes them. Saves all count from one base, so a frame in
+/// two areas has pops for the general registers of the other.
 class Describer {
  public:
   Describer(const TrueFrame& frame, const Anchor& anchor, Gpr base)
       : frame_(frame), anchor_(anchor), base_(base), wanted_(frame.saved() & kNonvolatileBits) {}
 
   std::optional<WholeFrame> run() && {
-    const uint32_t anchor_offset = anchor_.reg == kRsp ? 0 : reach_below(frame_, Place::kTop, anchor_.address);
+    const uint32_t anchor_offset =
+        anchor_.reg == kRsp ? 0 : reach_below(frame_, Place::kTop, anchor_.address);
     const bool has_one_base = base_ == anchor_.reg && !anchor_.slot;
     const int64_t anchored = anchor_.address - anchor_offset;
-    const uint32_t base_offset = has_one_base ? anchor_offset : base_ == kRsp ? 0 : reach_below(frame_, base_, 0);
+    const uint32_t base_offset = has_one_base    ? anchor_offset
+                                 : base_ == kRsp ? 0
+                                                 : reach_below(frame_, base_, 0);
     start_ = has_one_base ? Place{Place::kTop, anchored} : Place{base_, -int64_t{base_offset}};
     if (base_ != kRsp) {
       undone_.back().base = FrameBase{base_, base_offset};
@@ -120,7 +123,8 @@ class Describer {
 
   void move_to(int64_t from, int64_t to) {
     for (; from < to; from += kLargestAllocation) {
-      add({.kind = Step::kAllocate, .amount = static_cast<uint32_t>(std::min(to - from, kLargestAllocation))});
+      add({.kind = Step::kAllocate,
+           .amount = static_cast<uint32_t>(std::min(to - from, kLargestAllocation))});
     }
   }
 

@@ -6,7 +6,8 @@
 
 namespace unspool {
 
-Result<JitTables> make_jit_tables(Checker& checker, Bytes code, std::span<const Rva> entry_points, Rva records_at) {
+Result<JitTables> make_jit_tables(Checker& checker, Bytes code, std::span<const Rva> entry_points,
+                                  Rva records_at) {
   if (records_at % 4 != 0 || records_at < code.size() || records_at > INT32_MAX) {
     return fail("the records must lie behind the code, within 2 GiB of its start, at a multiple of 4");
   }

@@ -15,9 +15,10 @@ struct JitTables {
   ModuleReport report;
 };
 
-/// `code` is the part of a JIT's buffer that holds code and its data, and `entry_points` are the offsets in it at
-/// which functions are called. The records are laid out for the offset `records_at`, which must be a multiple of
-/// four, and not inside `code`.
-Result<JitTables> make_jit_tables(Checker& checker, Bytes code, std::span<const Rva> entry_points, Rva records_at);
+/// `code` is the part of a JIT's buffer that holds code and its data, and `entry_points` are the offsets in
+/// it at which functions are called. The records are laid out for the offset `records_at`, which must be a
+/// multiple of four, and not inside `code`.
+Result<JitTables> make_jit_tables(Checker& checker, Bytes code, std::span<const Rva> entry_points,
+                                  Rva records_at);
 
 }  // namespace unspool

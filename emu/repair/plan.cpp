@@ -9,7 +9,8 @@ bool is_documented(const Fragment& fragment, const Record& primary) {
     return step.kind == Step::kSaveXmm || (step.kind == Step::kSave && step.reg != kRsp);
   };
   return fragment.extends_primary && std::ranges::all_of(fragment.records, [&](const Record& record) {
-           return record.has_epilogs && record.base == primary.base && std::ranges::all_of(record.steps, saves);
+           return record.has_epilogs && record.base == primary.base &&
+                  std::ranges::all_of(record.steps, saves);
          });
 }
 
@@ -39,7 +40,8 @@ Shape Plan::form() const {
   Shape form = Shape::kOneRecord;
   for (const Piece& piece : pieces) {
     if (piece.fragment) {
-      form = std::max(form, is_documented(*piece.fragment, primary) ? Shape::kChainedSaves : Shape::kFragments);
+      form =
+          std::max(form, is_documented(*piece.fragment, primary) ? Shape::kChainedSaves : Shape::kFragments);
     }
   }
   return form;

@@ -32,7 +32,8 @@ void add_piece(Plan& plan, Range range, std::optional<Fragment> fragment) {
 }
 
 bool imports(const Module& module, std::string_view name) {
-  return std::ranges::any_of(module.imports, [&](const Import& import) { return import.name.ends_with(name); });
+  return std::ranges::any_of(module.imports,
+                             [&](const Import& import) { return import.name.ends_with(name); });
 }
 
 }  // namespace
@@ -60,7 +61,8 @@ bool Planner::needs_handler(const Stop& stop) const {
   // The ranges of C++ run on over code that cannot throw, such as epilogs.
   const bool catches_faults =
       handler_data_.format == HandlerData::kScopeTable || handler_data_.format == HandlerData::kPascal;
-  if (!handler_ || (!stop.is_return_address && !(catches_faults && std::ranges::any_of(handler_data_.guards, guards)))) {
+  if (!handler_ ||
+      (!stop.is_return_address && !(catches_faults && std::ranges::any_of(handler_data_.guards, guards)))) {
     return false;
   }
   const Context caller = callers_context();
@@ -92,14 +94,16 @@ void Planner::choose_probes() {
   }
 }
 
-/// What the caller really gets is settled by the exit, so tables that found more would only hide a broken epilog.
+/// What the caller really gets is settled by the exit, so tables that found more would only hide a broken
+/// epilog.
 void Planner::limit_to_exits() {
   RegisterSet limit = ~0U;
   Rva next = kNoRva;
   for (Probe& probe : std::views::reverse(probes_)) {
     if (probe.stop->is_exit && !territory_.is_interrupt) {
       limit = probe.frame().pointer(kRsp) == kEntryOffset ? probe.frame().in_place | kRspBit | kRipBit : 0;
-    } else if (!probe.may_be_epilog || probe.stop->end() != next || !decoder_.decode(module_, probe.stop->rva).flows(Flow::kNext)) {
+    } else if (!probe.may_be_epilog || probe.stop->end() != next ||
+               !decoder_.decode(module_, probe.stop->rva).flows(Flow::kNext)) {
       limit = ~0U;
     }
     probe.recoverable &= limit;
@@ -124,7 +128,8 @@ Result<void> Planner::require_movable_handler() const {
   if (handler_ && handler_data_.format == HandlerData::kUnknown && describe_record(*handler_).is_empty &&
       imports(module_, "RtlVirtualUnwind")) {
     return fail(
-        "its handler may undo the frame and then call RtlVirtualUnwind, and codes would undo it a second time: "
+        "its handler may undo the frame and then call RtlVirtualUnwind, and codes would undo it a second "
+        "time: "
         "remove the handler");
   }
   return {};
@@ -151,14 +156,16 @@ std::vector<Record> Planner::candidates() const {
 
 Plan Planner::bare_plan(Record primary) const {
   const HandlerData::Format format = handler_data_.format;
-  return {.entry = territory_.entry,
-          .is_interrupt = territory_.is_interrupt,
-          .primary = std::move(primary),
-          .handler = handler_,
-          .counts_from_entry = handler_ && format != HandlerData::kScopeTable && format != HandlerData::kPascal};
+  return {
+      .entry = territory_.entry,
+      .is_interrupt = territory_.is_interrupt,
+      .primary = std::move(primary),
+      .handler = handler_,
+      .counts_from_entry = handler_ && format != HandlerData::kScopeTable && format != HandlerData::kPascal};
 }
 
-size_t Planner::end_of_fit(const Plan& plan, const std::optional<Fragment>& fragment, size_t first, size_t end) {
+size_t Planner::end_of_fit(const Plan& plan, const std::optional<Fragment>& fragment, size_t first,
+                           size_t end) {
   fitting_.wear(plan, fragment);
   while (first < end && fitting_.misfit(probes_[first]) == 0) {
     ++first;
@@ -169,7 +176,8 @@ size_t Planner::end_of_fit(const Plan& plan, const std::optional<Fragment>& frag
 /// The plainest kind that fits at `first` wins, and of that kind the one that goes furthest.
 std::pair<Fragment, size_t> Planner::longest_fragment(const Plan& plan, size_t first, size_t end) {
   const TrueFrame& frame = probes_[first].frame();
-  std::vector<std::vector<Fragment>> kinds = {{primary_again(plan.primary)}, {extend_primary(plan.primary, frame)}, {}, {}};
+  std::vector<std::vector<Fragment>> kinds = {
+      {primary_again(plan.primary)}, {extend_primary(plan.primary, frame)}, {}, {}};
   for (const WholeFrame& way : ways_for(frame)) {
     kinds[2].push_back(way.fragment);
   }
@@ -201,7 +209,8 @@ std::optional<Plan> Planner::cover(Record primary, size_t most_pieces) {
     const size_t range_end = probe_from(range.end);
     Rva begin = range.begin;
     for (size_t first = probe_from(range.begin); first < range_end;) {
-      const size_t end = begin < plan.entry ? std::min(std::max(probe_from(plan.entry), first + 1), range_end) : range_end;
+      const size_t end =
+          begin < plan.entry ? std::min(std::max(probe_from(plan.entry), first + 1), range_end) : range_end;
       std::optional<Fragment> fragment;
       size_t reach = begin == plan.entry ? end_of_fit(plan, fragment, first, end) : first;
       if (reach == first) {

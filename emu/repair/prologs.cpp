@@ -40,7 +40,8 @@ class PrologReader {
   std::optional<int64_t> usual_address(Gpr reg) const {
     std::map<int64_t, uint64_t> weights;
     for (const Probe& probe : probes_) {
-      if (const std::optional<int64_t> address = probe.frame().pointer(reg); address && !probe.may_be_epilog) {
+      if (const std::optional<int64_t> address = probe.frame().pointer(reg);
+          address && !probe.may_be_epilog) {
         weights[*address] += probe.weight;
       }
     }
@@ -110,7 +111,8 @@ class PrologReader {
       const TrueFrame& frame = probe.frame();
       const bool applies = offset_of(probe) >= offset_of(first) && !probe.may_be_epilog && is_built_(frame) &&
                            frame.pointer(kRsp).value_or(INT64_MIN) <= holding.place.offset;
-      return !applies || (probe.recoverable & holding.value) == 0 || frame.holds(holding.place, holding.value);
+      return !applies || (probe.recoverable & holding.value) == 0 ||
+             frame.holds(holding.place, holding.value);
     });
   }
 
@@ -195,7 +197,8 @@ class PrologReader {
       return std::nullopt;
     }
     const int64_t bottom = std::min(lowest, first->frame().pointer(kRsp).value_or(lowest));
-    const uint64_t offset = pointer.offset.value_or(align_up(static_cast<uint64_t>(pointer.address - bottom), 16));
+    const uint64_t offset =
+        pointer.offset.value_or(align_up(static_cast<uint64_t>(pointer.address - bottom), 16));
     if (pointer.address - bottom > kLargestFrameOffset) {
       return std::nullopt;
     }
@@ -226,11 +229,13 @@ std::vector<Record> propose_prologs(const Territory& territory, std::span<const 
     }
   };
   const auto add_frame_pointer = [&](Gpr reg, std::optional<uint32_t> offset) {
-    if (const std::optional<int64_t> address = reg != kRax && reg != kRsp ? reader.usual_address(reg) : std::nullopt) {
+    if (const std::optional<int64_t> address =
+            reg != kRax && reg != kRsp ? reader.usual_address(reg) : std::nullopt) {
       add(reader.from_frame_pointer({reg, *address, offset}));
     }
   };
-  const std::optional<Record> old = territory.old_primary ? record_from(territory.old_primary->info) : std::nullopt;
+  const std::optional<Record> old =
+      territory.old_primary ? record_from(territory.old_primary->info) : std::nullopt;
   if (old && old->base) {
     add_frame_pointer(old->base->reg, old->base->offset);
     add_frame_pointer(old->base->reg, std::nullopt);

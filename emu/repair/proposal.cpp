@@ -76,7 +76,8 @@ class Proposer {
       if (index != SIZE_MAX && territories_[index].contains(row.begin) && !row.is_padding()) {
         rows_[index].push_back(row);
         join(function_of(module_, row), index);
-      } else if (const UnwindResult<Link> primary = primary_link(module_, row); primary && primary->info.has_handler()) {
+      } else if (const UnwindResult<Link> primary = primary_link(module_, row);
+                 primary && primary->info.has_handler()) {
         kept_records_.insert(primary->info.rva);
       }
     }
@@ -89,7 +90,8 @@ class Proposer {
 
   bool has_unusable_row(size_t index) const {
     return std::ranges::any_of(rows_[index], [this](const RuntimeFunction& row) {
-      return !primary_link(module_, row) || row.end < row.begin || module_.bytes_at(row.begin).size() < row.range().size();
+      return !primary_link(module_, row) || row.end < row.begin ||
+             module_.bytes_at(row.begin).size() < row.range().size();
     });
   }
 
@@ -109,7 +111,8 @@ class Proposer {
 
   Result<NewTables> tables_for(size_t index) const {
     const Result<Plan>& plan = *plans_[index];
-    if (const auto refusal = proposal_.refusals.find(territories_[index].entry); refusal != proposal_.refusals.end()) {
+    if (const auto refusal = proposal_.refusals.find(territories_[index].entry);
+        refusal != proposal_.refusals.end()) {
       return fail(refusal->second);
     }
     if (!plan) {
@@ -117,7 +120,9 @@ class Proposer {
     }
     NewTables tables = encode_plan(*plan, origin_);
     if (tables.patch && kept_records_.contains(plan->handler->rva)) {
-      return fail("its record has to change, and other code shares it and its handler's data: give it one of its own");
+      return fail(
+          "its record has to change, and other code shares it and its handler's data: give it one of its "
+          "own");
     }
     return tables;
   }
@@ -136,8 +141,10 @@ class Proposer {
     }
     std::ranges::move(all_tables, std::back_inserter(proposal_.edit.added));
     for (const size_t index : family) {
-      std::ranges::transform(rows_[index], std::back_inserter(proposal_.edit.removed), &RuntimeFunction::begin);
-      proposal_.changes.push_back({territories_[index].entry, territories_[index].ranges, (*plans_[index])->form()});
+      std::ranges::transform(rows_[index], std::back_inserter(proposal_.edit.removed),
+                             &RuntimeFunction::begin);
+      proposal_.changes.push_back(
+          {territories_[index].entry, territories_[index].ranges, (*plans_[index])->form()});
     }
   }
 

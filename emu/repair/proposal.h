@@ -22,8 +22,8 @@ struct Proposal {
   std::map<Rva, std::vector<std::string>> obstacles;
 };
 
-/// New tables for each territory of the atlas that needs them. Territories that share an old row change together
-/// or not at all. `module` has all its old rows, and `refusals` are those made so far.
+/// New tables for each territory of the atlas that needs them. Territories that share an old row change
+/// together or not at all. `module` has all its old rows, and `refusals` are those made so far.
 Proposal propose(const Module& module, Atlas& atlas, Rva origin, std::map<Rva, std::string> refusals);
 
 }  // namespace unspool::repair

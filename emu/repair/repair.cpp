@@ -20,7 +20,8 @@ class CodeMap {
   }
 
   Rva operator()(Rva rva) const {
-    const auto after = std::ranges::upper_bound(moves_, rva, {}, [](const auto& move) { return move.first.begin; });
+    const auto after =
+        std::ranges::upper_bound(moves_, rva, {}, [](const auto& move) { return move.first.begin; });
     if (after == moves_.begin() || rva > std::prev(after)->first.end) {
       return rva;
     }
@@ -56,9 +57,14 @@ std::vector<Rva> faults_of(const FunctionReport& function) {
 class Pass {
  public:
   Pass(const Repair& start, Checker& checker, const CheckOptions& options, const Rebuilder& rebuild)
-      : start_(start), checker_(checker), options_(options), rebuild_(rebuild), atlas_(start.module, start.report, options) {}
+      : start_(start),
+        checker_(checker),
+        options_(options),
+        rebuild_(rebuild),
+        atlas_(start.module, start.report, options) {}
 
-  /// The result has its forms and obstacles by the addresses of the old module. Unless it has changed, that is all.
+  /// The result has its forms and obstacles by the addresses of the old module. Unless it has changed, that
+  /// is all.
   Result<Repair> run(std::span<const Rva> entries) && {
     constexpr int kMostRounds = 12;
     const std::optional<Rva> origin = first_free_address(start_.module);
@@ -94,7 +100,8 @@ class Pass {
     std::map<Rva, std::vector<Rva>> all;
     for (const FunctionReport& function : result_.report.functions) {
       std::vector<Rva> faults = faults_of(function);
-      const FunctionReport* old = faults.empty() ? nullptr : reported_function(start_.report, back(function.rva));
+      const FunctionReport* old =
+          faults.empty() ? nullptr : reported_function(start_.report, back(function.rva));
       const std::vector<Rva> old_faults = old != nullptr ? faults_of(*old) : std::vector<Rva>();
       std::ranges::transform(faults, faults.begin(), std::cref(back));
       std::erase_if(faults, [&](Rva rva) { return std::ranges::binary_search(old_faults, rva); });
@@ -204,12 +211,15 @@ class Selection {
           return std::ranges::any_of(function.parts, [rva](Range part) { return part.contains(rva); });
         };
         const auto owner = std::ranges::find_if(report.functions, holds);
-        entries_.push_back(reported_function(report, rva) == nullptr && owner != report.functions.end() ? owner->rva : rva);
+        entries_.push_back(
+            reported_function(report, rva) == nullptr && owner != report.functions.end() ? owner->rva : rva);
       }
     }
   }
 
-  bool has(const FunctionReport& function) const { return is_whole_ || std::ranges::count(entries_, function.rva) > 0; }
+  bool has(const FunctionReport& function) const {
+    return is_whole_ || std::ranges::count(entries_, function.rva) > 0;
+  }
   void move(const CodeMap& forth) { std::ranges::transform(entries_, entries_.begin(), std::cref(forth)); }
 
   /// Those that are wrong, or with `even_if_right` all.
@@ -231,12 +241,15 @@ class Selection {
 }  // namespace
 }  // namespace repair
 
-Result<Repair> repair_module(const Module& module, Checker& checker, const CheckOptions& options, Rebuilder rebuild) {
+Result<Repair> repair_module(const Module& module, Checker& checker, const CheckOptions& options,
+                             Rebuilder rebuild) {
   // Tables also tell exploration where code ends, so the new ones may show more of it. Going on until nothing
   // changes leaves nothing for a second repair.
   constexpr int kMostPasses = 4;
   if (!rebuild) {
-    rebuild = [](const Module& old, const TableEdit& edit) { return edit_module(old, edit, *first_free_address(old)); };
+    rebuild = [](const Module& old, const TableEdit& edit) {
+      return edit_module(old, edit, *first_free_address(old));
+    };
   }
   // New rows must make way for every function, so all are checked whichever are to be repaired.
   CheckOptions whole = options;
@@ -248,7 +261,8 @@ Result<Repair> repair_module(const Module& module, Checker& checker, const Check
     // In an image with no table, one finding stands for all the functions that need one.
     const bool lacks_table = result.module.table.empty() && FunctionIndex(result.module).lacks_table();
     const std::vector<Rva> entries = selection.among(result.report, lacks_table);
-    Result<Repair> next = entries.empty() ? Repair() : repair::Pass(result, checker, whole, rebuild).run(entries);
+    Result<Repair> next =
+        entries.empty() ? Repair() : repair::Pass(result, checker, whole, rebuild).run(entries);
     if (!next) {
       return next;
     }
@@ -259,10 +273,11 @@ Result<Repair> repair_module(const Module& module, Checker& checker, const Check
     const repair::CodeMap forth(result.module, next->module);
     next->forms.merge(result.forms);
     selection.move(forth);
-    result = {std::move(next->module), std::move(next->report), true, result.were_wrong, moved(next->forms, forth),
-              moved(result.obstacles, forth)};
+    result = {std::move(next->module), std::move(next->report),   true,
+              result.were_wrong,       moved(next->forms, forth), moved(result.obstacles, forth)};
   }
-  std::erase_if(result.report.functions, [&](const FunctionReport& function) { return !selection.has(function); });
+  std::erase_if(result.report.functions,
+                [&](const FunctionReport& function) { return !selection.has(function); });
   return result;
 }
 

@@ -43,7 +43,8 @@ class Surveyor final : public Observer {
 
   void leave(const Path& path, const Instruction& instruction, Exit exit,
              std::optional<Rva> /*target*/) override {
-    const bool leaves_itself = exit != Exit::kInterruptReturn && (instruction.flows(Flow::kReturn) || instruction.flows(Flow::kJump));
+    const bool leaves_itself = exit != Exit::kInterruptReturn &&
+                               (instruction.flows(Flow::kReturn) || instruction.flows(Flow::kJump));
     if (leaves_itself && !stops_.empty() && stops_.back().rva == instruction.rva) {
       stops_.back().is_exit = true;
     }
@@ -190,7 +191,9 @@ Survey survey_function(const FunctionIndex& index, Workbench& bench, Callees& ca
       entry = shown;
     } else if (exploration.better_options) {
       options = *exploration.better_options;
-    } else if (options.precision.exact_paths == 0 && (surveyor.may_gain_from_precision() || has_clash(survey) || exploration.ledger.has(Assumption::kUncertainStore))) {
+    } else if (options.precision.exact_paths == 0 &&
+               (surveyor.may_gain_from_precision() || has_clash(survey) ||
+                exploration.ledger.has(Assumption::kUncertainStore))) {
       options.precision.exact_paths = kExactPaths;
     } else {
       break;

@@ -80,7 +80,8 @@ class Divider {
     }
     const Rva entry = claim.survey->entry;
     const bool is_other_part = listed_ != nullptr && listed_->entry != entry && !piece_.contains(entry);
-    const bool stays_apart = is_other_part && (has_handler(listed_) || has_handler(listed_function(index_, entry)));
+    const bool stays_apart =
+        is_other_part && (has_handler(listed_) || has_handler(listed_function(index_, entry)));
     return stays_apart ? listed_->entry : entry;
   }
 
@@ -116,7 +117,8 @@ class Divider {
     }
     Rva& end = open_->ranges.back().end;
     if (index_.owner(end - 1) != nullptr) {
-      end = std::max(end, std::min({index_.piece_around(end - 1).end, next_stop, first_after(entries_, end - 1)}));
+      end = std::max(end,
+                     std::min({index_.piece_around(end - 1).end, next_stop, first_after(entries_, end - 1)}));
     }
     end = std::min(end, next_stop);
     covered_ = end;

@@ -1,5 +1,5 @@
-// Shares out code among the functions that run it. Hand-written functions have tails in common, and helpers in
-// their midst, while a table gives each byte to one function.
+// Shares out code among the functions that run it. Hand-written functions have tails in common, and helpers
+// in their midst, while a table gives each byte to one function.
 #pragma once
 
 #include "emu/repair/survey.h"
@@ -21,8 +21,8 @@ struct Territory {
   bool contains(Rva rva) const;
 };
 
-/// `entries` are those of all functions of the module, sorted. The frames of the stops are in the surveys and in
-/// `frames`. The result is sorted by entry.
+/// `entries` are those of all functions of the module, sorted. The frames of the stops are in the surveys and
+/// in `frames`. The result is sorted by entry.
 std::vector<Territory> find_territories(const FunctionIndex& index, Decoder& decoder,
                                         std::span<const Survey* const> surveys, std::span<const Rva> entries,
                                         FramePool& frames);

@@ -26,7 +26,8 @@ bool has_same_code(const Subject& subject, const Module& repaired) {
 Verdict verdict_on_subject(const Subject& subject, const ModuleReport& report) {
   Verdict verdict = Verdict::kCorrect;
   for (const FunctionReport& function : report.functions) {
-    if (subject.code.contains(function.rva) && function.verdict != Verdict::kCorrect && verdict != Verdict::kWrong) {
+    if (subject.code.contains(function.rva) && function.verdict != Verdict::kCorrect &&
+        verdict != Verdict::kWrong) {
       verdict = function.verdict;
     }
   }
@@ -39,7 +40,8 @@ Result<bool> check_round_trip(const Judgement& judgement, Checker& checker, Step
   const CheckOptions options{.convention = Convention::kWindows};
   Subject subject = judgement.subject;
   if (!judgement.truth.fault && !has_landing_pads(subject)) {
-    std::erase_if(subject.module.table, [&](const RuntimeFunction& row) { return subject.code.contains(row.begin); });
+    std::erase_if(subject.module.table,
+                  [&](const RuntimeFunction& row) { return subject.code.contains(row.begin); });
   }
   const Result<Repair> repair = repair_module(subject.module, checker, options);
   if (!repair) {
@@ -49,7 +51,8 @@ Result<bool> check_round_trip(const Judgement& judgement, Checker& checker, Step
   const bool has_lost_pads = has_landing_pads(subject) && subject.slip >= Slip::kNoEntry;
   const bool is_sound = !judgement.truth.fault || (leaves_code_sound(subject.slip) && !has_lost_pads);
   if (is_sound && verdict == Verdict::kWrong) {
-    return fail(fmt::format("slip {}: repair leaves sound code wrong: {}", slip_name(subject.slip), describe(repair->report)));
+    return fail(fmt::format("slip {}: repair leaves sound code wrong: {}", slip_name(subject.slip),
+                            describe(repair->report)));
   }
   if (!repair->has_changed) {
     return false;
@@ -57,7 +60,8 @@ Result<bool> check_round_trip(const Judgement& judgement, Checker& checker, Step
   if (!has_same_code(subject, repair->module)) {
     return fail("repair changes the code");
   }
-  if (const Result<Repair> again = repair_module(repair->module, checker, options); !again || again->has_changed) {
+  if (const Result<Repair> again = repair_module(repair->module, checker, options);
+      !again || again->has_changed) {
     return fail(fmt::format("slip {}: a second repair changes the tables again", slip_name(subject.slip)));
   }
   // Execution here destroys what lies below RSP at once, while checking lets code read its own value back.
@@ -68,8 +72,9 @@ Result<bool> check_round_trip(const Judgement& judgement, Checker& checker, Step
   const Result<Truth> truth = find_truth(subject, cpu);
   // Broken code may crash, however well it unwinds until then.
   if (truth ? truth->fault.has_value() : is_sound) {
-    return fail(fmt::format("slip {}: after repair, {}", slip_name(subject.slip),
-                            truth ? fmt::format("at {:#x} {}", truth->fault->rva, truth->fault->what) : truth.error().message));
+    return fail(fmt::format(
+        "slip {}: after repair, {}", slip_name(subject.slip),
+        truth ? fmt::format("at {:#x} {}", truth->fault->rva, truth->fault->what) : truth.error().message));
   }
   return true;
 }

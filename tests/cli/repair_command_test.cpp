@@ -22,7 +22,10 @@ class RepairCommand : public Cli {
       must(linker + " -shared -e right -o linked.dll " + inputs);
       const nlohmann::json report = json_of("unspool check --format json linked.dll");
       EXPECT_EQ(report["summary"]["wrong"], 0) << linker;
-      EXPECT_EQ(std::count_if(report["functions"].begin(), report["functions"].end(), [](const auto& f) { return f["has_table"] == true && f["instructions"] != 0; }), functions) << linker;
+      EXPECT_EQ(std::count_if(report["functions"].begin(), report["functions"].end(),
+                              [](const auto& f) { return f["has_table"] == true && f["instructions"] != 0; }),
+                functions)
+          << linker;
     }
   }
 };
@@ -30,7 +33,8 @@ class RepairCommand : public Cli {
 TEST_F(RepairCommand, ObjectsKeepTheirCodeAndSymbolsAndLink) {
   assemble("a.obj", kWrongAndRight);
   EXPECT_THAT(must("unspool repair a.obj -o b.obj"), HasSubstr("fragments, which Windows accepts"));
-  const std::string show = "x86_64-w64-mingw32-objdump -drs -j .text -j .data $0 | tail -n +3; x86_64-w64-mingw32-nm $0";
+  const std::string show =
+      "x86_64-w64-mingw32-objdump -drs -j .text -j .data $0 | tail -n +3; x86_64-w64-mingw32-nm $0";
   EXPECT_EQ(must("bash -c '" + show + "' b.obj"), must("bash -c '" + show + "' a.obj"));
   EXPECT_EQ(must("unspool dump b.obj --function right | grep -c 'ALLOC_SMALL 0x28'"), "1\n");
   expect_right_when_linked("b.obj", 3);
@@ -40,10 +44,13 @@ TEST_F(RepairCommand, ObjectsKeepTheirCodeAndSymbolsAndLink) {
 TEST_F(RepairCommand, GivesTheSameBytesAndThenChangesNothing) {
   assemble("a.obj", kWrongAndRight);
   for (const std::string file : {"a.obj", "zlib1.dll", "bad.case"}) {
-    must("unspool repair " + file + " -o one -j 1; unspool repair " + file + " -o two -j 3; unspool repair one -o again;" +
-         "cmp one two; cmp one again; ! cmp -s one " + file + "; unspool check one");
+    must("unspool repair " + file + " -o one -j 1; unspool repair " + file +
+         " -o two -j 3; unspool repair one -o again;" + "cmp one two; cmp one again; ! cmp -s one " + file +
+         "; unspool check one");
   }
-  must("unspool repair bad.case -o mended.case; unspool replay mended.case; unspool repair good.case -o same; cmp good.case same");
+  must(
+      "unspool repair bad.case -o mended.case; unspool replay mended.case; unspool repair good.case -o same; "
+      "cmp good.case same");
 }
 
 TEST_F(RepairCommand, MendsOnlyTheFunctionsThatAreNamed) {
@@ -83,7 +90,8 @@ TEST_F(RepairCommand, BigObjectsAndLibrariesStillLink) {
   assemble("first_with_a_long_name.obj", ".globl first\nfirst: push rbx; nop; pop rbx; ret");
   for (const std::string archiver : {"x86_64-w64-mingw32-ar rcs a.lib", "llvm-lib-19 /out:a.lib"}) {
     must("rm -f a.lib; " + archiver + " first_with_a_long_name.obj a.obj; unspool repair a.lib -o b.lib");
-    EXPECT_EQ(must("llvm-nm-19 --print-armap b.lib | grep ' in '"), must("llvm-nm-19 --print-armap a.lib | grep ' in '"));
+    EXPECT_EQ(must("llvm-nm-19 --print-armap b.lib | grep ' in '"),
+              must("llvm-nm-19 --print-armap a.lib | grep ' in '"));
     expect_right_when_linked("-u first -u right b.lib", 4);
   }
 }
@@ -99,7 +107,8 @@ TEST_F(RepairCommand, ImagesGetASectionAndAChecksum) {
   EXPECT_EQ(image_checksum(as_bytes(after)), checksum_in(after));
   EXPECT_THAT(must("llvm-readobj-19 --sections new.dll"), HasSubstr(".unwind"));
   const std::string show = " -s -j .text -j .data -j .rdata -j .xdata -j .reloc | tail -n +3";
-  EXPECT_EQ(must("x86_64-w64-mingw32-objdump new.dll" + show), must("x86_64-w64-mingw32-objdump zlib1.dll" + show));
+  EXPECT_EQ(must("x86_64-w64-mingw32-objdump new.dll" + show),
+            must("x86_64-w64-mingw32-objdump zlib1.dll" + show));
 }
 
 TEST_F(RepairCommand, FullHeadersGrowAndSymbolsStay) {
@@ -117,12 +126,14 @@ TEST_F(RepairCommand, FullHeadersGrowAndSymbolsStay) {
 TEST_F(RepairCommand, ASignatureIsOnlyDroppedOnRequest) {
   const std::string plain = read("zlib1.dll");
   std::vector<uint8_t> image(plain.begin(), plain.end());
-  store(image, field<uint32_t>(image, 0x3c) + 168, std::array<uint32_t, 2>{static_cast<uint32_t>(image.size()), 16});
+  store(image, field<uint32_t>(image, 0x3c) + 168,
+        std::array<uint32_t, 2>{static_cast<uint32_t>(image.size()), 16});
   image.resize(image.size() + 16, 0x55);
   write("signed.dll", as_text(image));
   expect_refusal("unspool repair signed.dll -o new.dll", "--drop-signature");
-  must("test ! -e new.dll; unspool repair signed.dll -o new.dll --drop-signature;"
-       "unspool repair zlib1.dll -o plain.dll; cmp new.dll plain.dll");
+  must(
+      "test ! -e new.dll; unspool repair signed.dll -o new.dll --drop-signature;"
+      "unspool repair zlib1.dll -o plain.dll; cmp new.dll plain.dll");
 }
 
 TEST_F(RepairCommand, RefusesBadUsageAndWritesNothing) {
@@ -136,13 +147,16 @@ TEST_F(RepairCommand, RefusesBadUsageAndWritesNothing) {
 TEST_F(RepairCommand, CMakeRepairsATargetAsItsLastStep) {
   write("mendable.s", ".globl f\nf: push %rbx\npop %rbx\nret\n");
   write("hopeless.s", ".globl g\ng: xor %ebx, %ebx\nret\n");
-  write("CMakeLists.txt", "cmake_minimum_required(VERSION 3.25)\nproject(p ASM)\n"
-                          "include(\"" SOURCE_DIR "/cli/cmake/UnspoolRepair.cmake\")\n"
-                          "add_library(a STATIC mendable.s)\nunspool_repair(a OPTIONS --jobs 1)\n"
-                          "add_library(b STATIC hopeless.s)\nunspool_repair(b ALLOW_WRONG)\n"
-                          "add_library(c STATIC hopeless.s)\nunspool_repair(c)\n");
-  must("cmake -S . -B out -G Ninja -DCMAKE_SYSTEM_NAME=Windows -DCMAKE_ASM_COMPILER=x86_64-w64-mingw32-gcc"
-       " -DUNSPOOL_PROGRAM=" UNSPOOL_PROGRAM "; ninja -C out a b; unspool check out/*a.[al]*");
+  write("CMakeLists.txt",
+        "cmake_minimum_required(VERSION 3.25)\nproject(p ASM)\n"
+        "include(\"" SOURCE_DIR
+        "/cli/cmake/UnspoolRepair.cmake\")\n"
+        "add_library(a STATIC mendable.s)\nunspool_repair(a OPTIONS --jobs 1)\n"
+        "add_library(b STATIC hopeless.s)\nunspool_repair(b ALLOW_WRONG)\n"
+        "add_library(c STATIC hopeless.s)\nunspool_repair(c)\n");
+  must(
+      "cmake -S . -B out -G Ninja -DCMAKE_SYSTEM_NAME=Windows -DCMAKE_ASM_COMPILER=x86_64-w64-mingw32-gcc"
+      " -DUNSPOOL_PROGRAM=" UNSPOOL_PROGRAM "; ninja -C out a b; unspool check out/*a.[al]*");
   EXPECT_NE(status_of("ninja -C out c"), 0);
 }
 
@@ -154,15 +168,18 @@ TEST(RealWine, ARepairedZlibStillCompresses) {
   const Sandbox box;
   box.must("unspool repair " ZLIB_DLL " -o zlib1.dll; x86_64-w64-mingw32-gcc " SOURCE_DIR
            "/tests/cli/windows/compress.c zlib1.dll -o compress.exe");
-  EXPECT_THAT(run_under_wine(box, "compress.exe"), testing::MatchesRegex("100000 bytes came back from [0-9]{3}\n"));
+  EXPECT_THAT(run_under_wine(box, "compress.exe"),
+              testing::MatchesRegex("100000 bytes came back from [0-9]{3}\n"));
 }
 
 TEST(RealWine, AFunctionInFragmentsStillCatches) {
   const Sandbox box;
-  box.must("x86_64-w64-mingw32-g++ -O2 -c " SOURCE_DIR "/tests/cli/windows/catch_in_fragments.cpp -o a.obj;"
-           "unspool repair a.obj -o b.obj; unspool dump b.obj | grep indirect;"
-           "x86_64-w64-mingw32-g++ -static b.obj -o object.exe; x86_64-w64-mingw32-g++ -static a.obj -o a.exe;"
-           "unspool repair a.exe -o image.exe --function main");
+  box.must(
+      "x86_64-w64-mingw32-g++ -O2 -c " SOURCE_DIR
+      "/tests/cli/windows/catch_in_fragments.cpp -o a.obj;"
+      "unspool repair a.obj -o b.obj; unspool dump b.obj | grep indirect;"
+      "x86_64-w64-mingw32-g++ -static b.obj -o object.exe; x86_64-w64-mingw32-g++ -static a.obj -o a.exe;"
+      "unspool repair a.exe -o image.exe --function main");
   for (const std::string program : {"object.exe", "image.exe"}) {
     EXPECT_EQ(run_under_wine(box, program), "cleaned up\ncleaned up\ncaught 42\n") << program;
   }
@@ -171,13 +188,15 @@ TEST(RealWine, AFunctionInFragmentsStillCatches) {
 TEST(RealWine, AnExceptionPassesThroughRepairedNasm) {
   const Sandbox box;
   const std::string folder = SOURCE_DIR "/tests/cli/windows/";
-  box.must("nasm -f win64 " + folder + "realigning.nasm -o before.obj; unspool repair before.obj -o after.obj;" +
-           "x86_64-w64-mingw32-g++ -O1 -c " + folder + "throw_through.cpp -o main.obj;" +
-           "for name in before after; do x86_64-w64-mingw32-g++ -static main.obj $name.obj -o $name.exe; done");
+  box.must(
+      "nasm -f win64 " + folder + "realigning.nasm -o before.obj; unspool repair before.obj -o after.obj;" +
+      "x86_64-w64-mingw32-g++ -O1 -c " + folder + "throw_through.cpp -o main.obj;" +
+      "for name in before after; do x86_64-w64-mingw32-g++ -static main.obj $name.obj -o $name.exe; done");
   EXPECT_EQ(run_under_wine(box, "after.exe"), "calling\ncaught 42, and kept 7 and 2.5\n");
   // The process dies, in one way or another.
   EXPECT_THAT([&] { run_under_wine(box, "before.exe"); },
-              testing::ThrowsMessage<std::runtime_error>(testing::AllOf(HasSubstr("calling"), Not(HasSubstr("caught 42")))));
+              testing::ThrowsMessage<std::runtime_error>(
+                  testing::AllOf(HasSubstr("calling"), Not(HasSubstr("caught 42")))));
 }
 
 }  // namespace

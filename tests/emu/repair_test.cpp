@@ -27,9 +27,10 @@ Shape form_for(const std::string& body) {
 }
 
 TEST(Repair, WritesTheRecordThatAnAssemblerWould) {
-  const Repair repair = repaired(assembled(
-      ".globl f\nf: push rbx; sub rsp, 0x30; movaps [rsp+0x20], xmm6; xor ebx, ebx; xorps xmm6, xmm6; call rcx;"
-      "movaps xmm6, [rsp+0x20]; add rsp, 0x30; pop rbx; ret"));
+  const Repair repair =
+      repaired(assembled(".globl f\nf: push rbx; sub rsp, 0x30; movaps [rsp+0x20], xmm6; xor ebx, ebx; xorps "
+                         "xmm6, xmm6; call rcx;"
+                         "movaps xmm6, [rsp+0x20]; add rsp, 0x30; pop rbx; ret"));
   ASSERT_EQ(repair.module.table.size(), 1);
   EXPECT_EQ(repair.module.table[0].range(), (Range{0x1000, 0x101c}));
   EXPECT_THAT(head(repair.module.bytes_at(repair.module.table[0].unwind_info), 12),
@@ -38,10 +39,13 @@ TEST(Repair, WritesTheRecordThatAnAssemblerWould) {
 }
 
 TEST(Repair, TakesThePlainestForm) {
-  EXPECT_EQ(form_for("push rbp; mov rbp, rsp; sub rsp, rcx; and rsp, -16; call rdx; leave; ret"), Shape::kOneRecord);
-  EXPECT_EQ(form_for("push rbp; mov rbp, rsp; push rbx; and rsp, -32; xor ebx, ebx; lea rsp, [rbp-8]; pop rbx; pop rbp; ret"),
+  EXPECT_EQ(form_for("push rbp; mov rbp, rsp; sub rsp, rcx; and rsp, -16; call rdx; leave; ret"),
             Shape::kOneRecord);
-  EXPECT_EQ(form_for("mov [rsp+8], rbx; sub rsp, 40; xor ebx, ebx; mov rbx, [rsp+48]; add rsp, 40; ret"), Shape::kOneRecord);
+  EXPECT_EQ(form_for("push rbp; mov rbp, rsp; push rbx; and rsp, -32; xor ebx, ebx; lea rsp, [rbp-8]; pop "
+                     "rbx; pop rbp; ret"),
+            Shape::kOneRecord);
+  EXPECT_EQ(form_for("mov [rsp+8], rbx; sub rsp, 40; xor ebx, ebx; mov rbx, [rsp+48]; add rsp, 40; ret"),
+            Shape::kOneRecord);
   EXPECT_EQ(form_for("sub rsp, 40; test ecx, ecx; jz 1f; mov [rsp], rbx; xor ebx, ebx; mov rbx, [rsp]\n"
                      "1: nop; add rsp, 40; ret"),
             Shape::kChainedSaves);
@@ -50,14 +54,19 @@ TEST(Repair, TakesThePlainestForm) {
 
 TEST(Repair, DescribesFramesThatNoPrologCould) {
   // The old RSP is in RAX, and then in a slot, with pushes below it.
-  EXPECT_EQ(form_for("mov rax, rsp; push rbx; push rbp; sub rsp, 0x60; and rsp, -32; mov [rsp+0x40], rax;"
-                     "movaps [rsp+0x20], xmm6; xor eax, eax; xor ebx, ebx; xor ebp, ebp; xorps xmm6, xmm6; call rdx;"
-                     "movaps xmm6, [rsp+0x20]; mov rax, [rsp+0x40]; mov rbx, [rax-8]; mov rbp, [rax-16]; mov rsp, rax; ret"),
-            Shape::kFragments);
+  EXPECT_EQ(
+      form_for(
+          "mov rax, rsp; push rbx; push rbp; sub rsp, 0x60; and rsp, -32; mov [rsp+0x40], rax;"
+          "movaps [rsp+0x20], xmm6; xor eax, eax; xor ebx, ebx; xor ebp, ebp; xorps xmm6, xmm6; call rdx;"
+          "movaps xmm6, [rsp+0x20]; mov rax, [rsp+0x40]; mov rbx, [rax-8]; mov rbp, [rax-16]; mov rsp, rax; "
+          "ret"),
+      Shape::kFragments);
   // Vector registers are saved above the realignment, and a general one below it.
-  EXPECT_EQ(form_for("push rbp; mov rbp, rsp; sub rsp, 16; movaps [rsp], xmm6; and rsp, -32; push rbx; xor ebx, ebx;"
-                     "xorps xmm6, xmm6; pop rbx; movaps xmm6, [rbp-16]; leave; ret"),
-            Shape::kFragments);
+  EXPECT_EQ(
+      form_for(
+          "push rbp; mov rbp, rsp; sub rsp, 16; movaps [rsp], xmm6; and rsp, -32; push rbx; xor ebx, ebx;"
+          "xorps xmm6, xmm6; pop rbx; movaps xmm6, [rbp-16]; leave; ret"),
+      Shape::kFragments);
   // A jump that keeps the frame has the prefix of a tail call.
   EXPECT_EQ(form_for("push rbx; lea rax, [rip+1f]; rex.w jmp rax\n1: pop rbx; ret"), Shape::kFragments);
 }
@@ -81,24 +90,31 @@ TEST(Repair, SaysWhatOnlyTheCodeCanMend) {
   };
   EXPECT_THAT(obstacles_of("xor ebx, ebx; ret"), ElementsAre(HasSubstr("save rbx")));
   EXPECT_THAT(obstacles_of("sub rsp, 40; nop; add rsp, 32; ret"), ElementsAre(HasSubstr("make the epilog")));
-  EXPECT_THAT(obstacles_of("test ecx, ecx; jz 1f; push rax\n1: nop; ud2"), ElementsAre(HasSubstr("the same RSP")));
-  EXPECT_THAT(obstacles_of("push rbp; mov rbp, rsp; movaps [rbp+16], xmm6; and rsp, -32; sub rsp, 32; movaps [rsp], xmm7;"
-                           "xorps xmm6, xmm6; xorps xmm7, xmm7; movaps xmm6, [rbp+16]; movaps xmm7, [rsp]; leave; ret"),
-              ElementsAre(HasSubstr("same side of the realignment")));
+  EXPECT_THAT(obstacles_of("test ecx, ecx; jz 1f; push rax\n1: nop; ud2"),
+              ElementsAre(HasSubstr("the same RSP")));
+  EXPECT_THAT(
+      obstacles_of(
+          "push rbp; mov rbp, rsp; movaps [rbp+16], xmm6; and rsp, -32; sub rsp, 32; movaps [rsp], xmm7;"
+          "xorps xmm6, xmm6; xorps xmm7, xmm7; movaps xmm6, [rbp+16]; movaps xmm7, [rsp]; leave; ret"),
+      ElementsAre(HasSubstr("same side of the realignment")));
 }
 
 TEST(Repair, StillFindsTheCallerWhereARegisterIsLost) {
-  const Repair repair = repaired(assembled(".globl f\nf: sub rsp, 40; xor ebx, ebx; call rcx; add rsp, 40; ret"));
-  EXPECT_THAT(repair.report.functions.at(0).findings, ElementsAre(testing::Field(&Finding::registers, gpr_bit(kRbx))));
+  const Repair repair =
+      repaired(assembled(".globl f\nf: sub rsp, 40; xor ebx, ebx; call rcx; add rsp, 40; ret"));
+  EXPECT_THAT(repair.report.functions.at(0).findings,
+              ElementsAre(testing::Field(&Finding::registers, gpr_bit(kRbx))));
   EXPECT_FALSE(repaired(repair.module).has_changed);
 }
 
 TEST(Repair, KeepsAHandlerAndItsDataWhereTheyAre) {
-  const std::string ending = "\n.seh_endprologue; call rcx; nop; add rsp, 32; pop rbx; ret\n"
-                             ".seh_handlerdata; .long 0x12345678; .text; .seh_endproc\nh: ret";
+  const std::string ending =
+      "\n.seh_endprologue; call rcx; nop; add rsp, 32; pop rbx; ret\n"
+      ".seh_handlerdata; .long 0x12345678; .text; .seh_endproc\nh: ret";
   // The right codes take as many slots as the old ones, and then more.
   for (const std::string prolog : {"push rbx; .seh_pushreg rsi; sub rsp, 32; .seh_stackalloc 32",
-                                   "push rbx; .seh_pushreg rbx; sub rsp, 32; .seh_stackalloc 32; mov [rsp+48], rsi; xor esi, esi; mov rsi, [rsp+48]"}) {
+                                   "push rbx; .seh_pushreg rbx; sub rsp, 32; .seh_stackalloc 32; mov "
+                                   "[rsp+48], rsi; xor esi, esi; mov rsi, [rsp+48]"}) {
     const Module module = assembled(".globl f; .seh_proc f; .seh_handler h, @except\nf: " + prolog + ending);
     const UnwindInfo before = primary_link(module, module.table.at(0)).value().info;
     const Repair repair = repaired(module);
@@ -112,9 +128,10 @@ TEST(Repair, KeepsAHandlerAndItsDataWhereTheyAre) {
 }
 
 TEST(Repair, LeavesAHandlerAloneThatUnwindsByItself) {
-  const Repair repair = repaired(assembled(
-      ".globl f; .seh_proc f; .seh_handler h, @except\nf: .seh_endprologue; push rbx; nop; pop rbx; ret; .seh_endproc\n"
-      "h: jmp [rip+__imp_RtlVirtualUnwind]"));
+  const Repair repair =
+      repaired(assembled(".globl f; .seh_proc f; .seh_handler h, @except\nf: .seh_endprologue; push rbx; "
+                         "nop; pop rbx; ret; .seh_endproc\n"
+                         "h: jmp [rip+__imp_RtlVirtualUnwind]"));
   EXPECT_FALSE(repair.has_changed);
   EXPECT_THAT(repair.obstacles.at(0x1000), ElementsAre(HasSubstr("remove the handler")));
 }
@@ -150,7 +167,8 @@ TEST(JitTables, AreLaidOutForThePlaceThatIsNamed) {
   EXPECT_EQ(report.functions.at(0).instructions, 5);
 
   EXPECT_THAT(error_of(make_jit_tables(checker, buffer, {}, 8)), HasSubstr("behind the code"));
-  EXPECT_THAT(error_of(make_jit_tables(checker, buffer, std::array<Rva, 1>{999}, 1000)), HasSubstr("outside"));
+  EXPECT_THAT(error_of(make_jit_tables(checker, buffer, std::array<Rva, 1>{999}, 1000)),
+              HasSubstr("outside"));
 }
 
 }  // namespace

@@ -17,7 +17,9 @@ TEST(RoundTrip, RepairedFunctionsUnwindOnEveryPath) {
   for (uint64_t index = 0; index < kCount; ++index) {
     const Result<bool> is_mended =
         paths::judge(seeded_bytes(6, index, paths::kSubjectRecipeSize), checker, *cpu)
-            .and_then([&](const paths::Judgement& judgement) { return check_round_trip(judgement, checker, *cpu); });
+            .and_then([&](const paths::Judgement& judgement) {
+              return check_round_trip(judgement, checker, *cpu);
+            });
     if (!is_mended) {
       failures.push_back(std::to_string(index) + ": " + is_mended.error().message);
     }

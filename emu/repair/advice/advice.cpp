@@ -26,21 +26,25 @@ class Adviser {
       steps_.push_back(fmt::format("{}, in this way:", fmt::join(revision_.purposes, "; ")));
     }
     if (!revision_.old || is_nasm) {
-      steps_.push_back(fmt::format("{} `{}`", revision_.old ? "drop its old row and record, and begin it with" : "begin it with",
-                                   dialect_.opening()));
+      steps_.push_back(fmt::format(
+          "{} `{}`", revision_.old ? "drop its old row and record, and begin it with" : "begin it with",
+          dialect_.opening()));
     }
     for (size_t index = 0; index < revision_.keeps.size() && !is_nasm; ++index) {
       if (!revision_.keeps[index]) {
-        steps_.push_back(fmt::format("remove `{}`", dialect_.directive(revision_.old->steps[index], revision_.old->base)));
+        steps_.push_back(
+            fmt::format("remove `{}`", dialect_.directive(revision_.old->steps[index], revision_.old->base)));
       }
     }
     for (const auto& [rva, edit] : revision_.edits) {
       add_edit(rva, edit);
     }
     if (is_nasm) {
-      steps_.push_back(fmt::format("after {}, add these lines:\n    {}", place(revision_.last), fmt::join(dialect_.closing(), "\n    ")));
+      steps_.push_back(fmt::format("after {}, add these lines:\n    {}", place(revision_.last),
+                                   fmt::join(dialect_.closing(), "\n    ")));
     } else if (!revision_.old || revision_.moves_end) {
-      steps_.push_back(fmt::format("end it with `{}` after {}", dialect_.closing().front(), place(revision_.last)));
+      steps_.push_back(
+          fmt::format("end it with `{}` after {}", dialect_.closing().front(), place(revision_.last)));
     }
     return std::move(steps_);
   }
@@ -48,14 +52,16 @@ class Adviser {
  private:
   std::string place(Rva rva) const {
     const LineTable::Row* row = sources_.table().find(rva);
-    return fmt::format("{} ({})", quote_instruction(module_, rva),
-                       row != nullptr ? fmt::format("line {}", row->line) : fmt::format("+{:#x}", rva - revision_.entry));
+    return fmt::format(
+        "{} ({})", quote_instruction(module_, rva),
+        row != nullptr ? fmt::format("line {}", row->line) : fmt::format("+{:#x}", rva - revision_.entry));
   }
 
   std::string news_in(const std::vector<Line>& lines) const {
     std::vector<std::string> texts;
     for (const Line& line : lines) {
-      const bool is_needed = line.kind != Line::kMoved && (!line.exists || dialect_.syntax() == Syntax::kNasm);
+      const bool is_needed =
+          line.kind != Line::kMoved && (!line.exists || dialect_.syntax() == Syntax::kNasm);
       if (const std::string text = is_needed ? dialect_.spell(line) : ""; !text.empty()) {
         const bool has_moved = line.kind == Line::kEndOfProlog && revision_.old;
         texts.push_back(fmt::format("`{}`{}", text, has_moved ? " (in place of the old one)" : ""));
@@ -74,8 +80,10 @@ class Adviser {
     const std::string before = news_in(edit.before);
     const std::string after = news_in(edit.after);
     if (edit.removes && !moved_.contains(rva)) {
-      const std::string both = fmt::format("{}{}{}", before, before.empty() || after.empty() ? "" : ", ", after);
-      return steps_.push_back(both.empty() ? "remove " + place(rva) : fmt::format("replace {} with {}", place(rva), both));
+      const std::string both =
+          fmt::format("{}{}{}", before, before.empty() || after.empty() ? "" : ", ", after);
+      return steps_.push_back(both.empty() ? "remove " + place(rva)
+                                           : fmt::format("replace {} with {}", place(rva), both));
     }
     if (!before.empty()) {
       steps_.push_back(fmt::format("before {}, add {}", place(rva), before));
@@ -110,18 +118,19 @@ std::vector<Rva> functions_to_advise(const ModuleReport& report, bool is_for_all
   return entries;
 }
 
-std::vector<std::string> steps_for(const Module& module, Sources& sources, const Revision& revision, Syntax syntax,
-                                   std::string_view name) {
+std::vector<std::string> steps_for(const Module& module, Sources& sources, const Revision& revision,
+                                   Syntax syntax, std::string_view name) {
   const LineTable::Row* row = sources.table().find(revision.entry);
   const bool is_intel = row != nullptr ? is_intel_at(*sources.file_at(revision.entry), row->line)
                                        : is_intel_at(sources.likely_file(), SIZE_MAX);
   const Dialect dialect(syntax, is_intel, name, revision);
-  return revision.changes_anything() ? Adviser(module, sources, revision, dialect).steps() : std::vector<std::string>();
+  return revision.changes_anything() ? Adviser(module, sources, revision, dialect).steps()
+                                     : std::vector<std::string>();
 }
 
 /// Where the edits are not the whole cure, each finding keeps its own advice too.
-void set_advice(const std::vector<std::string>& steps, const std::vector<std::string>& obstacles, bool is_whole_cure,
-                bool can_be_repaired, FunctionReport& function) {
+void set_advice(const std::vector<std::string>& steps, const std::vector<std::string>& obstacles,
+                bool is_whole_cure, bool can_be_repaired, FunctionReport& function) {
   for (Finding& finding : function.findings) {
     if (!can_be_advised_on(finding)) {
       continue;
@@ -152,8 +161,8 @@ bool can_be_advised_on(const Finding& finding) {
          finding.rule != Rule::kCallAtEndOfFunction;
 }
 
-void add_advice(const Module& module, Sources& sources, const CheckOptions& checking, const AdviceOptions& options,
-                ModuleReport& report) {
+void add_advice(const Module& module, Sources& sources, const CheckOptions& checking,
+                const AdviceOptions& options, ModuleReport& report) {
   const std::vector<Rva> entries = repair::functions_to_advise(report, options.is_for_all);
   const std::optional<Rva> origin = first_free_address(module);
   if (entries.empty() || !origin) {
@@ -169,12 +178,14 @@ void add_advice(const Module& module, Sources& sources, const CheckOptions& chec
     if (!std::ranges::binary_search(entries, territory.entry)) {
       continue;
     }
-    FunctionReport& function = *std::ranges::lower_bound(report.functions, territory.entry, {}, &FunctionReport::rva);
+    FunctionReport& function =
+        *std::ranges::lower_bound(report.functions, territory.entry, {}, &FunctionReport::rva);
     const std::optional<Syntax> syntax = options.syntax ? options.syntax : sources.syntax_at(territory.entry);
     const std::optional<repair::Revision> revision =
         syntax ? repair::revise(atlas.index(), atlas.decoder(0), territory, *origin) : std::nullopt;
     const std::vector<std::string> steps =
-        revision ? repair::steps_for(module, sources, *revision, *syntax, function.name) : std::vector<std::string>();
+        revision ? repair::steps_for(module, sources, *revision, *syntax, function.name)
+                 : std::vector<std::string>();
     const bool is_whole_cure = !steps.empty() && revision->obstacles.empty();
     repair::set_advice(steps, revision ? revision->obstacles : std::vector<std::string>(), is_whole_cure,
                        !is_whole_cure && repair::can_be_repaired(atlas, territory, *origin), function);

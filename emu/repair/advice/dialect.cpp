@@ -13,7 +13,8 @@ namespace {
 /// A name comes from the input, and goes into source code.
 bool is_identifier(std::string_view name) {
   return !name.empty() && std::ranges::all_of(name, [](char letter) {
-    return std::isalnum(static_cast<unsigned char>(letter)) != 0 || std::string_view("_.$@?").find(letter) != std::string_view::npos;
+    return std::isalnum(static_cast<unsigned char>(letter)) != 0 ||
+           std::string_view("_.$@?").find(letter) != std::string_view::npos;
   });
 }
 
@@ -33,7 +34,8 @@ std::string Dialect::number(int64_t value) const {
     return value < 0 ? "-" + number(-value) : std::to_string(value);
   }
   const std::string digits = fmt::format("{:x}", value);
-  return syntax_ == Syntax::kMasm ? fmt::format("{}{}h", digits.front() > '9' ? "0" : "", digits) : "0x" + digits;
+  return syntax_ == Syntax::kMasm ? fmt::format("{}{}h", digits.front() > '9' ? "0" : "", digits)
+                                  : "0x" + digits;
 }
 
 std::string Dialect::reg(std::string_view name) const {
@@ -54,7 +56,8 @@ std::string Dialect::directive(const Step& step, const std::optional<FrameBase>&
     case Step::kSave:
       return fmt::format("{}savereg {}, {}", prefix, reg(gpr_name(step.reg)), number(step.amount));
     case Step::kSaveXmm:
-      return fmt::format("{}savexmm{} {}, {}", prefix, is_masm ? "128" : "", reg(xmm_name(step.reg)), number(step.amount));
+      return fmt::format("{}savexmm{} {}, {}", prefix, is_masm ? "128" : "", reg(xmm_name(step.reg)),
+                         number(step.amount));
     case Step::kMachineFrame:
       break;
   }
@@ -66,12 +69,13 @@ std::string Dialect::instruction(const Line& line) const {
     return fmt::format("{} {}, {}", mnemonic, is_att_ ? from : to, is_att_ ? to : from);
   };
   if (line.kind == Line::kAllocate || line.kind == Line::kRelease) {
-    return pair(fmt::format("{}{}", line.kind == Line::kAllocate ? "sub" : "add", is_att_ ? "q" : ""), reg("rsp"),
-                (is_att_ ? "$" : "") + number(line.amount));
+    return pair(fmt::format("{}{}", line.kind == Line::kAllocate ? "sub" : "add", is_att_ ? "q" : ""),
+                reg("rsp"), (is_att_ ? "$" : "") + number(line.amount));
   }
   const std::string offset = line.amount == 0 ? "" : number(line.amount);
-  const std::string slot = is_att_ ? fmt::format("{}({})", offset, reg(gpr_name(line.base)))
-                                   : fmt::format("[{}{}{}]", gpr_name(line.base), line.amount > 0 ? "+" : "", offset);
+  const std::string slot =
+      is_att_ ? fmt::format("{}({})", offset, reg(gpr_name(line.base)))
+              : fmt::format("[{}{}{}]", gpr_name(line.base), line.amount > 0 ? "+" : "", offset);
   const std::string_view vector_copy = line.is_aligned ? "movaps" : "movups";
   const std::string_view mnemonic = (line.value & kXmmBits) != 0 ? vector_copy : is_att_ ? "movq" : "mov";
   const std::string value = reg(register_name(line.value));
@@ -111,13 +115,15 @@ std::vector<std::string> Dialect::nasm_codes() const {
   const UnwindRecord encoded = unwind_record_for(record);
   const Dialect readable(Syntax::kMasm, true, name_, revision_);
   const std::string prolog_end = directives_.empty() ? label("0") : label_for(directives_.back());
-  std::vector<std::string> lines = {fmt::format("db 1, {} - {}, {}, {:#04x}", prolog_end, label("0"), encoded.slot_count(),
+  std::vector<std::string> lines = {fmt::format("db 1, {} - {}, {}, {:#04x}", prolog_end, label("0"),
+                                                encoded.slot_count(),
                                                 encoded.frame_register | encoded.frame_offset)};
   auto line = directives_.rbegin();
   for (const Operation& operation : encoded.operations) {
     std::vector<uint8_t> bytes;
     encode_operation(operation, bytes);
-    lines.push_back(fmt::format("db {} - {}, {:#04x} ; {}", label_for(*line), label("0"), fmt::join(tail(bytes, 1), ", "),
+    lines.push_back(fmt::format("db {} - {}, {:#04x} ; {}", label_for(*line), label("0"),
+                                fmt::join(tail(bytes, 1), ", "),
                                 readable.directive((*line)->step, revision_.base).substr(1)));
     ++line;
   }
@@ -133,7 +139,8 @@ std::vector<std::string> Dialect::closing() const {
   }
   std::vector<std::string> lines = {
       label("end") + ":", "[section .pdata rdata align=4]",
-      fmt::format("dd {} wrt ..imagebase, {} wrt ..imagebase, {} wrt ..imagebase", label("0"), label("end"), label("info")),
+      fmt::format("dd {} wrt ..imagebase, {} wrt ..imagebase, {} wrt ..imagebase", label("0"), label("end"),
+                  label("info")),
       "[section .xdata rdata align=8]", label("info") + ":"};
   std::ranges::move(nasm_codes(), std::back_inserter(lines));
   lines.emplace_back("__SECT__");
@@ -141,7 +148,8 @@ std::vector<std::string> Dialect::closing() const {
 }
 
 bool is_intel_at(const SourceFile& file, size_t line) {
-  for (const std::string& text : std::views::reverse(std::span(file.lines).first(std::min(line, file.lines.size())))) {
+  for (const std::string& text :
+       std::views::reverse(std::span(file.lines).first(std::min(line, file.lines.size())))) {
     if (text.find(".intel_syntax") != std::string::npos || text.find(".att_syntax") != std::string::npos) {
       return text.find("noprefix") != std::string::npos;
     }

@@ -13,8 +13,8 @@ class Dialect {
 
   Syntax syntax() const { return syntax_; }
 
-  /// Any but a moved instruction. NASM has no directives, so it gets the label that its tables refer to. Empty
-  /// if nothing needs to be written.
+  /// Any but a moved instruction. NASM has no directives, so it gets the label that its tables refer to.
+  /// Empty if nothing needs to be written.
   std::string spell(const Line& line) const;
   /// For GNU as and MASM.
   std::string directive(const Step& step, const std::optional<FrameBase>& base) const;

@@ -45,7 +45,8 @@ class Placer {
   }
 
  private:
-  /// What an edit needs of an instruction's line: that its code starts with it, ends with it, or is just that.
+  /// What an edit needs of an instruction's line: that its code starts with it, ends with it, or is just
+  /// that.
   enum class Need : uint8_t { kStart, kEnd, kAll };
 
   void note(std::string reason) { error_ = error_ ? error_ : std::move(reason); }
@@ -60,10 +61,14 @@ class Placer {
     const size_t line = row->line - 1;
     const bool starts = row->code.begin == rva;
     // The row may go on over padding, which has no line of its own.
-    const bool is_spelled = starts && SourceStatement(lines_[line]).spells(instruction.text, dialect_.syntax());
+    const bool is_spelled =
+        starts && SourceStatement(lines_[line]).spells(instruction.text, dialect_.syntax());
     const bool ends = row->code.end == rva + instruction.length || is_spelled;
-    if (source_.is_reused[line] || !(need == Need::kStart ? starts : need == Need::kEnd ? ends : is_spelled)) {
-      note(fmt::format("`{}` comes from a macro or an included file, at {}:{}", instruction.text, source_.file.path, row->line));
+    if (source_.is_reused[line] || !(need == Need::kStart ? starts
+                                     : need == Need::kEnd ? ends
+                                                          : is_spelled)) {
+      note(fmt::format("`{}` comes from a macro or an included file, at {}:{}", instruction.text,
+                       source_.file.path, row->line));
     }
     return line;
   }
@@ -96,7 +101,8 @@ class Placer {
     if (dialect_.syntax() != Syntax::kMasm) {
       return edits_.insert(first, formatted(dialect_.opening()));
     }
-    const std::optional<size_t> line = find_above(first, [](const SourceStatement& one) { return one.second_word == "proc"; });
+    const std::optional<size_t> line =
+        find_above(first, [](const SourceStatement& one) { return one.second_word == "proc"; });
     if (!line) {
       return note("it has no PROC of its own");
     }
@@ -118,17 +124,20 @@ class Placer {
     if (dialect_.syntax() == Syntax::kNasm) {
       return note("it has tables that are written by hand");
     }
-    const auto opens = [](const SourceStatement& one) { return one.word == ".seh_proc" || one.second_word == "proc"; };
+    const auto opens = [](const SourceStatement& one) {
+      return one.word == ".seh_proc" || one.second_word == "proc";
+    };
     const std::vector<const Line*> wanted = revision_.lines();
-    const bool moves_prolog_end =
-        std::ranges::any_of(wanted, [](const Line* line) { return line->kind == Line::kEndOfProlog && !line->exists; });
+    const bool moves_prolog_end = std::ranges::any_of(
+        wanted, [](const Line* line) { return line->kind == Line::kEndOfProlog && !line->exists; });
     size_t steps = 0;
     bool has_moved_end = false;
     for (size_t line = find_above(first, opens).value_or(first); line <= last; ++line) {
       const std::string word = source_.is_reused[line] ? "" : SourceStatement(lines_[line]).word;
       const bool is_obsolete = is_step(word) && steps < revision_.keeps.size() && !revision_.keeps[steps];
       const bool ends_early = word == ".seh_endproc" && revision_.moves_end;
-      if (is_obsolete || ends_early || (moves_prolog_end && (word == ".seh_endprologue" || word == ".endprolog"))) {
+      if (is_obsolete || ends_early ||
+          (moves_prolog_end && (word == ".seh_endprologue" || word == ".endprolog"))) {
         remove_statement(line);
       }
       steps += is_step(word) ? 1U : 0U;
@@ -153,7 +162,8 @@ class Placer {
 
   /// New lines go behind the directives that stay.
   size_t line_behind(size_t line, const std::vector<Line>& after) const {
-    auto kept = std::ranges::count_if(after, [](const Line& one) { return one.exists && one.kind == Line::kDirective; });
+    auto kept = std::ranges::count_if(
+        after, [](const Line& one) { return one.exists && one.kind == Line::kDirective; });
     for (++line; kept > 0 && line < lines_.size(); ++line) {
       kept -= is_step(SourceStatement(lines_[line]).word) ? 1 : 0;
     }
@@ -193,7 +203,8 @@ class Placer {
 
 }  // namespace
 
-NumberedSource::NumberedSource(const Module& code, const LineTable& lines, const SourceFile& source, uint32_t file_number)
+NumberedSource::NumberedSource(const Module& code, const LineTable& lines, const SourceFile& source,
+                               uint32_t file_number)
     : module(code), table(lines), file(source), number(file_number), is_reused(find_macro_bodies(source)) {
   std::vector<bool> is_used(source.lines.size());
   for (const LineTable::Row& row : lines.rows()) {
@@ -204,7 +215,8 @@ NumberedSource::NumberedSource(const Module& code, const LineTable& lines, const
   }
 }
 
-Result<TextEdits> place_revision(const NumberedSource& source, const Revision& revision, const Dialect& dialect) {
+Result<TextEdits> place_revision(const NumberedSource& source, const Revision& revision,
+                                 const Dialect& dialect) {
   return Placer(source, revision, dialect).run();
 }
 

@@ -19,6 +19,7 @@ struct NumberedSource {
 };
 
 /// All of a revision as changes of lines. The error says why some part has no line of its own.
-Result<TextEdits> place_revision(const NumberedSource& source, const Revision& revision, const Dialect& dialect);
+Result<TextEdits> place_revision(const NumberedSource& source, const Revision& revision,
+                                 const Dialect& dialect);
 
 }  // namespace unspool::repair

@@ -29,7 +29,8 @@ struct Statement {
   RegisterSet copied_register() const {
     const bool copies = form().effect == Effect::kCopy || form().effect == Effect::kVectorCopy;
     const Operand& operand = form().memory.writes ? form().second : form().first;
-    if (copies && operand.kind == Operand::kXmm && operand.size == 16 && operand.reg >= kFirstNonvolatileXmm) {
+    if (copies && operand.kind == Operand::kXmm && operand.size == 16 &&
+        operand.reg >= kFirstNonvolatileXmm) {
       return xmm_bit(operand.reg);
     }
     return copies && operand.kind == Operand::kGpr && operand.size == 8 ? gpr_bit(operand.reg) : 0;
@@ -44,11 +45,13 @@ struct NewSlot {
 
 class Rehouser {
  public:
-  Rehouser(const Parts& code, const Territory& territory, const Record& record, const std::map<Rva, Edit>& edits)
+  Rehouser(const Parts& code, const Territory& territory, const Record& record,
+           const std::map<Rva, Edit>& edits)
       : territory_(territory), record_(record), edits_(edits) {
     for (const Stop& stop : territory.stops) {
       const Instruction instruction = code.decode(stop.rva);
-      const bool runs_on = instruction.flows(Flow::kNext) && &stop != &territory.stops.back() && (&stop)[1].rva == instruction.next();
+      const bool runs_on = instruction.flows(Flow::kNext) && &stop != &territory.stops.back() &&
+                           (&stop)[1].rva == instruction.next();
       if (instruction.form != nullptr) {
         statements_.push_back({instruction, stop.frame, runs_on ? (&stop)[1].frame : nullptr});
       }
@@ -59,7 +62,8 @@ class Rehouser {
     if (statements_.empty() || !statements_.front().before->is_empty()) {
       return std::nullopt;
     }
-    const bool realigns = std::ranges::any_of(statements_, [](const Statement& one) { return !one.before->pointer(kRsp); });
+    const bool realigns =
+        std::ranges::any_of(statements_, [](const Statement& one) { return !one.before->pointer(kRsp); });
     if (!(realigns ? (homeless & kRipBit) == 0 && save_ahead_of_realignment() : enlarge_frame(homeless))) {
       return std::nullopt;
     }
@@ -75,14 +79,17 @@ class Rehouser {
     return std::ranges::any_of(statements_, predicate);
   }
 
-  uint32_t offset_behind(const Statement& statement) const { return statement.instruction.next() - territory_.entry; }
+  uint32_t offset_behind(const Statement& statement) const {
+    return statement.instruction.next() - territory_.entry;
+  }
 
   /// Lays out slots from `top` down, and returns the lowest address.
   int64_t lay_out(RegisterSet values, int64_t top, int64_t alignment_from) {
     housed_ = values;
     for_each_bit(values, [&](unsigned bit) {
       const bool is_vector = ((1U << bit) & kXmmBits) != 0;
-      top = is_vector ? alignment_from - static_cast<int64_t>(align_up(alignment_from - top + 16, 16)) : top - 8;
+      top = is_vector ? alignment_from - static_cast<int64_t>(align_up(alignment_from - top + 16, 16))
+                      : top - 8;
       slots_.push_back({1U << bit, top});
     });
     return top;
@@ -90,15 +97,19 @@ class Rehouser {
 
   void add_stores(std::vector<Line>& lines, int64_t rsp) const {
     for (const auto& [value, address] : slots_) {
-      lines.push_back({.kind = Line::kStore, .value = value, .amount = address - rsp, .is_aligned = address % 16 == 0});
+      lines.push_back(
+          {.kind = Line::kStore, .value = value, .amount = address - rsp, .is_aligned = address % 16 == 0});
       lines.push_back({.step = save_step(value, address - rsp, kLongestProlog + 1)});
     }
   }
 
   void add_loads(Rva before, Gpr base, int64_t base_address) {
     for (const auto& [value, address] : slots_) {
-      edits_[before].before.push_back(
-          {.kind = Line::kLoad, .value = value, .base = base, .amount = address - base_address, .is_aligned = address % 16 == 0});
+      edits_[before].before.push_back({.kind = Line::kLoad,
+                                       .value = value,
+                                       .base = base,
+                                       .amount = address - base_address,
+                                       .is_aligned = address % 16 == 0});
     }
   }
 
@@ -124,7 +135,10 @@ class Rehouser {
   }
 
   bool is_jumped_to(Range range) const {
-    return any([&](const Statement& one) { return one.form().is_direct && !one.instruction.flows(Flow::kCall) && range.contains(one.instruction.target()); });
+    return any([&](const Statement& one) {
+      return one.form().is_direct && !one.instruction.flows(Flow::kCall) &&
+             range.contains(one.instruction.target());
+    });
   }
 
   /// Whether it would notice that what lies at `top` and above has moved away from RSP.
@@ -141,14 +155,17 @@ class Rehouser {
     for (const Statement& one : statements_) {
       const Instruction& instruction = one.instruction;
       const bool jumps = instruction.flows(Flow::kJump) || instruction.flows(Flow::kBranch);
-      const bool may_leave = instruction.flows(Flow::kReturn) || (jumps && (!one.form().is_direct || !territory_.contains(instruction.target())));
-      const bool releases_stack = depth == kEntryOffset ? may_leave : one.after != nullptr && one.after->pointer(kRsp) != depth;
+      const bool may_leave = instruction.flows(Flow::kReturn) ||
+                             (jumps && (!one.form().is_direct || !territory_.contains(instruction.target())));
+      const bool releases_stack =
+          depth == kEntryOffset ? may_leave : one.after != nullptr && one.after->pointer(kRsp) != depth;
       if (one.before->pointer(kRsp) != depth || !releases_stack) {
         continue;
       }
-      const bool is_plain = allocated != 0 ? instruction.is(ZYDIS_MNEMONIC_ADD) && instruction.immediate == allocated
-                                           : instruction.is(ZYDIS_MNEMONIC_POP) || instruction.flows(Flow::kReturn) ||
-                                                 (instruction.flows(Flow::kJump) && one.form().is_direct);
+      const bool is_plain = allocated != 0
+                                ? instruction.is(ZYDIS_MNEMONIC_ADD) && instruction.immediate == allocated
+                                : instruction.is(ZYDIS_MNEMONIC_POP) || instruction.flows(Flow::kReturn) ||
+                                      (instruction.flows(Flow::kJump) && one.form().is_direct);
       if (!is_plain) {
         return std::nullopt;
       }
@@ -163,7 +180,8 @@ class Rehouser {
     const int64_t top = *statements_[pushes].before->pointer(kRsp);
     const int64_t depth = depth_of(record_);
     const auto allocation = std::ranges::find_if(statements_, [&](const Statement& one) {
-      return one.instruction.is(ZYDIS_MNEMONIC_SUB) && one.after != nullptr && one.before->pointer(kRsp) == top && one.after->pointer(kRsp) == depth;
+      return one.instruction.is(ZYDIS_MNEMONIC_SUB) && one.after != nullptr &&
+             one.before->pointer(kRsp) == top && one.after->pointer(kRsp) == depth;
     });
     const bool has_allocation = depth != top;
     if (record_.base || depth > top || (has_allocation && allocation == statements_.end()) ||
@@ -176,7 +194,8 @@ class Rehouser {
       pushed |= holding.place.offset >= top ? holding.value : 0;
     }
     const auto releases = releases_of(depth, top - depth);
-    if (!releases || (homeless & ~pushed & ~first.before->in_place) != 0 || (pushes == 0 && is_jumped_to({territory_.entry, territory_.entry + 1}))) {
+    if (!releases || (homeless & ~pushed & ~first.before->in_place) != 0 ||
+        (pushes == 0 && is_jumped_to({territory_.entry, territory_.entry + 1}))) {
       return false;
     }
     // Calls need RSP at a multiple of 16, and aligned locals need it as it was.
@@ -193,7 +212,8 @@ class Rehouser {
       return saves ? (restored_by({.steps = {step}}) & housed_) != 0
                    : has_allocation && step.kind == Step::kAllocate && step.at == offset_behind(first);
     });
-    Edit& start = edits_[has_allocation || pushes == 0 ? first.instruction.rva : statements_[pushes - 1].instruction.rva];
+    Edit& start = edits_[has_allocation || pushes == 0 ? first.instruction.rva
+                                                       : statements_[pushes - 1].instruction.rva];
     std::vector<Line>& lines = has_allocation || pushes != 0 ? start.after : start.before;
     start.removes = has_allocation;
     add_allocation(lines, top - rsp);
@@ -212,7 +232,9 @@ class Rehouser {
       return false;
     }
     const Gpr pointer = record_.base->reg;
-    const size_t end = end_of_pushes([&](const Statement& one) { return one.instruction.writes(pointer) && !one.instruction.writes(kRsp); });
+    const size_t end = end_of_pushes([&](const Statement& one) {
+      return one.instruction.writes(pointer) && !one.instruction.writes(kRsp);
+    });
     const TrueFrame& frame = *statements_[end].before;
     const std::optional<int64_t> address = frame.pointer(pointer);
     const int64_t top = frame.pointer(kRsp).value_or(0);
@@ -230,7 +252,8 @@ class Rehouser {
     if (end == 0 || !address || top == 0 || any(reaches_below) || (values & ~frame.in_place) != 0) {
       return false;
     }
-    const int64_t rsp = *address - static_cast<int64_t>(align_up(*address - lay_out(values, top, *address), 16));
+    const int64_t rsp =
+        *address - static_cast<int64_t>(align_up(*address - lay_out(values, top, *address), 16));
     if (*address - rsp > kLargestFrameOffset || !add_restores(pointer, *address, top)) {
       return false;
     }
@@ -255,8 +278,8 @@ class Rehouser {
       const std::optional<int64_t> rsp = one.before->pointer(kRsp);
       const std::optional<int64_t> next_rsp = one.after != nullptr ? one.after->pointer(kRsp) : std::nullopt;
       const bool leaves_frame = next_rsp >= top && (!rsp || (*rsp <= top && next_rsp > rsp));
-      const bool follows_release = rsp == top && &one != statements_.data() && (&one)[-1].after == one.before &&
-                                   !(&one)[-1].before->pointer(kRsp);
+      const bool follows_release = rsp == top && &one != statements_.data() &&
+                                   (&one)[-1].after == one.before && !(&one)[-1].before->pointer(kRsp);
       if (!leaves_frame || follows_release) {
         continue;
       }
@@ -271,11 +294,14 @@ class Rehouser {
   /// They would do no harm, so a save and its loads stay if the slot may serve for anything else.
   void remove_old_saves() {
     for (const Statement& save : statements_) {
-      const RegisterSet value = save.form().memory.writes ? save.copied_register() & housed_ & save.before->in_place : 0;
+      const RegisterSet value =
+          save.form().memory.writes ? save.copied_register() & housed_ & save.before->in_place : 0;
       const auto is_other_use = [&](const Statement& one) {
-        return &one != &save && one.place() == save.place() && (one.form().memory.writes || one.copied_register() != value);
+        return &one != &save && one.place() == save.place() &&
+               (one.form().memory.writes || one.copied_register() != value);
       };
-      if (value == 0 || save.after == nullptr || !save.place() || !save.after->holds(*save.place(), value) || any(is_other_use)) {
+      if (value == 0 || save.after == nullptr || !save.place() || !save.after->holds(*save.place(), value) ||
+          any(is_other_use)) {
         continue;
       }
       for (const Statement& one : statements_) {

@@ -63,8 +63,9 @@ class Reviser {
   bool leaves_rsp_alone(const Instruction& instruction) const {
     const Stop* before = stop_at(instruction.rva);
     const Stop* after = stop_at(instruction.next());
-    return instruction.form->gprs_out == gpr_bit(kRsp) && !instruction.form->memory.writes && before != nullptr &&
-           after != nullptr && before->frame->pointer(kRsp) && before->frame->pointer(kRsp) == after->frame->pointer(kRsp);
+    return instruction.form->gprs_out == gpr_bit(kRsp) && !instruction.form->memory.writes &&
+           before != nullptr && after != nullptr && before->frame->pointer(kRsp) &&
+           before->frame->pointer(kRsp) == after->frame->pointer(kRsp);
   }
 
   /// Takes the strangers out of the epilog that starts at `release`. Returns where it ends, if that mends it.
@@ -79,7 +80,8 @@ class Reviser {
       instruction = code_.decode(instruction.next());
     }
     const EpilogStep::Kind ending = decode_epilog_step(module_.bytes_at(instruction.rva)).kind;
-    const bool leaves = ending == EpilogStep::kLeave || (ending == EpilogStep::kJump && !territory_.contains(instruction.target()));
+    const bool leaves = ending == EpilogStep::kLeave ||
+                        (ending == EpilogStep::kJump && !territory_.contains(instruction.target()));
     const bool can_go = std::ranges::all_of(strangers, [&](const Instruction& stranger) {
       return leaves_rsp_alone(stranger) || can_move_ahead(code_, territory_.ranges, release.rva, stranger);
     });
@@ -100,7 +102,8 @@ class Reviser {
   Instruction first_release(Instruction release) const {
     while (release.is(ZYDIS_MNEMONIC_POP)) {
       const Stop* earlier = stop_before(release.rva);
-      if (earlier == nullptr || !code_.decode(earlier->rva).writes(kRsp) || !code_.decode(earlier->rva).flows(Flow::kNext) ||
+      if (earlier == nullptr || !code_.decode(earlier->rva).writes(kRsp) ||
+          !code_.decode(earlier->rva).flows(Flow::kNext) ||
           code_.decode(earlier->rva).is(ZYDIS_MNEMONIC_PUSH)) {
         break;
       }
@@ -115,7 +118,8 @@ class Reviser {
       const Stop& stop = *probes_[index].stop;
       const Stop* earlier = misfits_[index] != 0 && stop.rva >= done ? stop_before(stop.rva) : nullptr;
       const std::optional<int64_t> rsp = stop.frame->pointer(kRsp);
-      if (earlier != nullptr && rsp && earlier->frame->pointer(kRsp) < rsp && code_.decode(earlier->rva).flows(Flow::kNext)) {
+      if (earlier != nullptr && rsp && earlier->frame->pointer(kRsp) < rsp &&
+          code_.decode(earlier->rva).flows(Flow::kNext)) {
         const Instruction release = code_.decode(earlier->rva);
         std::optional<Rva> end = clear_epilog(first_release(release));
         done = (end ? end : clear_epilog(release)).value_or(done);
@@ -125,10 +129,11 @@ class Reviser {
   }
 
   std::string save_before_realignment(RegisterSet registers) const {
-    const auto realigned = std::ranges::find_if(territory_.stops, [](const Stop& stop) { return !stop.frame->pointer(kRsp); });
+    const auto realigned =
+        std::ranges::find_if(territory_.stops, [](const Stop& stop) { return !stop.frame->pointer(kRsp); });
     const Stop* culprit = stop_before(realigned->rva);
-    return fmt::format("save {} before {} realigns the stack, in reach of the frame register", names_of(registers),
-                       culprit != nullptr ? quoted(culprit->rva) : "the code");
+    return fmt::format("save {} before {} realigns the stack, in reach of the frame register",
+                       names_of(registers), culprit != nullptr ? quoted(culprit->rva) : "the code");
   }
 
   void note_purposes(RegisterSet unsaved, RegisterSet overwritten, RegisterSet out_of_reach) {
@@ -136,14 +141,16 @@ class Reviser {
       revision_.purposes.push_back(fmt::format("save and restore {}", names_of(unsaved)));
     }
     if (overwritten != 0) {
-      revision_.purposes.push_back(fmt::format("keep {} apart from the locals, and above the 32 bytes that a callee owns", names_of(overwritten)));
+      revision_.purposes.push_back(fmt::format(
+          "keep {} apart from the locals, and above the 32 bytes that a callee owns", names_of(overwritten)));
     }
     if (out_of_reach != 0) {
       revision_.purposes.push_back(save_before_realignment(out_of_reach));
     }
   }
 
-  /// The registers whose values are nowhere on the stack while they are changed, or where no record finds them.
+  /// The registers whose values are nowhere on the stack while they are changed, or where no record finds
+  /// them.
   void rehouse() {
     RegisterSet lost = 0;
     RegisterSet saved = 0;
@@ -151,10 +158,13 @@ class Reviser {
     for (size_t index = 0; index < probes_.size(); ++index) {
       const TrueFrame& frame = probes_[index].frame();
       saved |= frame.saved();
-      lost |= frame.pointing != 0 ? kNonvolatileBits & territory_.owed & ~(frame.in_place | frame.saved()) : 0;
+      lost |=
+          frame.pointing != 0 ? kNonvolatileBits & territory_.owed & ~(frame.in_place | frame.saved()) : 0;
       lost |= probes_[index].stop->is_return_address && frame.pointing != 0 ? kRipBit & ~frame.saved() : 0;
       const bool is_realigned = !frame.pointer(kRsp) && (misfits_[index] & kRspBit) == 0;
-      out_of_reach |= is_realigned ? misfits_[index] | (frame.saved() & kNonvolatileBits & ~probes_[index].recoverable) : 0;
+      out_of_reach |= is_realigned
+                          ? misfits_[index] | (frame.saved() & kNonvolatileBits & ~probes_[index].recoverable)
+                          : 0;
     }
     // A local helper may have a convention of its own, and give back results in such registers.
     lost &= index_.is_public(territory_.entry) ? ~0U : saved;
@@ -162,7 +172,8 @@ class Reviser {
     if (homeless == 0) {
       return;
     }
-    if (const std::optional<RegisterSet> housed = rehouse_saves(code_, territory_, homeless, record_, revision_.edits)) {
+    if (const std::optional<RegisterSet> housed =
+            rehouse_saves(code_, territory_, homeless, record_, revision_.edits)) {
       has_room_for_callees_ = (lost & kRipBit) != 0;
       note_purposes(lost & ~saved, lost & saved, out_of_reach & ~lost);
       for (RegisterSet& misfit : misfits_) {
@@ -184,10 +195,12 @@ class Reviser {
     const Instruction culprit = earlier != nullptr ? code_.decode(earlier->rva) : Instruction();
     const bool has_moved_rsp = culprit.flows(Flow::kNext) && culprit.writes(kRsp);
     if (has_moved_rsp && !probe.frame().pointer(kRsp)) {
-      return fmt::format("set a frame register before {}, and leave it alone until the epilog", quoted(culprit.rva));
+      return fmt::format("set a frame register before {}, and leave it alone until the epilog",
+                         quoted(culprit.rva));
     }
     if (has_moved_rsp) {
-      return fmt::format("let only the prolog and the epilogs move RSP, which {} does outside them", quoted(culprit.rva));
+      return fmt::format("let only the prolog and the epilogs move RSP, which {} does outside them",
+                         quoted(culprit.rva));
     }
     if ((misfit & kRspBit) == 0) {
       return fmt::format("save {} in the prolog, and keep its slot until the epilog", names_of(misfit));
@@ -217,10 +230,12 @@ class Reviser {
     for (auto step = record_.steps.rbegin(); step != record_.steps.rend(); ++step) {
       const Rva rva = territory_.entry + step->at;
       const Stop* earlier = step->at != 0 ? stop_before(rva) : nullptr;
-      std::vector<Line>& lines = earlier != nullptr ? revision_.edits[earlier->rva].after : revision_.edits[rva].before;
+      std::vector<Line>& lines =
+          earlier != nullptr ? revision_.edits[earlier->rva].after : revision_.edits[rva].before;
       lines.insert(lines.begin(), {.step = *step});
       if (!can_be_written(*step) && revision_.obstacles.empty()) {
-        revision_.obstacles.emplace_back("keep RSP and each save at a multiple of 8 from the frame's base, and of 16 for an XMM register");
+        revision_.obstacles.emplace_back(
+            "keep RSP and each save at a multiple of 8 from the frame's base, and of 16 for an XMM register");
       }
     }
   }
@@ -247,7 +262,8 @@ class Reviser {
     }
     // Once there is a frame register, allocations need no code, and one does no harm.
     const auto setting = std::ranges::find(old, Step::kSetFrame, &Step::kind);
-    for (auto step = setting; step != old.end() && revision_.keeps[static_cast<size_t>(setting - old.begin())]; ++step) {
+    for (auto step = setting;
+         step != old.end() && revision_.keeps[static_cast<size_t>(setting - old.begin())]; ++step) {
       if (step->kind == Step::kAllocate) {
         revision_.keeps[static_cast<size_t>(step - old.begin())] = true;
       }
@@ -265,7 +281,8 @@ class Reviser {
         }
       }
     }
-    const auto directive = std::find_if(last->rbegin(), last->rend(), [](const Line& line) { return line.kind == Line::kDirective; });
+    const auto directive = std::find_if(last->rbegin(), last->rend(),
+                                        [](const Line& line) { return line.kind == Line::kDirective; });
     const bool exists = revision_.old && territory_.entry + revision_.old->prolog_size >= end;
     last->insert(directive.base(), {.kind = Line::kEndOfProlog, .exists = exists});
   }
@@ -303,14 +320,18 @@ bool Revision::changes_code() const {
 
 bool Revision::changes_anything() const {
   const auto is_news = [](const Line* line) { return line->kind == Line::kDirective && !line->exists; };
-  return changes_code() || moves_end || std::ranges::count(keeps, false) > 0 || std::ranges::any_of(lines(), is_news);
+  return changes_code() || moves_end || std::ranges::count(keeps, false) > 0 ||
+         std::ranges::any_of(lines(), is_news);
 }
 
-std::optional<Revision> revise(const FunctionIndex& index, Decoder& decoder, const Territory& territory, Rva origin) {
+std::optional<Revision> revise(const FunctionIndex& index, Decoder& decoder, const Territory& territory,
+                               Rva origin) {
   const Function* listed = listed_function(index, territory.entry);
-  const bool has_one_record = listed == nullptr ? index.owner(territory.entry) == nullptr
-                                                : listed->rows.size() == 1 && listed->primary && listed->primary->info.version == 1;
-  if (!has_one_record || territory.stops.front().rva != territory.entry || !territory.stops.front().frame->is_empty()) {
+  const bool has_one_record =
+      listed == nullptr ? index.owner(territory.entry) == nullptr
+                        : listed->rows.size() == 1 && listed->primary && listed->primary->info.version == 1;
+  if (!has_one_record || territory.stops.front().rva != territory.entry ||
+      !territory.stops.front().frame->is_empty()) {
     return std::nullopt;
   }
   return Reviser(index, decoder, territory, origin).run();

@@ -46,7 +46,8 @@ struct Edit {
 
 struct Revision {
   Rva entry = 0;
-  /// Where the function's last instruction is, and whether its entry has to end there instead of where it does.
+  /// Where the function's last instruction is, and whether its entry has to end there instead of where it
+  /// does.
   Rva last = 0;
   bool moves_end = false;
   std::optional<FrameBase> base;
@@ -66,8 +67,9 @@ struct Revision {
   bool changes_anything() const;
 };
 
-/// Nothing if the function's tables are not one record, and never were meant to be. `origin` is an address above
-/// all of the module.
-std::optional<Revision> revise(const FunctionIndex& index, Decoder& decoder, const Territory& territory, Rva origin);
+/// Nothing if the function's tables are not one record, and never were meant to be. `origin` is an address
+/// above all of the module.
+std::optional<Revision> revise(const FunctionIndex& index, Decoder& decoder, const Territory& territory,
+                               Rva origin);
 
 }  // namespace unspool::repair

@@ -24,8 +24,8 @@ class SourcePatch::ModulePatcher {
     }
     const SourceFile& file = sources_.file(*fallback_);
     if (const std::optional<Syntax> syntax = patch_.syntax_ ? patch_.syntax_ : file.syntax) {
-      repair::align_with_source(module_, {territory.entry, territory.ranges.back().end}, function.name, file, *syntax,
-                                table_.add_file(*fallback_), table_);
+      repair::align_with_source(module_, {territory.entry, territory.ranges.back().end}, function.name, file,
+                                *syntax, table_.add_file(*fallback_), table_);
       table_.sort();
     }
   }
@@ -33,8 +33,11 @@ class SourcePatch::ModulePatcher {
   Result<void> add(const FunctionReport& function, const repair::Territory& territory) {
     const LineTable::Row* row = table_.find(function.rva);
     if (row == nullptr) {
-      return fail(fallback_->empty() ? "its source is not known: assemble it with -g, or give --source"
-                                     : fmt::format("it has no line numbers, and is not spelled out in {}: assemble it with -g", *fallback_));
+      return fail(
+          fallback_->empty()
+              ? "its source is not known: assemble it with -g, or give --source"
+              : fmt::format("it has no line numbers, and is not spelled out in {}: assemble it with -g",
+                            *fallback_));
     }
     const SourceFile& file = sources_.file(table_.path(*row));
     if (!file.syntax || file.lines.empty()) {
@@ -49,7 +52,8 @@ class SourcePatch::ModulePatcher {
                               has_reason ? revision->obstacles.front() : ""));
     }
     const auto numbered = numbered_.try_emplace(row->file, module_, table_, file, row->file).first;
-    const repair::Dialect dialect(patch_.syntax_.value_or(*file.syntax), repair::is_intel_at(file, row->line), function.name, *revision);
+    const repair::Dialect dialect(patch_.syntax_.value_or(*file.syntax), repair::is_intel_at(file, row->line),
+                                  function.name, *revision);
     return place_revision(numbered->second, *revision, dialect).map([&](const repair::TextEdits& edits) {
       File& patched = patch_.files_.try_emplace(file.path, File{file}).first->second;
       if (patched.patched.insert(row->line).second) {
@@ -69,12 +73,15 @@ class SourcePatch::ModulePatcher {
   std::map<uint32_t, repair::NumberedSource> numbered_;
 };
 
-std::vector<SourcePatch::Omission> SourcePatch::add(const Module& module, Sources& sources, const CheckOptions& checking,
+std::vector<SourcePatch::Omission> SourcePatch::add(const Module& module, Sources& sources,
+                                                    const CheckOptions& checking,
                                                     const ModuleReport& report) {
   std::vector<Rva> entries;
   std::map<Rva, Omission> omissions;
   for (const FunctionReport& function : report.functions) {
-    const auto is_beyond_advice = [](const Finding& finding) { return finding.level() == Level::kError && !can_be_advised_on(finding); };
+    const auto is_beyond_advice = [](const Finding& finding) {
+      return finding.level() == Level::kError && !can_be_advised_on(finding);
+    };
     const auto beyond = std::ranges::find_if(function.findings, is_beyond_advice);
     if (beyond != function.findings.end()) {
       omissions[function.rva] = {&function, beyond->message};
@@ -86,7 +93,9 @@ std::vector<SourcePatch::Omission> SourcePatch::add(const Module& module, Source
   repair::Atlas atlas(module, report, checking);
   atlas.add(entries, false);
   std::vector<repair::Territory> territories = atlas.territories();
-  std::erase_if(territories, [&](const repair::Territory& one) { return !std::ranges::binary_search(entries, one.entry); });
+  std::erase_if(territories, [&](const repair::Territory& one) {
+    return !std::ranges::binary_search(entries, one.entry);
+  });
   ModulePatcher patcher(*this, module, sources, atlas);
   for (const repair::Territory& territory : territories) {
     patcher.find_lines(*omissions[territory.entry].function, territory);

@@ -18,10 +18,12 @@ class SourcePatch {
   };
 
   /// `syntax` and `source` may be empty. The source serves for code that has no line numbers.
-  SourcePatch(std::optional<Syntax> syntax, std::string source) : syntax_(syntax), source_(std::move(source)) {}
+  SourcePatch(std::optional<Syntax> syntax, std::string source)
+      : syntax_(syntax), source_(std::move(source)) {}
 
   /// A function is mended wholly or not at all. `checking` are the options that the report was made with.
-  std::vector<Omission> add(const Module& module, Sources& sources, const CheckOptions& checking, const ModuleReport& report);
+  std::vector<Omission> add(const Module& module, Sources& sources, const CheckOptions& checking,
+                            const ModuleReport& report);
 
   /// For `patch -p0`.
   std::string text() const;

@@ -30,14 +30,16 @@ bool are_alike(std::string_view written, std::string_view decoded) {
     }
   }
   return (written.starts_with(decoded) && written.size() <= decoded.size() + 1) ||
-         (written.starts_with("sal") && decoded == "shl") || (written.starts_with("movabs") && decoded == "mov") ||
-         (written == "movd" && decoded == "movq");
+         (written.starts_with("sal") && decoded == "shl") ||
+         (written.starts_with("movabs") && decoded == "mov") || (written == "movd" && decoded == "movq");
 }
 
 /// Whether a line makes no code: it is empty, a comment or a directive.
 bool is_silent(const SourceStatement& statement) {
-  return statement.word.empty() || std::string_view(".;#/*%[").find(statement.word.front()) != std::string_view::npos ||
-         is_among(statement.word, {"align", "global", "extern", "public"}) || is_among(statement.second_word, {"proc", "equ", "="});
+  return statement.word.empty() ||
+         std::string_view(".;#/*%[").find(statement.word.front()) != std::string_view::npos ||
+         is_among(statement.word, {"align", "global", "extern", "public"}) ||
+         is_among(statement.second_word, {"proc", "equ", "="});
 }
 
 }  // namespace
@@ -58,7 +60,8 @@ SourceStatement::SourceStatement(std::string_view line) : rest(line) {
 }
 
 bool SourceStatement::spells(std::string_view text, Syntax syntax) const {
-  const bool has_more = syntax == Syntax::kGas && rest.substr(0, rest.find('#')).find(';') != std::string_view::npos;
+  const bool has_more =
+      syntax == Syntax::kGas && rest.substr(0, rest.find('#')).find(';') != std::string_view::npos;
   return !has_more && !word.empty() && are_alike(word, text.substr(0, text.find(' ')));
 }
 
@@ -68,19 +71,23 @@ std::vector<bool> find_macro_bodies(const SourceFile& file) {
   bool is_continued = false;
   for (const std::string& line : file.lines) {
     const SourceStatement statement(line);
-    const bool opens = is_among(statement.word, {".macro", ".rept", ".irp", ".irpc", "%macro", "%imacro", "%rep", "rept", "repeat", "irp", "for", "while"}) ||
+    const bool opens = is_among(statement.word, {".macro", ".rept", ".irp", ".irpc", "%macro", "%imacro",
+                                                 "%rep", "rept", "repeat", "irp", "for", "while"}) ||
                        (file.syntax == Syntax::kMasm && statement.second_word == "macro");
     const bool continues = line.ends_with("\\\n") || line.ends_with("\\\r\n");
     depth += opens ? 1 : 0;
     bodies.push_back(depth > 0 || is_continued || continues);
-    depth -= depth > 0 && is_among(statement.word, {".endm", ".endr", "%endmacro", "%endm", "%endrep", "endm"}) ? 1 : 0;
+    depth -=
+        depth > 0 && is_among(statement.word, {".endm", ".endr", "%endmacro", "%endm", "%endrep", "endm"})
+            ? 1
+            : 0;
     is_continued = continues;
   }
   return bodies;
 }
 
-void align_with_source(const Module& module, Range code, std::string_view name, const SourceFile& file, Syntax syntax,
-                       uint32_t file_number, LineTable& table) {
+void align_with_source(const Module& module, Range code, std::string_view name, const SourceFile& file,
+                       Syntax syntax, uint32_t file_number, LineTable& table) {
   const std::string label = fmt::format("{}:", name);
   auto line = std::ranges::find_if(file.lines, [&](std::string_view text) {
     const SourceStatement statement(text);
@@ -101,7 +108,8 @@ void align_with_source(const Module& module, Range code, std::string_view name, 
     if (!statement.spells(instruction.text, syntax)) {
       return;
     }
-    table.add({{rva, rva + instruction.length}, file_number, static_cast<uint32_t>(line - file.lines.begin() + 1)});
+    table.add(
+        {{rva, rva + instruction.length}, file_number, static_cast<uint32_t>(line - file.lines.begin() + 1)});
     rva += instruction.length;
   }
 }
@@ -122,12 +130,14 @@ std::string TextEdits::hunk(const SourceFile& file, size_t begin, size_t end, in
   int64_t new_count = 0;
   const auto add_line = [&](char mark, std::string_view text) {
     body += mark == ' ' ? std::exchange(added, {}) : "";
-    (mark == '+' ? added : body) += fmt::format("{}{}{}", mark, text, text.ends_with('\n') ? "" : "\n\\ No newline at end of file\n");
+    (mark == '+' ? added : body) +=
+        fmt::format("{}{}{}", mark, text, text.ends_with('\n') ? "" : "\n\\ No newline at end of file\n");
     new_count += mark != '-' ? 1 : 0;
   };
   for (size_t line = begin; line <= end; ++line) {
     const auto found = changes_.find(line);
-    const Change change = found != changes_.end() && (line < end || end == file.lines.size()) ? found->second : Change();
+    const Change change =
+        found != changes_.end() && (line < end || end == file.lines.size()) ? found->second : Change();
     for (const std::string& text : change.inserted) {
       add_line('+', text);
     }
@@ -135,7 +145,8 @@ std::string TextEdits::hunk(const SourceFile& file, size_t begin, size_t end, in
       break;
     }
     // A last line without an end needs one before anything can follow it.
-    const bool needs_end = !file.lines[line].ends_with('\n') && changes_.contains(line + 1) && !change.removes;
+    const bool needs_end =
+        !file.lines[line].ends_with('\n') && changes_.contains(line + 1) && !change.removes;
     add_line(change.removes || needs_end ? '-' : ' ', file.lines[line]);
     if (needs_end) {
       add_line('+', file.lines[line] + "\n");
@@ -143,7 +154,8 @@ std::string TextEdits::hunk(const SourceFile& file, size_t begin, size_t end, in
   }
   const auto old_count = static_cast<int64_t>(end - begin);
   const auto first = static_cast<int64_t>(begin + 1);
-  return fmt::format("@@ -{},{} +{},{} @@\n{}", first, old_count, first + std::exchange(growth, growth + new_count - old_count), new_count, body + added);
+  return fmt::format("@@ -{},{} +{},{} @@\n{}", first, old_count,
+                     first + std::exchange(growth, growth + new_count - old_count), new_count, body + added);
 }
 
 std::string TextEdits::unified_diff(const SourceFile& file) const {

@@ -25,10 +25,10 @@ struct SourceStatement {
 /// For each line, whether it is in the body of a macro or of a repeated block.
 std::vector<bool> find_macro_bodies(const SourceFile& file);
 
-/// Makes up for missing line numbers: reads the source from a function's label on, beside its code, and adds a row
-/// for each instruction for as long as the two agree.
-void align_with_source(const Module& module, Range code, std::string_view name, const SourceFile& file, Syntax syntax,
-                       uint32_t file_number, LineTable& table);
+/// Makes up for missing line numbers: reads the source from a function's label on, beside its code, and adds
+/// a row for each instruction for as long as the two agree.
+void align_with_source(const Module& module, Range code, std::string_view name, const SourceFile& file,
+                       Syntax syntax, uint32_t file_number, LineTable& table);
 
 /// Changes to the lines of one file.
 class TextEdits {

@@ -16,8 +16,8 @@ int main(void) {
   }
   unsigned long packed_size = kSize;
   unsigned long size = kSize;
-  if (compress(packed, &packed_size, plain, kSize) != 0 || uncompress(again, &size, packed, packed_size) != 0 ||
-      memcmp(plain, again, kSize) != 0) {
+  if (compress(packed, &packed_size, plain, kSize) != 0 ||
+      uncompress(again, &size, packed, packed_size) != 0 || memcmp(plain, again, kSize) != 0) {
     return 1;
   }
   printf("%lu bytes came back from %lu\n", size, packed_size);
