@@ -168,6 +168,9 @@ class ImageWriter {
     for (const RuntimeFunction& row : linked.rows) {
       append(data, row);
     }
+    const auto table_size = static_cast<uint32_t>(data.size() - linked.records.size());
+    // No loader takes an empty section.
+    data.resize(std::max<size_t>(data.size(), 4));
     const uint64_t position = end_of_sections();
     // With small alignment, Windows maps the file as it lies. EFI's loaders do not.
     const auto lies_as_mapped = [](const coff::SectionHeader& one) {
@@ -196,8 +199,7 @@ class ImageWriter {
     store(file_, optional_ + kImageSize, static_cast<uint32_t>(image_size));
     store(file_, optional_ + kInitializedDataSize,
           static_cast<uint32_t>(setting(kInitializedDataSize) + raw_size));
-    set_directory(Directory::kExceptions, {static_cast<Rva>(rva + linked.records.size()),
-                                           static_cast<uint32_t>(data.size() - linked.records.size())});
+    set_directory(Directory::kExceptions, {static_cast<Rva>(rva + linked.records.size()), table_size});
     return {};
   }
 

@@ -123,7 +123,7 @@ void Atlas::add(std::span<const Rva> entries, bool surely_entered) {
   }
   for (std::vector<Rva> pending(entries.begin(), entries.end()); !pending.empty();) {
     sort_unique(pending);
-    std::erase_if(pending, [this](Rva entry) { return surveys_.contains(entry); });
+    std::erase_if(pending, [this](Rva entry) { return has(entry); });
     std::vector<Survey> surveys(pending.size());
     for_each_in_parallel(pending.size(), jobs_for(pending.size()), [&](size_t item, unsigned job) {
       surveys[item] = survey(pending[item], *workers_[job]);

@@ -16,6 +16,7 @@ class Atlas {
   /// Surveys the functions at these addresses. Unless they are `surely_entered`, one that others run into
   /// with their frame in place is taken for a part of those.
   void add(std::span<const Rva> entries, bool surely_entered);
+  bool has(Rva entry) const { return surveys_.contains(entry); }
   /// That of a function which has been added.
   const Survey& survey_of(Rva entry) const { return surveys_.at(entry); }
 

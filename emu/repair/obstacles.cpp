@@ -36,6 +36,11 @@ std::vector<std::string> find_obstacles(const FunctionIndex& index, const Territ
     const std::string where = quote_instruction(index.module(), adrift->stop->rva);
     if (adrift->frame().leads_to_caller()) {
       obstacles.push_back(fmt::format("make the epilog at {} end with RSP at the return address", where));
+    } else if (adrift->frame().pointing != 0 && adrift->stop->is_return_address) {
+      obstacles.push_back(
+          fmt::format("keep the return address out of the callee's reach, with 32 bytes below the saves, at "
+                      "the call before {}",
+                      where));
     } else if (adrift->frame().pointing != 0) {
       obstacles.push_back(
           fmt::format("leave the return address in its slot, where it no longer is at {}", where));

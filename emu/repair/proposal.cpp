@@ -55,6 +55,7 @@ class Proposer {
   }
 
   /// Gives each old row to the territory in which it begins, and joins those that have rows of one function.
+  /// A row that begins in no code describes nothing, and goes.
   void share_out_rows() {
     std::iota(leaders_.begin(), leaders_.end(), 0);
     std::map<Rva, size_t> by_begin;
@@ -76,6 +77,9 @@ class Proposer {
       if (index != SIZE_MAX && territories_[index].contains(row.begin) && !row.is_padding()) {
         rows_[index].push_back(row);
         join(function_of(module_, row), index);
+      } else if (!module_.is_code(row.begin) && row.end != row.begin &&
+                 atlas_.has(function_of(module_, row))) {
+        proposal_.edit.removed.push_back(row.begin);
       } else if (const UnwindResult<Link> primary = primary_link(module_, row);
                  primary && primary->info.has_handler()) {
         kept_records_.insert(primary->info.rva);

@@ -136,6 +136,12 @@ TEST(Repair, LeavesAHandlerAloneThatUnwindsByItself) {
   EXPECT_THAT(repair.obstacles.at(0x1000), ElementsAre(HasSubstr("remove the handler")));
 }
 
+TEST(Repair, DropsRowsThatDescribeNoCode) {
+  const Repair repair = repaired(corpus_case("entry-out-of-range").module);
+  EXPECT_THAT(repair.module.table, ElementsAre(testing::Field(&RuntimeFunction::begin, 0x1000)));
+  EXPECT_EQ(repair.report.summary().wrong, 0);
+}
+
 TEST(Repair, HarmsNoCaseOfTheCorpusAndMendsMost) {
   Checker checker;
   size_t wrong = 0;
