@@ -34,6 +34,8 @@ enum class Impact : uint8_t {
   kFaults,
   /// Any exception that passes through, because a call returns there.
   kExceptions,
+  /// The code may crash or lose data with no exception in flight.
+  kExecution,
 };
 
 /// Why a finding does not fail the run.
@@ -107,6 +109,9 @@ struct Observation {
   /// Where the caller's values really are, and where the tables read them.
   std::vector<SavedValue> true_slots;
   std::vector<SavedValue> unwound_slots;
+  /// The handler that the unwinder returns, and the establisher frame that goes with it.
+  std::optional<Rva> handler;
+  std::string establisher_frame;
   /// Empty if they agree.
   std::string difference;
 };
@@ -138,6 +143,8 @@ struct FunctionReport {
   std::vector<Range> tables;
   /// Code in its parts that cannot run.
   std::vector<Range> dead;
+  /// It has a handler whose data has an unknown shape. That does not change the verdict.
+  bool has_unchecked_handler_data = false;
 
   const Finding* find(Rule rule) const;
 };

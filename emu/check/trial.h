@@ -2,6 +2,7 @@
 
 #include "emu/check/conduct.h"
 #include "emu/check/report.h"
+#include "emu/check/runtime_check.h"
 #include "emu/check/unwinders/unwinder.h"
 #include "emu/explore/callees.h"
 #include "emu/explore/entry_state.h"
@@ -17,6 +18,8 @@ struct TrialOptions {
   bool observe = false;
   /// Is asked at every state too, if there is one.
   ForeignUnwinder* unwinder = nullptr;
+  /// Without it, neither handlers nor the use of the stack are checked.
+  RuntimeKnowledge* runtime = nullptr;
 };
 
 /// The bytes of a function's parts that no path has run.
@@ -53,6 +56,9 @@ struct Trial {
   bool depends_on_locals = false;
   /// What is wrong or in doubt has only shown on paths that were merged.
   bool depends_on_merges = false;
+
+  /// Apart from the findings, since they are no symptoms of a wrong frame.
+  RuntimeReport runtime;
 };
 
 /// Explores a function, and compares the unwinder with ground truth at every state that is reached.

@@ -6,6 +6,7 @@
 
 #include "emu/inputs/inputs.h"
 #include "tests/bench/planted_changes.h"
+#include "tests/bench/planted_handler_changes.h"
 #include "tests/support/programs.h"
 
 namespace unspool::test {
@@ -99,6 +100,8 @@ int survey_all() {
   const std::vector<fs::path> wine = files_in(fs::path(WINE_NTDLL).parent_path(), ".dll");
   is_sound = survey(fmt::format("Wine's {} DLLs", wine.size()), wine, checker) && is_sound;
 
+  survey_handler_data(singles, checker);
+
   fmt::print("\n| Binary | Reach |\n|---|---|\n");
   measure_reach(LIBSTDCXX_DLL, checker);
   measure_reach(BINARIES_DIR "/rollup.win32-x64-msvc.node", checker);
@@ -108,6 +111,12 @@ int survey_all() {
 }  // namespace
 }  // namespace unspool::test
 
-int main() {
+/// With files as arguments, it only plants changes in their handler data.
+int main(int argc, char** argv) {
+  if (argc > 1) {
+    unspool::Checker checker;
+    unspool::test::survey_handler_data({argv + 1, argv + argc}, checker);
+    return 0;
+  }
   return unspool::test::survey_all();
 }
