@@ -8,11 +8,16 @@ namespace unspool {
 Checker::Checker() = default;
 Checker::~Checker() = default;
 
-ModuleReport Checker::check(const Module& module, const CheckOptions& options) {
-  const unsigned jobs = job_count(options.jobs);
-  while (benches_.size() < jobs) {
+Workbench& Checker::workbench(unsigned job) {
+  while (benches_.size() <= job) {
     benches_.push_back(std::make_unique<Workbench>());
   }
+  return *benches_[job];
+}
+
+ModuleReport Checker::check(const Module& module, const CheckOptions& options) {
+  const unsigned jobs = job_count(options.jobs);
+  workbench(jobs - 1);
   if (source_ != options.unwinder) {
     unwinders_.clear();
     source_ = options.unwinder;

@@ -37,6 +37,9 @@ class Checker {
 
   ModuleReport check(const Module& module, const CheckOptions& options = {});
 
+  /// For unspool's own use: an emulator takes so much address space that repair borrows these.
+  Workbench& workbench(unsigned job);
+
  private:
   /// One for each job.
   std::vector<std::unique_ptr<Workbench>> benches_;
