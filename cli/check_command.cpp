@@ -27,7 +27,7 @@ class CheckCommand {
     options.on_progress = [&](size_t done, size_t total) { progress_.show(input.name, done, total); };
     ModuleReport report = checker_.check(module, options);
     progress_.clear();
-    session_.judge(input.name, module, options, report);
+    session_.judge(checker_, input.name, module, options, report);
     session_.add({input.name, module, report, options, input.member, "", position});
   }
 

@@ -54,12 +54,12 @@ Result<void> require_functions(const std::vector<Input>& inputs, const std::vect
   return {};
 }
 
-void annotate(std::string_view file, const Module& module, const CheckOptions& options,
+void annotate(Checker& checker, std::string_view file, const Module& module, const CheckOptions& options,
               const AdviceOptions& advice, ModuleReport& report) {
   Sources sources(file, module);
   add_demangled_names(report);
   sources.add_lines(report);
-  add_advice(module, sources, options, advice, report);
+  add_advice(checker, module, sources, options, advice, report);
 }
 
 Error no_compiler() {

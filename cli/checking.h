@@ -20,7 +20,7 @@ Result<Input> load_module_with(const std::string& path, const std::string& selec
 Result<void> require_functions(const std::vector<Input>& inputs, const std::vector<std::string>& selectors);
 
 /// Adds what only a person needs: readable names, source lines and exact advice.
-void annotate(std::string_view file, const Module& module, const CheckOptions& options,
+void annotate(Checker& checker, std::string_view file, const Module& module, const CheckOptions& options,
               const AdviceOptions& advice, ModuleReport& report);
 
 Error no_such_function(std::string_view selector);

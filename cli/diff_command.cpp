@@ -28,7 +28,7 @@ Result<DiffTable> compare_binaries(const std::vector<std::string>& paths, const 
       }
       const CheckOptions own = input.content->with_convention(options);
       ModuleReport report = checker.check(input.content->module, own);
-      session.judge(input.name, input.content->module, own, report);
+      session.judge(checker, input.name, input.content->module, own, report);
       session.add({input.name, input.content->module, report, own, input.member});
       table.add(column, input.content->module, report);
     }
@@ -73,7 +73,8 @@ Result<DiffTable> compare_compilers(const DiffArguments& arguments, const CheckO
     for (size_t column = 0; column < builds.size(); ++column) {
       DiffBuild& build = builds[column];
       if (build.object) {
-        session.judge(build.source, build.object->module, options, build.report);
+        Checker checker;
+        session.judge(checker, build.source, build.object->module, options, build.report);
         session.add({build.source, build.object->module, build.report, options, "", build.cc});
         table.add(column, build.object->module, build.report);
       } else {

@@ -20,8 +20,8 @@ Exit run(const ExplainArguments& arguments) {
   for (const Input& input : *inputs) {
     const CheckOptions own = input.content->with_convention(*options);
     ModuleReport report = checker.check(input.content->module, own);
-    annotate(input.name, input.content->module, own, {syntax_from_name(arguments.checking.syntax), true},
-             report);
+    annotate(checker, input.name, input.content->module, own,
+             {syntax_from_name(arguments.checking.syntax), true}, report);
     for (const FunctionReport& function : report.functions) {
       console.write(std::exchange(separator, "\n") +
                     format_explanation(console, input.name, input.content->module, function));

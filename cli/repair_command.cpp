@@ -133,7 +133,7 @@ Exit print_patch(const RepairArguments& arguments, const CheckOptions& options,
     const CheckOptions own = input.content->with_convention(options);
     const ModuleReport report = checker.check(module, own);
     Sources sources(input.name, module);
-    for (const auto& [function, reason] : patch.add(module, sources, own, report)) {
+    for (const auto& [function, reason] : patch.add(checker, module, sources, own, report)) {
       errors.line("{}: {}: not patched: {}", printable(input.name), display_name(*function),
                   printable(reason));
       ++omitted;

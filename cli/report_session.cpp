@@ -63,11 +63,11 @@ Result<ReportSession> ReportSession::open(const ReportArguments& arguments,
       });
 }
 
-void ReportSession::judge(std::string_view file, const Module& module, const CheckOptions& options,
-                          ModuleReport& report) {
+void ReportSession::judge(Checker& checker, std::string_view file, const Module& module,
+                          const CheckOptions& options, ModuleReport& report) {
   ++modules_;
   totals_.summary += report.summary();
-  annotate(file, module, options, advice_, report);
+  annotate(checker, file, module, options, advice_, report);
   // Writing a baseline accepts all that there is.
   if (policy_.apply(file, module, report) && new_baseline_.empty()) {
     has_failures_ = true;

@@ -25,7 +25,8 @@ class ReportSession {
   static Result<ReportSession> open(const ReportArguments& arguments, const CheckingArguments& checking);
 
   /// Completes a report with names, lines, advice, fingerprints and waivers, and counts it.
-  void judge(std::string_view file, const Module& module, const CheckOptions& options, ModuleReport& report);
+  void judge(Checker& checker, std::string_view file, const Module& module, const CheckOptions& options,
+             ModuleReport& report);
   /// Takes a report that has been judged.
   void add(const CheckedModule& checked) { writer_->add(checked); }
   /// An error is also printed on stderr at once.

@@ -34,8 +34,9 @@ const FunctionReport* reported_function(const ModuleReport& report, Rva entry) {
   return found != report.functions.end() && found->rva == entry ? &*found : nullptr;
 }
 
-Atlas::Atlas(const Module& module, const ModuleReport& report, const CheckOptions& options)
-    : report_(report),
+Atlas::Atlas(Checker& checker, const Module& module, const ModuleReport& report, const CheckOptions& options)
+    : checker_(checker),
+      report_(report),
       convention_(options.convention),
       most_jobs_(job_count(options.jobs)),
       usable_(without_unusable_rows(module, report)),
@@ -57,7 +58,8 @@ unsigned Atlas::jobs_for(size_t count) {
   constexpr size_t kFunctionsPerJob = 16;
   const auto jobs = static_cast<unsigned>(std::min<size_t>(most_jobs_, 1 + (count / kFunctionsPerJob)));
   while (workers_.size() < jobs) {
-    workers_.push_back(std::make_unique<Worker>(index_));
+    workers_.push_back(
+        std::make_unique<Worker>(index_, checker_.workbench(static_cast<unsigned>(workers_.size()))));
   }
   return jobs;
 }

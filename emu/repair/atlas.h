@@ -10,8 +10,8 @@ namespace unspool::repair {
 /// The true frames of some functions of a module, and of all others that share code with them.
 class Atlas {
  public:
-  /// `report` is that of `module`. Both must outlive the atlas.
-  Atlas(const Module& module, const ModuleReport& report, const CheckOptions& options);
+  /// `report` is that of `module`. Both, and the checker whose emulators it uses, must outlive the atlas.
+  Atlas(Checker& checker, const Module& module, const ModuleReport& report, const CheckOptions& options);
 
   /// Surveys the functions at these addresses. Unless they are `surely_entered`, one that others run into
   /// with their frame in place is taken for a part of those.
@@ -32,9 +32,9 @@ class Atlas {
 
  private:
   struct Worker {
-    explicit Worker(const FunctionIndex& index) : callees(index, bench) {}
+    Worker(const FunctionIndex& index, Workbench& own) : bench(own), callees(index, own) {}
 
-    Workbench bench;
+    Workbench& bench;
     Callees callees;
   };
 
@@ -43,6 +43,7 @@ class Atlas {
   std::vector<Rva> neighbours_of(const Survey& survey) const;
   std::set<Rva> mere_parts() const;
 
+  Checker& checker_;
   const ModuleReport& report_;
   std::optional<Convention> convention_;
   unsigned most_jobs_;

@@ -61,7 +61,7 @@ class Pass {
         checker_(checker),
         options_(options),
         rebuild_(rebuild),
-        atlas_(start.module, start.report, options) {}
+        atlas_(checker, start.module, start.report, options) {}
 
   /// The result has its forms and obstacles by the addresses of the old module. Unless it has changed, that
   /// is all.

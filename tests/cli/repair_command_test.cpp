@@ -193,10 +193,15 @@ TEST(RealWine, AnExceptionPassesThroughRepairedNasm) {
       "x86_64-w64-mingw32-g++ -O1 -c " + folder + "throw_through.cpp -o main.obj;" +
       "for name in before after; do x86_64-w64-mingw32-g++ -static main.obj $name.obj -o $name.exe; done");
   EXPECT_EQ(run_under_wine(box, "after.exe"), "calling\ncaught 42, and kept 7 and 2.5\n");
-  // The process dies, in one way or another.
-  EXPECT_THAT([&] { run_under_wine(box, "before.exe"); },
-              testing::ThrowsMessage<std::runtime_error>(
-                  testing::AllOf(HasSubstr("calling"), Not(HasSubstr("caught 42")))));
+  std::string before;
+  try {
+    before = run_under_wine(box, "before.exe");
+  } catch (const std::runtime_error& death) {
+    before = death.what();
+  }
+  // With no tables, the unwinder takes locals for return addresses. If it gets through, the registers are
+  // lost.
+  EXPECT_THAT(before, testing::AllOf(HasSubstr("calling"), Not(HasSubstr("kept 7 and 2.5"))));
 }
 
 }  // namespace

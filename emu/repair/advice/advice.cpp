@@ -50,11 +50,20 @@ class Adviser {
   }
 
  private:
+  /// An offset means little to whoever edits the source, so it only tells equal instructions apart.
   std::string place(Rva rva) const {
-    const LineTable::Row* row = sources_.table().find(rva);
-    return fmt::format(
-        "{} ({})", quote_instruction(module_, rva),
-        row != nullptr ? fmt::format("line {}", row->line) : fmt::format("+{:#x}", rva - revision_.entry));
+    std::string quoted = quote_instruction(module_, rva);
+    if (const LineTable::Row* row = sources_.table().find(rva)) {
+      return fmt::format("{} (line {})", quoted, row->line);
+    }
+    const auto bytes_of = [this](Rva from, Rva last) {
+      return as_text(
+          head(module_.bytes_at(from), last - from + disassemble(module_.bytes_at(last), last).length));
+    };
+    const std::string_view code = bytes_of(revision_.entry, revision_.last);
+    const std::string_view own = bytes_of(rva, rva);
+    return code.find(own) == code.rfind(own) ? quoted
+                                             : fmt::format("{} (+{:#x})", quoted, rva - revision_.entry);
   }
 
   std::string news_in(const std::vector<Line>& lines) const {
@@ -161,14 +170,14 @@ bool can_be_advised_on(const Finding& finding) {
          finding.rule != Rule::kCallAtEndOfFunction;
 }
 
-void add_advice(const Module& module, Sources& sources, const CheckOptions& checking,
+void add_advice(Checker& checker, const Module& module, Sources& sources, const CheckOptions& checking,
                 const AdviceOptions& options, ModuleReport& report) {
   const std::vector<Rva> entries = repair::functions_to_advise(report, options.is_for_all);
   const std::optional<Rva> origin = first_free_address(module);
   if (entries.empty() || !origin) {
     return;
   }
-  repair::Atlas atlas(module, report, checking);
+  repair::Atlas atlas(checker, module, report, checking);
   // There the fault is one of the link, or of the table's order, and no function's own.
   if (atlas.index().lacks_table() || !atlas.index().are_rows_disjoint()) {
     return;

@@ -16,7 +16,7 @@ struct AdviceOptions {
 
 /// Gives the errors of each wrong function one advice that mends them all, where there is such. `checking`
 /// are the options that the report was made with. The advice may have several lines.
-void add_advice(const Module& module, Sources& sources, const CheckOptions& checking,
+void add_advice(Checker& checker, const Module& module, Sources& sources, const CheckOptions& checking,
                 const AdviceOptions& options, ModuleReport& report);
 
 /// Whether a change of directives or instructions is what it calls for.

@@ -327,9 +327,9 @@ bool Revision::changes_anything() const {
 std::optional<Revision> revise(const FunctionIndex& index, Decoder& decoder, const Territory& territory,
                                Rva origin) {
   const Function* listed = listed_function(index, territory.entry);
-  const bool has_one_record =
-      listed == nullptr ? index.owner(territory.entry) == nullptr
-                        : listed->rows.size() == 1 && listed->primary && listed->primary->info.version == 1;
+  const bool has_one_record = listed == nullptr ? index.owner(territory.entry) == nullptr
+                                                : listed->rows.size() == 1 && territory.ranges.size() == 1 &&
+                                                      listed->primary && listed->primary->info.version == 1;
   if (!has_one_record || territory.stops.front().rva != territory.entry ||
       !territory.stops.front().frame->is_empty()) {
     return std::nullopt;

@@ -73,7 +73,7 @@ class SourcePatch::ModulePatcher {
   std::map<uint32_t, repair::NumberedSource> numbered_;
 };
 
-std::vector<SourcePatch::Omission> SourcePatch::add(const Module& module, Sources& sources,
+std::vector<SourcePatch::Omission> SourcePatch::add(Checker& checker, const Module& module, Sources& sources,
                                                     const CheckOptions& checking,
                                                     const ModuleReport& report) {
   std::vector<Rva> entries;
@@ -90,7 +90,7 @@ std::vector<SourcePatch::Omission> SourcePatch::add(const Module& module, Source
       entries.push_back(function.rva);
     }
   }
-  repair::Atlas atlas(module, report, checking);
+  repair::Atlas atlas(checker, module, report, checking);
   atlas.add(entries, false);
   std::vector<repair::Territory> territories = atlas.territories();
   std::erase_if(territories, [&](const repair::Territory& one) {

@@ -22,8 +22,8 @@ class SourcePatch {
       : syntax_(syntax), source_(std::move(source)) {}
 
   /// A function is mended wholly or not at all. `checking` are the options that the report was made with.
-  std::vector<Omission> add(const Module& module, Sources& sources, const CheckOptions& checking,
-                            const ModuleReport& report);
+  std::vector<Omission> add(Checker& checker, const Module& module, Sources& sources,
+                            const CheckOptions& checking, const ModuleReport& report);
 
   /// For `patch -p0`.
   std::string text() const;
