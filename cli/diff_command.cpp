@@ -62,6 +62,7 @@ Result<DiffTable> compare_compilers(const DiffArguments& arguments, const CheckO
   }
   DiffTable table(*commands);
   ProgressBar progress;
+  Checker checker;
   size_t done = 0;
   const auto consume = [&](std::span<DiffBuild> builds) {
     progress.clear();
@@ -73,7 +74,6 @@ Result<DiffTable> compare_compilers(const DiffArguments& arguments, const CheckO
     for (size_t column = 0; column < builds.size(); ++column) {
       DiffBuild& build = builds[column];
       if (build.object) {
-        Checker checker;
         session.judge(checker, build.source, build.object->module, options, build.report);
         session.add({build.source, build.object->module, build.report, options, "", build.cc});
         table.add(column, build.object->module, build.report);

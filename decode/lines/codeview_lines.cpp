@@ -23,17 +23,17 @@ std::vector<Bytes> subsections_of(std::span<const Bytes> sections, Subsection ki
 
 /// Each line lasts until the next one starts, whichever file that is in.
 void add_subsection(Bytes lines, Bytes files, Bytes strings, LineTable& table) {
-  constexpr size_t kHeaderSize = 12;
+  constexpr size_t kHeadingSize = 12;
   constexpr uint32_t kLineMask = 0xffffff;
   // Numbers from here on mark code that debuggers step over.
   constexpr uint32_t kHiddenLines = 0xf00f00;
   const auto start = field<Rva>(lines, 0);
   std::vector<LineTable::Row> rows;
-  for (Bytes rest = tail(lines, kHeaderSize); rest.size() >= kHeaderSize;) {
-    const Bytes block = head(rest, std::max<size_t>(field<uint32_t>(rest, 8), kHeaderSize));
+  for (Bytes rest = tail(lines, kHeadingSize); rest.size() >= kHeadingSize;) {
+    const Bytes block = head(rest, std::max<size_t>(field<uint32_t>(rest, 8), kHeadingSize));
     const std::string_view path = c_string(tail(strings, field<uint32_t>(files, field<uint32_t>(block, 0))));
     const uint32_t file = table.add_file(std::string(path));
-    Bytes entry = head(tail(block, kHeaderSize), uint64_t{field<uint32_t>(block, 4)} * 8);
+    Bytes entry = head(tail(block, kHeadingSize), uint64_t{field<uint32_t>(block, 4)} * 8);
     for (; entry.size() >= 8 && !path.empty(); entry = tail(entry, 8)) {
       const uint32_t line = field<uint32_t>(entry, 4) & kLineMask;
       rows.push_back({{start + field<Rva>(entry, 0), 0}, file, line < kHiddenLines ? line : 0});

@@ -67,6 +67,8 @@ class Pass {
   /// is all.
   Result<Repair> run(std::span<const Rva> entries) && {
     constexpr int kMostRounds = 12;
+    // In code without names, each round may turn up more functions. The later ones wait for another pass.
+    constexpr int kRoundsOfDiscovery = 3;
     const std::optional<Rva> origin = first_free_address(start_.module);
     if (!origin) {
       return fail("too large: there is no room above the module for new tables");
@@ -86,6 +88,7 @@ class Pass {
         result_ = {.module = std::move(*rebuilt), .has_changed = true};
         result_.report = checker_.check(result_.module, options_);
       }
+      takes_unseen_ = round < kRoundsOfDiscovery;
       if (!take_on_newcomers() && !give_up_harmful_changes()) {
         return finish(std::move(result_));
       }
@@ -105,7 +108,7 @@ class Pass {
       const std::vector<Rva> old_faults = old != nullptr ? faults_of(*old) : std::vector<Rva>();
       std::ranges::transform(faults, faults.begin(), std::cref(back));
       std::erase_if(faults, [&](Rva rva) { return std::ranges::binary_search(old_faults, rva); });
-      if (!faults.empty()) {
+      if (!faults.empty() && (old != nullptr || takes_unseen_)) {
         all[back(function.rva)] = std::move(faults);
       }
     }
@@ -188,6 +191,8 @@ class Pass {
   Repair result_;
   /// The functions that have had a round added for their sake.
   std::set<Rva> reconsidered_;
+  /// Whether functions count that the old report does not have.
+  bool takes_unseen_ = true;
 };
 
 template <class T>
@@ -264,6 +269,10 @@ Result<Repair> repair_module(const Module& module, Checker& checker, const Check
     Result<Repair> next =
         entries.empty() ? Repair() : repair::Pass(result, checker, whole, rebuild).run(entries);
     if (!next) {
+      // What an earlier pass has made is checked, and no worse for this.
+      if (result.has_changed) {
+        break;
+      }
       return next;
     }
     result.obstacles = std::move(next->obstacles);

@@ -65,6 +65,7 @@ class Divider {
     }
     close_range(kNoRva);
     std::vector<Territory> territories;
+    territories.reserve(territories_.size());
     for (auto& [entry, territory] : territories_) {
       territories.push_back(std::move(territory));
     }

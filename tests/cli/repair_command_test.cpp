@@ -18,8 +18,9 @@ class RepairCommand : public Cli {
  protected:
   /// Links with GNU ld and with lld, and checks what they make.
   void expect_right_when_linked(const std::string& inputs, size_t functions) const {
+    const std::string arguments = " -shared -e right -o linked.dll " + inputs;
     for (const std::string linker : {"x86_64-w64-mingw32-ld", "ld.lld-19 -m i386pep"}) {
-      must(linker + " -shared -e right -o linked.dll " + inputs);
+      must(linker + arguments);
       const nlohmann::json report = json_of("unspool check --format json linked.dll");
       EXPECT_EQ(report["summary"]["wrong"], 0) << linker;
       EXPECT_EQ(std::count_if(report["functions"].begin(), report["functions"].end(),
@@ -44,9 +45,10 @@ TEST_F(RepairCommand, ObjectsKeepTheirCodeAndSymbolsAndLink) {
 TEST_F(RepairCommand, GivesTheSameBytesAndThenChangesNothing) {
   assemble("a.obj", kWrongAndRight);
   for (const std::string file : {"a.obj", "zlib1.dll", "bad.case"}) {
-    must("unspool repair " + file + " -o one -j 1; unspool repair " + file +
-         " -o two -j 3; unspool repair one -o again;" + "cmp one two; cmp one again; ! cmp -s one " + file +
-         "; unspool check one");
+    must("file=" + file +
+         "; unspool repair $file -o one -j 1; unspool repair $file -o two -j 3;"
+         "unspool repair one -o again; cmp one two; cmp one again; unspool check one");
+    EXPECT_EQ(status_of("unspool check " + file), 1);
   }
   must(
       "unspool repair bad.case -o mended.case; unspool replay mended.case; unspool repair good.case -o same; "

@@ -115,7 +115,8 @@ TEST(Repair, KeepsAHandlerAndItsDataWhereTheyAre) {
   for (const std::string prolog : {"push rbx; .seh_pushreg rsi; sub rsp, 32; .seh_stackalloc 32",
                                    "push rbx; .seh_pushreg rbx; sub rsp, 32; .seh_stackalloc 32; mov "
                                    "[rsp+48], rsi; xor esi, esi; mov rsi, [rsp+48]"}) {
-    const Module module = assembled(".globl f; .seh_proc f; .seh_handler h, @except\nf: " + prolog + ending);
+    const Module module =
+        assembled(".globl f; .seh_proc f; .seh_handler h, @except\nf: " + (prolog + ending));
     const UnwindInfo before = primary_link(module, module.table.at(0)).value().info;
     const Repair repair = repaired(module);
     ASSERT_TRUE(repair.has_changed);

@@ -2,6 +2,8 @@
 
 #include <fmt/format.h>
 
+#include <ranges>
+
 #include "decode/unwind/epilog.h"
 #include "emu/check/comparison.h"
 #include "emu/check/reordering.h"
@@ -227,13 +229,13 @@ class Reviser {
 
   /// A directive follows the instruction that it describes, and comes ahead of any new code there.
   void add_directives() {
-    for (auto step = record_.steps.rbegin(); step != record_.steps.rend(); ++step) {
-      const Rva rva = territory_.entry + step->at;
-      const Stop* earlier = step->at != 0 ? stop_before(rva) : nullptr;
+    for (const Step& step : std::views::reverse(record_.steps)) {
+      const Rva rva = territory_.entry + step.at;
+      const Stop* earlier = step.at != 0 ? stop_before(rva) : nullptr;
       std::vector<Line>& lines =
           earlier != nullptr ? revision_.edits[earlier->rva].after : revision_.edits[rva].before;
-      lines.insert(lines.begin(), {.step = *step});
-      if (!can_be_written(*step) && revision_.obstacles.empty()) {
+      lines.insert(lines.begin(), {.step = step});
+      if (!can_be_written(step) && revision_.obstacles.empty()) {
         revision_.obstacles.emplace_back(
             "keep RSP and each save at a multiple of 8 from the frame's base, and of 16 for an XMM register");
       }
