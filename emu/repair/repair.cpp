@@ -160,13 +160,14 @@ class Pass {
     for (auto [entry, faults] : unreported_faults()) {
       const Survey& survey = atlas_.survey_of(entry);
       std::erase_if(faults, [&](Rva rva) { return !was_right(survey, rva); });
-      has_harm = has_harm || !faults.empty();
-      // What a jump is taken for depends on the tables at its target too.
-      if (!faults.empty() && !refuse_changes_at(faults)) {
-        std::vector<Rva> addresses;
-        std::ranges::transform(survey.stops, std::back_inserter(addresses), &Stop::rva);
-        refuse_changes_at(addresses);
+      if (faults.empty()) {
+        continue;
       }
+      // What a jump is taken for depends on the tables at its target too. If none of the function's code has
+      // new tables, its fault is only newly seen.
+      std::vector<Rva> addresses;
+      std::ranges::transform(survey.stops, std::back_inserter(addresses), &Stop::rva);
+      has_harm = refuse_changes_at(faults) || refuse_changes_at(addresses) || has_harm;
     }
     return has_harm;
   }
