@@ -41,7 +41,7 @@ void change_one_field(UnwindRecord& record, Choices& choices) {
 
 /// The general registers that no instruction but a pop writes. Funclets push many that they never use.
 RegisterSet never_written(const Module& module, const FunctionReport& function, Decoder& decoder) {
-  uint16_t written = 0;
+  uint32_t written = 0;
   for (const Range part : function.parts) {
     for (Rva rva = part.begin; part.contains(rva);) {
       const Instruction instruction = decoder.decode(module, rva);
