@@ -125,7 +125,7 @@ class Linker {
   }
 
   Result<Bytes> relocation_rows(const coff::SectionHeader& section) {
-    const Result<Bytes> rows = coff::relocation_rows(file_, section);
+    Result<Bytes> rows = coff::relocation_rows(file_, section);
     if (!rows) {
       return rows;
     }

@@ -24,7 +24,7 @@ bool is_fault(const Finding& finding) {
 /// Whether more precision could change the verdict, and can be afforded. A doubt is worth more work than a
 /// fault, which a merge seldom invents.
 bool may_keep_more_apart(const Trial& trial) {
-  const uint64_t most_steps = kBaseSteps / (has_errors(trial.findings) ? 100 : 8);
+  const uint64_t most_steps = kBaseSteps / (has_errors(trial.findings) ? 100 : 20);
   return trial.depends_on_merges && trial.exploration.steps <= most_steps;
 }
 
@@ -72,13 +72,21 @@ class Trials {
     return is_guess && !reads_as_code(trial);
   }
 
+  bool is_worth_repeating(const Trial& trial, const TrialOptions& options) const {
+    const std::optional<ExploreOptions>& better = trial.exploration.better_options;
+    if (!better || is_hopeless(trial) || trial.exploration.ledger.has(Assumption::kTooManySteps)) {
+      return false;
+    }
+    // A witness has done its job once it shows a fault, unless it has run into data.
+    return !options.exploring.trusts_locals || !has_errors(trial.findings) ||
+           better->data != options.exploring.data;
+  }
+
   /// An exploration may find loops that have to run, or data that it has taken for code.
   Trial explore(TrialOptions& options) const {
     constexpr int kMostRounds = 4;
     Trial trial = run_trial(index_, bench_, callees_, function_, options);
-    for (int round = 1; round < kMostRounds && trial.exploration.better_options && !is_hopeless(trial) &&
-                        !trial.exploration.ledger.has(Assumption::kTooManySteps);
-         ++round) {
+    for (int round = 1; round < kMostRounds && is_worth_repeating(trial, options); ++round) {
       options.exploring = *trial.exploration.better_options;
       trial = run_trial(index_, bench_, callees_, function_, options);
     }
@@ -127,6 +135,7 @@ class Trials {
     options.exploring.trusts_locals = true;
     options.exploring.precision.exact_paths = exact_paths;
     options.unwinder = nullptr;
+    options.runtime = nullptr;
     return explore(options);
   }
 

@@ -78,7 +78,9 @@ class Judge final : public Observer {
   }
 
   bool visit(Path& path, const Instruction& instruction) override {
-    runtime_.visit(path, instruction);
+    if (options_.runtime != nullptr) {
+      runtime_.visit(path, instruction);
+    }
     if (is_steady(path) && !may_be_in_epilog(instruction, path.steady)) {
       note_return(path);
       if (path.episode != 0) {

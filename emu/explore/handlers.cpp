@@ -90,7 +90,8 @@ void Handlers::pads_for(const Instruction& instruction, std::vector<Rva>& pads) 
   // GCC's ranges are shifted by the byte that its personality routine takes off a return address.
   const Rva rva = is_call ? instruction.next() : instruction.rva + (has_call_sites_ ? 1 : 0);
   auto guard = std::ranges::upper_bound(guards_, rva, {}, [](const Guard& one) { return one.range.begin; });
-  while (guard != guards_.begin() && (--guard)->reach > rva) {
+  while (guard != guards_.begin() && std::prev(guard)->reach > rva) {
+    --guard;
     if (guard->range.contains(rva) && (is_call || !guard->needs_call)) {
       pads.push_back(guard->pad);
     }

@@ -163,7 +163,7 @@ class TableReader {
            static_cast<uint64_t>(index - first) < kMostEntries;
          ++index) {
       const Entry kind = classify(index, true);
-      if (kind != Entry::kArm && kind != Entry::kUnused) {
+      if ((kind != Entry::kArm && kind != Entry::kUnused) || is_in_other_routine(index, first)) {
         break;
       }
       last_arm = index;
@@ -182,6 +182,13 @@ class TableReader {
     if (may_count_from_minus_one && classify(-1, true) == Entry::kArm) {
       table_.before = {array_.address(-1), target_at(-1)};
     }
+  }
+
+  /// Hand-written tables lie side by side, and where there are no entries only names part their routines.
+  bool is_in_other_routine(int64_t index, int64_t first) const {
+    const auto routine_of = [this](int64_t one) { return index_.next_named_entry(target_at(one)); };
+    return parts_.is_empty() && routine_of(index) != routine_of(first) &&
+           routine_of(index) != index_.next_named_entry(jump_);
   }
 
   /// If the table were longer, it would go on with these entries.
@@ -240,7 +247,8 @@ class TableReader {
       return Entry::kArm;
     }
     if (parts_.contains(target - 1) || index_.has_empty_entry_at(target)) {
-      return !strict && is_left_out(target) ? Entry::kArm : Entry::kUnused;
+      const bool is_bounded = !strict || array_.entry().indexes.width() < UINT8_MAX;
+      return is_bounded && is_left_out(target) ? Entry::kArm : Entry::kUnused;
     }
     const bool is_near = owner != nullptr
                              ? owner == index_.owner(jump_)

@@ -35,7 +35,7 @@ ValueSet in_place_in_one(const State& left, const State& right, ValueSet wanted)
   return have_same_xmms(left, right) ? values : (left.values_in_place() ^ right.values_in_place()) & wanted;
 }
 
-bool is_any_number(const Value& value, const Facts& facts) {
+[[gnu::always_inline]] inline bool is_any_number(const Value& value, const Facts& facts) {
   return value.is_bare() && Symbols::is_plain(value.symbol) && value.view.bytes() >= 4 &&
          !facts.has_bound_on(value.symbol);
 }

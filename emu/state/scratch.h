@@ -18,11 +18,11 @@ class Scratch : public std::vector<T> {
   }
 
   ~Scratch() {
-    constexpr size_t kMostBytes = size_t{1} << 20U;
+    // NOLINTNEXTLINE(bugprone-sizeof-expression): the items may be pointers.
+    constexpr size_t kMostItems = (size_t{1} << 20U) / sizeof(T);
     this->clear();
     std::vector<std::vector<T>>& rooms = spare_rooms();
-    if (this->capacity() != 0 && this->capacity() * sizeof(T) <= kMostBytes &&
-        rooms.size() < rooms.capacity()) {
+    if (this->capacity() != 0 && this->capacity() <= kMostItems && rooms.size() < rooms.capacity()) {
       rooms.emplace_back().swap(*this);
     }
   }

@@ -2,8 +2,8 @@
 #pragma once
 
 #include "emu/inputs/case_file.h"
-#include "emu/machine/workbench.h"
 #include "emu/machine/stepping_cpu.h"
+#include "emu/machine/workbench.h"
 
 namespace unspool {
 

@@ -93,6 +93,15 @@ TEST(Explorer, AnArmJustPastTheEndOfAnEntryIsExplored) {
       testing::StartsWith("wrong"));
 }
 
+TEST(Explorer, ATableWithoutARangeCheckEndsAtAnotherRoutinesArm) {
+  const Sandbox box;
+  const std::string object = box.assemble("a.obj", R"(.globl f, g
+      f: lea rdx, [rip+.Ltable]; movsxd rax, [rdx+rcx*4]; add rax, rdx; jmp rax; 1: ret
+      g: push rbx; 2: pop rbx; ret
+      .section .rdata, "dr"; .Ltable: .long 1b-.Ltable, 2b-.Ltable)");
+  EXPECT_EQ(function_named(check(load_case(object).module), "f").verdict, Verdict::kCorrect);
+}
+
 TEST(Explorer, AConditionalMoveIsABranchToo) {
   EXPECT_EQ(result_of_body("cmp ecx, 3; jz 1f; cmp ecx, 3; cmovz rsi, rdx; 1:"), "correct");
   EXPECT_THAT(result_of_body("cmp ecx, 3; jz 1f; cmp ecx, 4; cmovz rsi, rdx; 1:"),
