@@ -53,7 +53,7 @@ std::string format_finding(const Console& console, std::string_view file, const 
 }
 
 std::string format_advice(const Console& console, const Finding& finding) {
-  return fmt::format("  {} {}\n  {} {}\n", console.paint(Style::kCyan, "breaks:"), describe(finding.impact),
+  return fmt::format("  {} {}\n  {} {}\n", console.paint(Style::kCyan, "breaks:"), what_breaks(finding),
                      console.paint(Style::kGreen, "fix:"), finding.fix());
 }
 

@@ -139,7 +139,7 @@ class HtmlWriter final : public ReportWriter {
         findings.push_back({{"rule", info(finding.rule).name},
                             {"at", finding.location()},
                             {"message", printable(finding.message)},
-                            {"breaks", share(describe(finding.impact))},
+                            {"breaks", share(what_breaks(finding))},
                             {"fix", share(finding.fix())},
                             {"waived", finding.waiver != Waiver::kNone}});
       }

@@ -71,7 +71,7 @@ class SarifWriter final : public ReportWriter {
         Json& result = add_result(checked, function, finding.location(), static_cast<size_t>(finding.rule),
                                   finding.waiver,
                                   fmt::format("{}. It breaks {}. To fix: {}.", finding.message,
-                                              describe(finding.impact), finding.fix()));
+                                              what_breaks(finding), finding.fix()));
         result["level"] = level_name(finding.level());
         // Functions with no name may share a fingerprint, and SARIF wants them told apart.
         const std::string print =

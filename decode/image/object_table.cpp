@@ -120,6 +120,12 @@ class TableAudit {
              fmt::format("{} is aligned to {} bytes, so linkers may put padding between it and other rows",
                          header.name, header.alignment()));
     }
+    // A linker joins sections whose names differ only from a `$` or a second dot on.
+    if (header.name.substr(0, header.name.find_first_of("$.", 1)) != ".pdata") {
+      report(function, LinkFault::kFlags,
+             fmt::format("{} is not joined to .pdata, so lld-link leaves its rows out of the table",
+                         header.name));
+    }
     if (header.output_flags() != kReadOnlyData) {
       report(
           function, LinkFault::kFlags,

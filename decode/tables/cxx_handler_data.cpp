@@ -39,7 +39,10 @@ class Cxx3Reader {
     for_each_row(info, 20, 8,
                  [this](Bytes row) { tables_.add_address(field<Rva>(row, 0), field<int32_t>(row, 4)); });
     if (!data.catch_funclets.empty()) {
-      data.slots.push_back({"the handler's own state", field<int32_t>(info, 28), 8});
+      data.slots.push_back({.name = "the handler's own state",
+                            .offset = field<int32_t>(info, 28),
+                            .size = 8,
+                            .is_unwind_help = true});
     }
     // A catch funclet has the same data as its parent.
     data.is_for_funclet = std::ranges::count(data.catch_funclets, primary_.entry.begin) > 0;

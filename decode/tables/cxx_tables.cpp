@@ -42,6 +42,7 @@ void CxxTables::add_try(int64_t low, int64_t high, int64_t highest_catch) {
                    "the try block from state {} on has states that do not exist or do not ascend", low);
     return;
   }
+  data_.try_actions.push_back({static_cast<Rva>(low - kNoState), static_cast<Rva>(high + 1 - kNoState)});
   try_ends_.resize(passes_.size());
   try_ends_[low] = std::max(try_ends_[low], high + 1);
 }

@@ -199,6 +199,21 @@ std::optional<Rva> thunk_target(const Module& module, Rva rva) {
   return field<uint16_t>(code, 0) == 0x25ff ? std::optional(rva + 6 + field<Rva>(code, 2)) : std::nullopt;
 }
 
+/// An incremental link puts its own thunk ahead of the import's.
+using RoutineNames = std::array<std::string_view, 3>;
+
+/// The names of a routine and of what it jumps to. Some may be empty.
+RoutineNames names_of(const Module& module, Rva routine) {
+  RoutineNames names;
+  std::optional<Rva> rva = routine;
+  for (size_t count = 0; rva && count < names.size(); ++count) {
+    const Import* import = module.import_at(*rva);
+    names[count] = import != nullptr ? std::string_view(import->name) : module.name_at(*rva);
+    rva = thunk_target(module, *rva);
+  }
+  return names;
+}
+
 }  // namespace
 
 void HandlerData::add_flaw(Flaw::Kind kind, std::string_view text, int64_t value) {
@@ -230,17 +245,25 @@ bool is_callable(const Module& module, Rva rva) {
 }
 
 std::optional<HandlerLayout> layout_by_name(const Module& module, Rva routine) {
-  // An incremental link puts its own thunk ahead of the import's.
-  constexpr int kMostNames = 3;
-  std::optional<Rva> rva = routine;
-  for (int count = 0; rva && count < kMostNames; ++count) {
-    const Import* import = module.import_at(*rva);
-    if (const auto layout = layout_of_name(import != nullptr ? import->name : module.name_at(*rva))) {
+  for (const std::string_view name : names_of(module, routine)) {
+    if (const auto layout = layout_of_name(name)) {
       return layout;
     }
-    rva = thunk_target(module, *rva);
   }
   return std::nullopt;
+}
+
+bool is_custom_handler(const Module& module, Rva routine) {
+  const auto is_kin = [](std::string_view name) {
+    constexpr std::array<std::string_view, 4> kFamilies = {"personality", "C_specific_handler",
+                                                           "CxxFrameHandler", "GSHandlerCheck"};
+    return std::ranges::any_of(kFamilies,
+                               [&](auto part) { return name.find(part) != std::string_view::npos; });
+  };
+  // Cases and disassemblers make up such names for what has none.
+  const auto is_real = [](std::string_view name) { return !name.empty() && !name.starts_with("sub_"); };
+  const RoutineNames names = names_of(module, routine);
+  return std::ranges::any_of(names, is_real) && std::ranges::none_of(names, is_kin);
 }
 
 HandlerData read_handler_data(const Module& module, const Link& primary, HandlerLayout layout) {

@@ -51,6 +51,8 @@ struct HandlerData {
     bool may_be_argument = false;
     /// The funclet in whose frame it lies; zero for the function's own.
     Rva funclet = 0;
+    /// FH3's UnwindHelp, which the function sets to -2 as it starts.
+    bool is_unwind_help = false;
   };
 
   /// Where a /GS handler finds the stack cookie.
@@ -94,6 +96,9 @@ struct HandlerData {
   /// It was read for a catch funclet, which works on its parent's frame.
   bool is_for_funclet = false;
 
+  /// For each try block of C++, the actions of the rows that lie in it.
+  std::vector<Range> try_actions;
+
   bool has_flaw(Flaw::Kind kind) const { return std::ranges::count(flaws, kind, &Flaw::kind) > 0; }
   void add_flaw(Flaw::Kind kind, std::string_view text, int64_t value);
   /// Adds `rva` to one of the lists of funclets, or a flaw if it cannot be called.
@@ -119,6 +124,10 @@ bool is_callable(const Module& module, Rva rva);
 
 /// Nothing unless the routine, or what it jumps to, has the name of a known handler.
 std::optional<HandlerLayout> layout_by_name(const Module& module, Rva routine);
+
+/// Whether the routine has a name, and not that of a known handler or of one of their kin. Its data may then
+/// look like theirs and mean something else.
+bool is_custom_handler(const Module& module, Rva routine);
 
 /// Reads the data of a primary record as a routine with this layout would, and notes its flaws.
 HandlerData read_handler_data(const Module& module, const Link& primary, HandlerLayout layout);

@@ -25,7 +25,10 @@ int64_t read_sleb128(Reader& reader) {
 class LsdaReader {
  public:
   LsdaReader(const Module& module, const Link& primary)
-      : rva_(primary.info.handler_data()), bytes_(module.bytes_at(rva_)), function_(primary.entry.range()) {}
+      : module_(module),
+        rva_(primary.info.handler_data()),
+        bytes_(module.bytes_at(rva_)),
+        function_(primary.entry.range()) {}
 
   HandlerData read() && {
     if (read_header()) {
@@ -44,8 +47,8 @@ class LsdaReader {
   bool read_header() {
     Reader header(bytes_);
     const auto base_encoding = header.read<uint8_t>();
-    const auto type_encoding = header.read<uint8_t>();
-    if (type_encoding != kOmitted) {
+    type_encoding_ = header.read<uint8_t>();
+    if (type_encoding_ != kOmitted) {
       const uint64_t distance = std::min<uint64_t>(read_uleb128(header), UINT32_MAX);
       types_end_ = header.consumed().size() + distance;
     }
@@ -114,25 +117,27 @@ class LsdaReader {
       row.passes = action != 0 ? kFlagAnyHandler : kFlagTerminationHandler;
       // The personality routine looks up the return address less one.
       data_.guards.push_back({{range.begin + 1, range.end + 1}, row.landing_pad});
-      if (action != 0 && !data_.has_flaw(Flaw::kState) && !follow_actions(action - 1)) {
-        data_.add_flaw(Flaw::kState,
-                       "the call site at {:#x} leads to an action or a type that does not exist",
-                       range.begin);
+      if (action != 0 && !data_.has_flaw(Flaw::kState)) {
+        if (const std::optional<std::string_view> flaw = follow_actions(action - 1)) {
+          data_.add_flaw(Flaw::kState, *flaw, range.begin);
+        }
       }
     }
     data_.rows.push_back(row);
   }
 
-  /// Each action is the number of a type, and the distance to the next action.
-  bool follow_actions(uint64_t offset) {
+  /// Each action is the number of a type, and the distance to the next action. Gives the text of a flaw.
+  std::optional<std::string_view> follow_actions(uint64_t offset) {
     constexpr int64_t kSmallestType = 4;
+    constexpr std::string_view kMissing =
+        "the call site at {:#x} leads to an action or a type that does not exist";
     const Bytes table = tail(head(bytes_, types_end_.value_or(bytes_.size())), actions_);
     // No list is longer than its table, unless it is a ring.
     const size_t most_steps = std::min(table.size(), kMostHandlerRows);
-    for (size_t step = 0; step < most_steps; ++step) {
+    for (size_t step = 0; step <= most_steps; ++step) {
       // Many rows may share one long list. What is left of it is taken on trust.
       if (++steps_ > 16 * kMostHandlerRows) {
-        return true;
+        return std::nullopt;
       }
       Reader action(tail(table, offset));
       const int64_t type = read_sleb128(action);
@@ -140,22 +145,42 @@ class LsdaReader {
       const int64_t distance = read_sleb128(action);
       const int64_t types = types_end_ ? static_cast<int64_t>(action.rest().size()) / kSmallestType : 0;
       if (!action.ok() || type > types || (type < 0 && !types_end_)) {
-        return false;
+        return kMissing;
+      }
+      if (type > 0 && is_outside_module(*types_end_ - static_cast<size_t>(type * kSmallestType))) {
+        return "the call site at {:#x} leads to a type that lies outside the image";
       }
       size_ = std::max<size_t>(size_, actions_ + offset + action.consumed().size());
       if (distance == 0) {
-        return true;
+        return std::nullopt;
       }
       offset = link + static_cast<uint64_t>(distance);
     }
-    return false;
+    return "the call site at {:#x} leads to a chain of actions that loops";
   }
 
+  /// Whether the entry of the type table at `offset` points to nothing. Zero catches everything.
+  bool is_outside_module(size_t offset) const {
+    constexpr uint8_t kIndirect = 0x80;
+    constexpr uint8_t kRelativeSdata4 = 0x1b;
+    // A case leaves out the types, which lay somewhere near what it holds.
+    constexpr Rva kFarthestType = 64 << 20;
+    const auto distance = field<Rva>(bytes_, offset);
+    if ((type_encoding_ | kIndirect) != (kRelativeSdata4 | kIndirect) || distance == 0) {
+      return false;
+    }
+    const Rva type = rva_ + static_cast<Rva>(offset) + distance;
+    return module_.section_at(type) == nullptr && module_.import_at(type) == nullptr &&
+           (module_.table_rva != 0 || type > uint64_t{module_.sections.back().range.end} + kFarthestType);
+  }
+
+  const Module& module_;
   Rva rva_;
   Bytes bytes_;
   Range function_;
   HandlerData data_{.format = HandlerData::kLsda};
   uint8_t encoding_ = 0;
+  uint8_t type_encoding_ = kOmitted;
   Bytes call_sites_;
   // Offsets into `bytes_`.
   size_t actions_ = 0;

@@ -106,6 +106,7 @@ ModuleReport ModuleCheck::run() && {
     report.instructions += report.functions.back().instructions;
   }
   std::ranges::stable_sort(report.functions, {}, &FunctionReport::rva);
+  name_link_causes(module_, report);
   if (is_whole) {
     report.instructions = compared_.count();
     bytes_.account(report);

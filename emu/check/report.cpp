@@ -3,6 +3,30 @@
 #include <fmt/format.h>
 
 namespace unspool {
+namespace {
+
+bool is_error_finding(const Finding& finding) {
+  return finding.level() == Level::kError;
+}
+
+/// If the function has lost its row to the linker, makes its error say so. Returns whether it has.
+bool name_link_cause(FunctionReport& function) {
+  const Finding* padding = function.find(Rule::kPdataPadding);
+  const Finding* cause = padding != nullptr ? padding : function.find(Rule::kWrongRelocation);
+  const auto error = std::ranges::find_if(function.findings, is_error_finding);
+  if (cause == nullptr || error == function.findings.end()) {
+    return false;
+  }
+  const Rule rule = error->rule;
+  const bool has_lost_row = rule == Rule::kMissingTableEntry || rule == Rule::kCodeOutsideEntry;
+  if (has_lost_row) {
+    error->message = fmt::format("{}, so Windows finds no row for this code", cause->message);
+    error->advice = cause->fix();
+  }
+  return has_lost_row;
+}
+
+}  // namespace
 
 const Finding* FunctionReport::find(Rule rule) const {
   const auto found = std::ranges::find(findings, rule, &Finding::rule);
@@ -85,6 +109,37 @@ std::string_view describe(Impact impact) {
       "the program itself, which may crash or lose data on Windows (unwinding is not affected)",
   };
   return kPhrases[static_cast<size_t>(impact)];
+}
+
+std::string_view what_breaks(const Finding& finding) {
+  const bool concerns_handler =
+      finding.rule == Rule::kCallBeforeEpilog ||
+      (finding.rule >= Rule::kHandlerNotExecutable && finding.rule <= Rule::kEstablisherFrameVaries);
+  if (concerns_handler && finding.impact == Impact::kExceptions) {
+    return "the handling of exceptions in this function (stack walks are not affected)";
+  }
+  if (concerns_handler && finding.impact == Impact::kFaults) {
+    return "the handling of exceptions that these instructions raise (stack walks are not affected)";
+  }
+  return describe(finding.impact);
+}
+
+void name_link_causes(const Module& module, ModuleReport& report) {
+  if (module.link_faults.empty() || std::ranges::count_if(report.functions, name_link_cause) == 0) {
+    return;
+  }
+  // What a mangled row is read as is no function, and overlaps those that are.
+  const auto is_phantom = [&](const FunctionReport& function) {
+    return !module.is_code(function.rva) &&
+           std::ranges::none_of(function.findings, concerns_linking, &Finding::rule);
+  };
+  if (std::erase_if(report.functions, is_phantom) == 0) {
+    return;
+  }
+  for (FunctionReport& function : report.functions) {
+    std::erase_if(function.findings,
+                  [](const Finding& finding) { return finding.rule == Rule::kEntriesOverlap; });
+  }
 }
 
 }  // namespace unspool

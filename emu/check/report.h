@@ -186,5 +186,10 @@ std::optional<Convention> convention_from_name(std::string_view name);
 std::string_view impact_name(Impact impact);
 /// What a finding of this impact breaks, as a phrase.
 std::string_view describe(Impact impact);
+/// As `describe` of its impact, but a fault of a handler leaves stack walks alone.
+std::string_view what_breaks(const Finding& finding);
+
+/// Where a linker would mangle an object's rows, says so in place of the errors that follow from it.
+void name_link_causes(const Module& module, ModuleReport& report);
 
 }  // namespace unspool

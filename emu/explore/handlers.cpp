@@ -75,6 +75,11 @@ void Handlers::add(const FunctionIndex& index, const Function& function, const P
   }
   std::erase_if(continuations_, [&](Rva rva) { return !parts.contains(rva) || rva == function.entry; });
   sort_unique(continuations_);
+  if (data.format != HandlerData::kUnknown &&
+      is_custom_handler(index.module(), function.primary->info.handler)) {
+    is_guessed_ = has_unknown_format_ = true;
+    return;
+  }
   funclets_.insert(funclets_.end(), data.funclets.begin(), data.funclets.end());
   funclets_.insert(funclets_.end(), data.catch_funclets.begin(), data.catch_funclets.end());
   if (is_first) {

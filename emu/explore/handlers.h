@@ -25,6 +25,8 @@ class Handlers {
   /// Whether the data is GCC's table of call sites.
   bool has_call_sites() const { return has_call_sites_; }
   bool has_unknown_format() const { return has_unknown_format_; }
+  /// Whether the pads and continuations come from a custom handler's data, which only looks familiar.
+  bool is_guessed() const { return is_guessed_; }
 
  private:
   struct Guard {
@@ -44,6 +46,7 @@ class Handlers {
   bool has_own_data_ = false;
   bool has_call_sites_ = false;
   bool has_unknown_format_ = false;
+  bool is_guessed_ = false;
 };
 
 }  // namespace unspool

@@ -27,10 +27,12 @@ void Explorer::raise_exception(const Path& path, const Site& site) {
   if (site.has_pads) {
     graph_.handlers().pads_for(site.instruction, pads);
   }
+  const bool is_guess = graph_.handlers().is_guessed();
+  resumed->guess = is_guess && path.guess == Guess::kNothing ? Guess::kTarget : path.guess;
   for (const Rva pad : pads) {
     turn(schedule_.copy(*resumed), pad, Turn::kException);
   }
-  if (is_call || takes_label(site.instruction)) {
+  if (is_call || is_guess || takes_label(site.instruction)) {
     note_origin(thrown_, *resumed);
   }
   schedule_.release(std::move(resumed));

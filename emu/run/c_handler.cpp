@@ -1,4 +1,5 @@
 // __C_specific_handler, the language handler of __try, __except and __finally.
+#include "decode/tables/handler_data.h"
 #include "emu/run/dispatcher.h"
 #include "emu/run/services.h"
 
@@ -30,6 +31,12 @@ class ScopeHandler {
     const auto count = call_.get<uint32_t>(dispatcher_.handler_data);
     for (uint32_t index = dispatcher_.scope_index; index < count && !call_.fault(); ++index) {
       const auto scope = call_.get<Scope>(dispatcher_.handler_data + 4 + (index * sizeof(Scope)));
+      if (count > kMostHandlerRows && (index == kMostHandlerRows || !may_be_code(scope.range.begin))) {
+        process_.end(RunReport::kFailed,
+                     fmt::format("the scope table for {} claims {} rows, and row {} is not a range of code",
+                                 process_.place(dispatcher_.control_pc), count, index));
+        return std::nullopt;
+      }
       if (!scope.range.contains(dispatcher_.control_pc - dispatcher_.image_base)) {
         continue;
       }
@@ -52,6 +59,22 @@ class ScopeHandler {
   uint64_t address(Rva rva) const { return dispatcher_.image_base + rva; }
   SystemFrame own_frame() const { return {SystemFrame::kCallback, call_.caller()}; }
 
+  /// Only the image says where its code is. A JIT's may be anywhere.
+  bool may_be_code(Rva rva) const {
+    const Module& image = *process_.image.module;
+    return dispatcher_.image_base != image.image_base || is_callable(image, rva);
+  }
+
+  /// Ends the run if the funclet is not code. Its fault would come back to this row until the stack is full.
+  bool can_call(const Scope& scope) {
+    if (!may_be_code(scope.handler)) {
+      process_.end(RunReport::kFailed,
+                   fmt::format("the scope table for {} names {:#x} as a funclet, which is not code",
+                               process_.place(dispatcher_.control_pc), scope.handler));
+    }
+    return !process_.has_ended();
+  }
+
   bool is_where_unwind_ends(const Scope& scope) const {
     const uint64_t target = dispatcher_.target_ip - dispatcher_.image_base;
     return (record_.flags & ExceptionRecord::kTargetUnwind) != 0 &&
@@ -59,6 +82,9 @@ class ScopeHandler {
   }
 
   bool run_finally(const Scope& scope, uint32_t index) {
+    if (!can_call(scope)) {
+      return false;
+    }
     // If the block raises, the next pass must not run it again.
     call_.put(dispatcher_at_ + offsetof(DispatcherRecord, scope_index), index + 1);
     process_.trace("__finally {}", process_.place(address(scope.handler)));
@@ -68,6 +94,9 @@ class ScopeHandler {
   std::optional<int32_t> filter(const Scope& scope) {
     if (scope.handler == 1) {
       return 1;
+    }
+    if (!can_call(scope)) {
+      return std::nullopt;
     }
     const uint64_t pointers = process_.reserve(16);
     call_.put(pointers, std::array{record_at_, call_.argument(2)});

@@ -26,7 +26,8 @@ class JitDoctor {
       return *cause;
     }
     if (table == added_.end()) {
-      return "no function table covers this code: register one with RtlAddFunctionTable";
+      return useless_table().value_or(
+          "no function table covers this code: register one with RtlAddFunctionTable");
     }
     return lost_row(*table->module).value_or(wrong_row(*table));
   }
@@ -42,6 +43,26 @@ class JitDoctor {
   std::optional<std::string> lost_row(const Module& module) const {
     const std::optional<LostRow> lost = LostRows(module).at(static_cast<Rva>(rip_ - module.image_base));
     return lost ? std::optional(fmt::format("{}: {}", lost->cause, lost->advice)) : std::nullopt;
+  }
+
+  /// A table that was meant for this code, and covers none of it.
+  std::optional<std::string> useless_table() const {
+    for (const Added& table : added_ | std::views::reverse) {
+      const uint64_t base = table.module->image_base;
+      for (const RuntimeFunction& row : table.module->table) {
+        if (base + row.begin == found_.entered_at && row.end <= rip_ - base) {
+          return fmt::format(
+              "the row {:#x}-{:#x} of {} ends before this code: EndAddress is an RVA past the last byte, not "
+              "a length",
+              row.begin, row.end, name_of(table));
+        }
+      }
+      if (!table.is_callback && table.module->table.empty() && rip_ - base <= UINT32_MAX) {
+        return fmt::format("{} was registered with a count of 0: give RtlAddFunctionTable the number of rows",
+                           name_of(table));
+      }
+    }
+    return std::nullopt;
   }
 
   /// The row that the walk used or, if the walk failed, the one that it failed on.

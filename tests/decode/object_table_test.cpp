@@ -76,6 +76,20 @@ TEST_F(ObjectTable, ATableThatIsNotReadOnlyData) {
   EXPECT_EQ(link(kLldLink + "a.obj"), "0 rows");
 }
 
+TEST_F(ObjectTable, ATableWithAnotherName) {
+  EXPECT_THAT(assemble(".section .pdata2,\"dr\"; .rva f, .Lh, .Lx"),
+              HasSubstr(".pdata2 is not joined to .pdata"));
+  EXPECT_EQ(link(kLldLink + "a.obj"), "0 rows");
+  EXPECT_THAT(assemble(".section .pdata.cold,\"dr\"; .rva f, .Lh, .Lx"), Not(HasSubstr("[pdata-flags]")));
+  EXPECT_EQ(link(kLldLink + "a.obj"), "1 rows");
+}
+
+TEST_F(ObjectTable, ALostRowIsBlamedOnItsCause) {
+  const std::string report = assemble(kReadOnlyTable + ".long 0; .rva f, .Lh, .Lx; .long 0, 0");
+  EXPECT_THAT(report, HasSubstr("error: padding puts the row of f"));
+  EXPECT_THAT(report, Not(HasSubstr("[entry-out-of-range]")));
+}
+
 TEST_F(ObjectTable, AComdatFunctionNeedsAnAssociativeTable) {
   EXPECT_THAT(assemble(kReadOnlyTable + ".rva f, .Lh, .Lx", kComdat), HasSubstr("[pdata-not-associative]"));
   EXPECT_EQ(link(kLldLink + "a.obj b.obj"), "refused");

@@ -52,6 +52,21 @@ TEST(MisalignedCall, IsFoundAfterRspHasMoved) {
             "");
 }
 
+TEST(MisalignedCall, IsFoundOnOnePathOfSeveral) {
+  const std::string call = "\nsub rsp, 0x20\ncall puts";
+  for (const char* body : {"test ecx, ecx\njz 1f\npush rcx\n1:", "test ecx, ecx\njnz 1f\npush rcx\n1:",
+                           "1: push rcx\ndec ecx\njnz 1b", "and ecx, 0xf8\nsub rsp, rcx"}) {
+    EXPECT_EQ(stack_rules_of(with_frame_register(body + call)), "misaligned-call") << body;
+  }
+  for (const char* body :
+       {"test ecx, ecx\njz 1f\npush rcx\n1: test ecx, ecx\njz 2f\npush rcx\n2:",
+        "1: push rcx\npush rcx\ndec ecx\njnz 1b", "1: push rcx\ndec ecx\njnz 1b\nand rsp, -16",
+        "test cl, 1\njz 1f\npush rcx\n1: push rcx\ndec ecx\njnz 1b", "and ecx, 0xf0\nsub rsp, rcx",
+        "and ecx, 0xf8\nsub rsp, rcx\nand rsp, -16"}) {
+    EXPECT_EQ(stack_rules_of(with_frame_register(body + call)), "") << body;
+  }
+}
+
 TEST(MisalignedCall, DependsOnWhatTheCalleeDoes) {
   const std::string caller = framed("f", 0x20, "call g");
   EXPECT_EQ(stack_rules_of(caller + "g: lea eax, [rcx+1]\nret"), "");
@@ -109,6 +124,18 @@ TEST(DataInHomeArea, IsFoundWhereItsAddressIsPassed) {
             "");
 }
 
+TEST(DataInHomeArea, NeedsAPathThatTheBranchesAllow) {
+  const auto rules = [](const std::string& skip) {
+    return stack_rules_of(
+        ".globl f\n.seh_proc f\nf: push rbx\n.seh_pushreg rbx\nsub rsp, 0x20\n.seh_stackalloc 0x20\n"
+        ".seh_endprologue\nmov ebx, ecx\nmov [rsp+8], rcx\ntest ebx, ebx\njz 1f\ncall puts\n1: test ebx, "
+        "ebx\n" +
+        skip + " 2f\nmov rax, [rsp+8]\n2: add rsp, 0x20\npop rbx\nret\n.seh_endproc\n");
+  };
+  EXPECT_EQ(rules("jz"), "data-in-home-area");
+  EXPECT_EQ(rules("jnz"), "");
+}
+
 TEST(DataInHomeArea, MayLieThereBetweenCalls) {
   EXPECT_EQ(stack_rules_of(
                 framed("f", 0x28, "1: mov [rsp], edx\nmov ecx, [rsp]\ncall puts\ntest eax, eax\njnz 1b")),
@@ -143,6 +170,16 @@ TEST(DataBelowRsp, IsFoundHoweverItGetsThere) {
   EXPECT_EQ(stack_rules_of(
                 with_frame_register("sub rsp, 8\nmov [rsp], rcx\nadd rsp, 8\nsub rsp, 8\nmov rax, [rsp]")),
             "data-below-rsp");
+}
+
+TEST(DataBelowRsp, IsFoundThroughAnIndex) {
+  EXPECT_EQ(stack_rules_of(leaf(
+                "xor eax, eax\n1: mov [rsp+rax-16], cl\ninc eax\ncmp eax, 16\njb 1b\nmov rax, [rsp-16]")),
+            "data-below-rsp");
+  EXPECT_EQ(stack_rules_of(leaf("and ecx, 3\nmovups [rsp-24], xmm0\nmov eax, [rsp+rcx*4-24]")),
+            "data-below-rsp");
+  // The index counts from one.
+  EXPECT_EQ(stack_rules_of(leaf("mov [rsp-8], rax\nmov rax, [rsp+rcx*8-8]")), "");
 }
 
 TEST(DataBelowRsp, ProbesAndFencesKeepNothingThere) {
@@ -209,6 +246,18 @@ TEST(MissingStackProbe, IsFoundWhereTheInputsDecideTheSize) {
   EXPECT_EQ(stack_rules_of(
                 with_frame_register("mov rax, rcx\nand rax, -16\ncall __chkstk\nsub rsp, rax\ncall puts")),
             "");
+}
+
+TEST(MissingStackProbe, IsFoundInOtherShapesOfAllocation) {
+  for (const char* body : {"mov rax, rsp\nsub rax, rcx\nand rax, -16\nmov rsp, rax",
+                           "neg rcx\nlea rsp, [rsp+rcx*8]\nand rsp, -16", "and rsp, -0x10000",
+                           "sub rsp, 0x1000\nprefetcht0 [rsp]\nsub rsp, 0x1000\nprefetcht0 [rsp]"}) {
+    EXPECT_EQ(stack_rules_of(with_frame_register(std::string(body) + "\nsub rsp, 0x20\ncall puts")),
+              "missing-stack-probe")
+        << body;
+  }
+  EXPECT_THAT(stack_rules_of(with_frame_register("mov rax, [rdx]\nsub rax, rcx\nmov rsp, rax\ncall puts")),
+              Not(HasSubstr("probe")));
 }
 
 TEST(StackUse, IsNotCheckedUnderAPrivateConvention) {

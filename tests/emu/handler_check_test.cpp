@@ -55,6 +55,69 @@ TEST(HandlerRanges, MustBeginBeforeTheyEnd) {
   EXPECT_EQ(scope_rules("1: call g\nnop\n2:", scope("2b", "1b")), "handler-range-order");
 }
 
+TEST(HandlerRanges, AnEmptyScopeBeforeACallHandlesNothing) {
+  EXPECT_EQ(scope_rules("1: call g\nnop", scope("1b", "1b")), "handler-range-order");
+  EXPECT_EQ(scope_rules("1: xor eax, eax", scope("1b", "1b")), "");
+}
+
+/// FH3 data with one try block from label 1 to `end`, whose funclet stores its parent's frame at 0x38.
+std::string fh3_rules(const std::string& body, const std::string& end, int help = 0x28, int parent = 0x38) {
+  const std::string data = fmt::format(
+      ".rva 4f\n4: .long 0x19930522, 2\n.rva 5f\n.long 1\n.rva 6f\n.long 2\n.rva 8f\n.long {}, 0, 1\n"
+      "5: .long -1, 0, -1, 0\n6: .long 0, 0, 1, 1\n.rva 7f\n7: .long 0, 0, 0\n.rva block\n.long {}\n"
+      "8: .rva 1b\n.long 0\n.rva {}\n.long -1",
+      help, parent, end);
+  return rules_of(report_of(
+      handled("f", "__CxxFrameHandler3", "mov qword ptr [rsp+0x28], -2\n" + body, data) +
+      ".seh_proc block\nblock: mov [rsp+0x10], rdx\nsub rsp, 0x28\n.seh_stackalloc 0x28\n.seh_endprologue\n"
+      "lea rax, [rip+9b]\nadd rsp, 0x28\nret\n.seh_endproc\n"));
+}
+
+TEST(HandlerRanges, ATryBlockMustCoverSomeCall) {
+  EXPECT_EQ(fh3_rules("1: call g\n2: nop", "2b"), "handler-range-ends-at-call");
+  EXPECT_EQ(fh3_rules("1: call g\n2: nop", "2b+1"), "");
+  // As MSVC does after a call that cannot throw.
+  EXPECT_EQ(fh3_rules("1: call g\ncall h\n2: nop", "2b"), "");
+}
+
+TEST(HandlerSlots, MustBeWhereTheCodeStoresThem) {
+  EXPECT_EQ(fh3_rules("1: call g\nnop\n2: nop", "2b", 0x20), "handler-bad-frame-offset");
+  EXPECT_EQ(fh3_rules("1: call g\nnop\n2: nop", "2b", 0x28, 0x40), "handler-bad-frame-offset");
+}
+
+TEST(HandlerActions, ALoopAndAWildTypeAreNamed) {
+  const auto message = [](const std::string& next, const std::string& type) {
+    const std::string data =
+        fmt::format(".byte 0xff, 0x9b, 12, 1, 4, 4, 5, 10, 1, 1, {}\n.long {}", next, type);
+    return describe({{report_of(handled("f", "__gxx_personality_seh0", "call g\nnop\nnop", data))}});
+  };
+  EXPECT_EQ(message("0", "0"), "");
+  EXPECT_THAT(message("0x7f", "0"), HasSubstr("a chain of actions that loops"));
+  EXPECT_THAT(message("0", "0x7000000"), HasSubstr("a type that lies outside the image"));
+}
+
+TEST(Handlers, TheirFaultsLeaveStackWalksAlone) {
+  const FunctionReport function =
+      report_of(handled("f", "__C_specific_handler", "1: call g\n2: nop", scope("1b", "2b")));
+  EXPECT_THAT(std::string(what_breaks(function.findings.at(0))), HasSubstr("stack walks are not affected"));
+}
+
+TEST(Handlers, DataOfACustomHandlerIsNotJudgedByItsShape) {
+  const auto report = [](const std::string& body, const std::string& data) {
+    return report_of(handled("f", "own_handler", body, data) + "own_handler: ret\n");
+  };
+  const std::string resumes = "1: mov eax, [rcx]\n2: jmp 9f\n3: mov eax, 3";
+  for (const FunctionReport& function :
+       {report("1: call g\n2: nop", scope("1b", "2b")), report(resumes, ".long 1\n.rva 1b, 2b, 3b, 9b")}) {
+    EXPECT_EQ(rules_of(function), "");
+    EXPECT_EQ(function.verdict, Verdict::kCorrect);
+    EXPECT_TRUE(function.has_unchecked_handler_data);
+  }
+  // Nothing says that the handler goes to this pad, whose frame would be wrong.
+  EXPECT_EQ(report("1: call g\nnop\n2: jmp 9f\n3: push rax\nnop\npop rax", scope("1b", "2b", "3b")).verdict,
+            Verdict::kInconclusive);
+}
+
 TEST(HandlerTargets, MustBeInTheBodyOrStartAFunction) {
   const std::string body = "1: call g\nnop\n2:";
   EXPECT_THAT(scope_rules(body, scope("1b", "2b", "f")), HasSubstr("handler-bad-target"));
@@ -73,16 +136,16 @@ TEST(Handlers, DataOfAnUnknownShapeIsNotChecked) {
 TEST(Handlers, LabelsAreNotTakenForFh4Data) {
   // These bytes would be a header with no maps, and then an address of the code.
   const FunctionReport function =
-      report_of(handled("f", "own_handler", "jmp 9f\n1: .byte 0\n.rva 2f\n2: .byte 2, 0, 8", ".rva 1b"));
+      report_of(handled("f", "sub_1234", "jmp 9f\n1: .byte 0\n.rva 2f\n2: .byte 2, 0, 8", ".rva 1b"));
   EXPECT_EQ(rules_of(function), "");
   EXPECT_TRUE(function.has_unchecked_handler_data);
 }
 
 TEST(Handlers, ANamelessRoutineTakesWhatMostOfItsFunctionsGiveIt) {
   const std::string body = "1: call g\nnop\n2:";
-  const std::string broken = handled("f", "own_handler", body, ".long 0x7fffffff");
-  const std::string one = handled("a", "own_handler", body, scope("1b", "2b"));
-  const std::string other = handled("b", "own_handler", body, scope("1b", "2b"));
+  const std::string broken = handled("f", "sub_1234", body, ".long 0x7fffffff");
+  const std::string one = handled("a", "sub_1234", body, scope("1b", "2b"));
+  const std::string other = handled("b", "sub_1234", body, scope("1b", "2b"));
   EXPECT_EQ(rules_of(report_of(broken + one)), "");
   EXPECT_EQ(rules_of(report_of(broken + one + other)), "handler-data-malformed");
 }

@@ -30,7 +30,9 @@ TEST(Jit, EachMistakeOfARegistrationIsNamed) {
                                            "has a wrong record, at RVA 0x30",
                                            "has a wrong record: ",
                                            "stops at the empty row",
-                                           "no function table covers this code"};
+                                           "no function table covers this code",
+                                           "not a length",
+                                           "a count of 0"};
   const std::vector<RunReport> reports = run_with_each("careless_jit.c", "careless", causes.size());
   for (size_t mistake = 0; mistake < causes.size(); ++mistake) {
     const std::vector<std::string>& found = reports[mistake].mismatches;
@@ -38,6 +40,23 @@ TEST(Jit, EachMistakeOfARegistrationIsNamed) {
     ASSERT_EQ(found.empty(), causes[mistake].empty()) << mistake;
     EXPECT_THAT(found.empty() ? "" : found.front(), HasSubstr(causes[mistake])) << mistake;
   }
+}
+
+TEST(ScopeTable, OneOfGarbageEndsTheRunAtOnce) {
+  const auto reason = [](const std::string& data) {
+    const Module module =
+        load_case(
+            Sandbox().assemble(
+                "a.obj",
+                ".globl f\n.seh_proc f\nf: .seh_handler __C_specific_handler, @except\nsub rsp, 0x28\n"
+                ".seh_stackalloc 0x28\n.seh_endprologue\n1: ud2\n2: add rsp, 0x28\nret\n.seh_handlerdata\n" +
+                    data + "\n.text\n.seh_endproc\n"))
+            .module;
+    Workbench bench;
+    return run_function(module, {.entry = resolve_selector(module, "f").at(0)}, bench).value().reason;
+  };
+  EXPECT_THAT(reason(".long -1, 0, -1, 5, 5"), HasSubstr("claims 4294967295 rows"));
+  EXPECT_THAT(reason(".long 1\n.rva 1b, 2b\n.long 5\n.rva 2b"), HasSubstr("names 0x5 as a funclet"));
 }
 
 TEST(Fiber, DispatchNeedsAnAlignedFrameInsideTheStackBoundsOfTheTeb) {

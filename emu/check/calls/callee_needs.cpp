@@ -100,7 +100,41 @@ class HabitStudy final : public Observer {
   std::set<Rva> noted_;
 };
 
+/// Passes on what an exploration shows, and takes each callee to keep the convention.
+class PathWatch final : public Observer {
+ public:
+  PathWatch(Callees& callees, const CalleeNeeds::PathVisit& visit) : callees_(callees), visit_(visit) {}
+
+  bool visit(Path& path, const Instruction& instruction) override {
+    if (instruction.form != nullptr && path.guess == Guess::kNothing) {
+      visit_(path, instruction);
+    }
+    return true;
+  }
+
+  void leave(const Path& /*path*/, const Instruction& /*instruction*/, Exit /*exit*/,
+             std::optional<Rva> /*target*/) override {}
+
+  CallEffects effects_of(const Path& /*path*/, const Instruction& call, std::optional<Rva> target) override {
+    return callees_.is_stack_probe(call) ? callees_.effects_of(call, target) : CallEffects();
+  }
+
+ private:
+  Callees& callees_;
+  const CalleeNeeds::PathVisit& visit_;
+};
+
 }  // namespace
+
+bool CalleeNeeds::explore_exactly(const Function& function, const PathVisit& visit) {
+  constexpr unsigned kExactPaths = 16;
+  ExploreOptions options;
+  options.precision.exact_paths = kExactPaths;
+  PathWatch watch(callees_, visit);
+  const Exploration exploration =
+      Explorer(index_, bench_, function, options).run(entry_state({}, UINT32_MAX), watch);
+  return !exploration.ledger.has(Assumption::kTooManySteps);
+}
 
 const CalleeHabits* KnownHabits::find(Key key) const {
   const std::scoped_lock lock(mutex_);

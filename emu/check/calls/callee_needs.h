@@ -1,5 +1,6 @@
 #pragma once
 
+#include <functional>
 #include <mutex>
 
 #include "emu/check/calls/stack_log.h"
@@ -55,6 +56,11 @@ class CalleeNeeds {
   HomeBytes overwritten_by(const Instruction& call, const CallSite& site);
   /// By its name, or by what follows the call.
   bool is_stack_probe(const Instruction& call, std::optional<Rva> target) const;
+
+  using PathVisit = std::function<void(Path& path, const Instruction& instruction)>;
+  /// Explores a function again with its paths kept apart, and shows each instruction on those that are not
+  /// guessed. Returns false if that has not covered the function.
+  bool explore_exactly(const Function& function, const PathVisit& visit);
 
  private:
   using Transfer = CalleeHabits::Transfer;

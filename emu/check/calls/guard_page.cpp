@@ -58,6 +58,32 @@ uint32_t unbounded_after(const Instruction& instruction, uint32_t before) {
   return passes_on ? before | form.gprs_out : before & ~form.gprs_out;
 }
 
+/// Likewise for the registers from which such a size has been taken away, as from a copy of RSP.
+uint32_t lowered_after(const Instruction& instruction, uint32_t sizes, uint32_t before) {
+  const Form& form = *instruction.form;
+  const auto is_in = [](uint32_t registers, const Operand& operand) {
+    return operand.kind == Operand::kGpr && (registers & gpr_bit(operand.reg)) != 0;
+  };
+  const bool subtracts = instruction.is(ZYDIS_MNEMONIC_SUB);
+  const bool lowers = (instruction.is(ZYDIS_MNEMONIC_NEG) && is_in(sizes, form.first)) ||
+                      (subtracts && is_in(sizes, form.second) && !is_in(sizes, form.first)) ||
+                      (subtracts && is_in(before, form.first) && form.second.kind == Operand::kImmediate);
+  return lowers ? before | form.gprs_out : unbounded_after(instruction, before);
+}
+
+/// Whether it rounds RSP down to a multiple of more than a page.
+bool realigns_far(const Instruction& instruction) {
+  return instruction.is(ZYDIS_MNEMONIC_AND) && instruction.form->first.is_gpr(kRsp) &&
+         instruction.immediate < -kStackPageSize;
+}
+
+Finding unprobed(const Instruction& instruction, std::string_view cause) {
+  return {.rule = Rule::kMissingStackProbe,
+          .impact = Impact::kExecution,
+          .message = fmt::format("{}, and nothing probes the pages in between", cause),
+          .rvas = {instruction.rva}};
+}
+
 class GuardPageCheck {
  public:
   GuardPageCheck(const StackLog& log, const Function& function, const CalleeNeeds& needs)
@@ -86,33 +112,32 @@ class GuardPageCheck {
   }
 
   /// Follows the arguments down the first way through the function, to an allocation of that size. Where a
-  /// size comes from elsewhere it is mostly small, for reasons that the code does not show. Which probe
-  /// serves which allocation is not followed: any one in the function is taken to serve all.
+  /// size comes from elsewhere it is mostly small, for reasons that the code does not show.
   std::optional<Finding> check_open_allocations() const {
-    const auto is_probe_call = [this](const CallSite& call) { return is_probe(call); };
-    const auto reads_limit = [](const Site& site) { return reads_stack_limit(site.instruction); };
-    // MKL allocates first, and then touches RSP plus each multiple of a page.
-    const auto touches_page = [](const StackUse& use) {
-      const int64_t distance =
-          use.size != 0 && use.rsp.area != 0 ? use.address.above(use.rsp).value_or(0) : 0;
-      return distance > 0 && distance % kStackPageSize == 0;
-    };
-    if (has_page_steps() || std::ranges::any_of(log_.uses(), touches_page) ||
-        std::ranges::any_of(log_.calls(), is_probe_call) || std::ranges::any_of(sites_, reads_limit)) {
+    if (has_any_probe()) {
       return std::nullopt;
     }
     uint32_t sizes = gpr_bit(kRcx) | gpr_bit(kRdx) | gpr_bit(kR8) | gpr_bit(kR9);
+    uint32_t lowered = 0;
     for (SiteId id = log_.graph().find(function_.start); id != kNoIndex && sites_[id].is_visited;
          id = sites_[id].next) {
       const Instruction& instruction = sites_[id].instruction;
-      if (allocates_by_register(instruction) && (sizes & gpr_bit(instruction.form->second.reg)) != 0) {
-        return Finding{
-            .rule = Rule::kMissingStackProbe,
-            .impact = Impact::kExecution,
-            .message = "an argument decides how far this lowers RSP, and nothing probes the pages in between",
-            .rvas = {instruction.rva}};
+      lowered = lowered_after(instruction, sizes, lowered);
+      if ((lowered & gpr_bit(kRsp)) != 0 && (allocates_by_register(instruction) || !log_.has_other_stack())) {
+        return unprobed(instruction, "an argument decides how far this lowers RSP");
       }
-      sizes = unbounded_after(instruction, sizes);
+      sizes = unbounded_after(instruction, sizes) & ~gpr_bit(kRsp);
+    }
+    return std::nullopt;
+  }
+
+  std::optional<Finding> check_realignments() const {
+    for (const StackUse& use : log_.uses()) {
+      if (const Instruction& instruction = sites_[use.site].instruction; realigns_far(instruction)) {
+        return has_any_probe()
+                   ? std::nullopt
+                   : std::optional(unprobed(instruction, "this may lower RSP by more than a page"));
+      }
     }
     return std::nullopt;
   }
@@ -122,6 +147,20 @@ class GuardPageCheck {
 
   static bool skips_guard(int64_t address, int64_t lowest) {
     return lowest >= kEverything + (2 * kStackPageSize) && address < lowest - kStackPageSize;
+  }
+
+  /// Which probe serves which allocation is not followed: any one in the function is taken to serve all.
+  bool has_any_probe() const {
+    const auto is_probe_call = [this](const CallSite& call) { return is_probe(call); };
+    const auto reads_limit = [](const Site& site) { return reads_stack_limit(site.instruction); };
+    // MKL allocates first, and then touches RSP plus each multiple of a page.
+    const auto touches_page = [](const StackUse& use) {
+      const int64_t distance =
+          use.size != 0 && use.rsp.area != 0 ? use.address.above(use.rsp).value_or(0) : 0;
+      return distance > 0 && distance % kStackPageSize == 0;
+    };
+    return has_page_steps() || std::ranges::any_of(log_.uses(), touches_page) ||
+           std::ranges::any_of(log_.calls(), is_probe_call) || std::ranges::any_of(sites_, reads_limit);
   }
 
   bool has_page_steps() const {
@@ -240,7 +279,10 @@ std::optional<Finding> find_missing_probe(const StackLog& log, const Function& f
     return std::min(use.rsp.offset, use.address.offset) <= -kStackPageSize;
   });
   GuardPageCheck check(log, function, needs);
-  const std::optional<Finding> finding = is_deep ? check.check_fixed_frames() : std::nullopt;
+  std::optional<Finding> finding = is_deep ? check.check_fixed_frames() : std::nullopt;
+  if (!finding && log.has_aligned_area()) {
+    finding = check.check_realignments();
+  }
   return finding || !log.has_open_area() ? finding : check.check_open_allocations();
 }
 

@@ -44,6 +44,36 @@ class LossSearch {
     return losses;
   }
 
+  /// The search takes every edge, though one branch may rule out another. This follows the bytes down exact
+  /// paths, and forgets those that none of them loses.
+  void drop_impossible(std::vector<Loss>& losses, const Readers& readers, const Function& function,
+                       CalleeNeeds& needs) const {
+    std::vector<Place> bytes;
+    std::ranges::transform(losses, std::back_inserter(bytes), &Loss::byte);
+    sort_unique(bytes);
+    if (bytes.empty() || bytes.size() > std::numeric_limits<RegisterSet>::digits) {
+      return;
+    }
+    std::set<Place> lost;
+    // `watched` has a bit for each byte that a hazard has come over since it was stored.
+    const bool is_whole = needs.explore_exactly(function, [&](Path& path, const Instruction& instruction) {
+      const SiteId site = log_.graph().find(instruction.rva);
+      if (site == kNoIndex || log_.use(site).site == kNoIndex) {
+        return;
+      }
+      for (size_t index = 0; index < bytes.size(); ++index) {
+        const RegisterSet bit = RegisterSet{1} << index;
+        path.watched |= is_hazard_(site, bytes[index]) ? bit : 0;
+        if (((path.watched & bit) != 0 || !path.is_exact) &&
+            std::ranges::count(readers.at(bytes[index]), site) > 0) {
+          lost.insert(bytes[index]);
+        }
+        path.watched &= log_.use(site).writes && stores(site, bytes[index]) ? ~bit : ~RegisterSet{0};
+      }
+    });
+    std::erase_if(losses, [&](const Loss& loss) { return is_whole && !lost.contains(loss.byte); });
+  }
+
  private:
   /// The byte is live before `site` runs.
   struct Step {
@@ -94,7 +124,9 @@ class LossSearch {
       return (call->arguments & home_bytes(use.rsp, byte, 1)) != 0;
     }
     const int64_t distance = byte.above(use.address).value_or(-1);
-    return use.writes && !use.wanders && distance >= 0 && distance < use.size;
+    // The first round of a loop is sure to store where it was seen to.
+    const bool is_placed = !use.wanders || (!use.rsp_varies && use.address.above(use.rsp).value_or(0) < 0);
+    return use.writes && is_placed && distance >= 0 && distance < use.size;
   }
 
   const StackLog& log_;
@@ -104,6 +136,23 @@ class LossSearch {
 
 bool is_plain_read(const StackUse& use) {
   return use.reads && !use.wanders && !use.rsp_varies;
+}
+
+/// Where a read starts, if it is at a fixed place or goes through an array below RSP.
+std::optional<Place> first_byte_read(const StackLog& log, const StackUse& use) {
+  if (!use.reads || use.rsp_varies) {
+    return std::nullopt;
+  }
+  if (use.size != 0) {
+    const bool is_placed = !use.wanders || use.address.above(use.rsp).value_or(0) < 0;
+    return is_placed ? std::optional(use.address) : std::nullopt;
+  }
+  // An index that counts from one gives a displacement of one element below the array.
+  const Instruction& instruction = log.graph().sites()[use.site].instruction;
+  const MemoryOperand& memory = instruction.form->memory;
+  return memory.base == kRsp && instruction.displacement < -std::max<int>(memory.scale, memory.size)
+             ? std::optional(Place{use.rsp.area, wrapping_add(use.rsp.offset, instruction.displacement)})
+             : std::nullopt;
 }
 
 Rva rva_of(const StackLog& log, SiteId site) {
@@ -181,9 +230,10 @@ std::optional<Finding> find_data_below_rsp(const StackLog& log) {
   const std::map<uint64_t, int64_t> tops = exposed_depths(log);
   Readers readers;
   for (const StackUse& use : tops.empty() ? std::span<const StackUse>() : log.uses()) {
-    const auto top = is_plain_read(use) ? tops.find(use.address.area) : tops.end();
-    if (top != tops.end() && use.address.offset < top->second) {
-      readers[use.address].push_back(use.site);
+    const std::optional<Place> byte = first_byte_read(log, use);
+    const auto top = byte ? tops.find(byte->area) : tops.end();
+    if (byte && top != tops.end() && byte->offset < top->second) {
+      readers[*byte].push_back(use.site);
     }
   }
   if (readers.empty()) {
@@ -201,7 +251,8 @@ std::optional<Finding> find_data_below_rsp(const StackLog& log) {
   });
 }
 
-std::optional<Finding> find_data_in_home_area(const StackLog& log, CalleeNeeds& needs) {
+std::optional<Finding> find_data_in_home_area(const StackLog& log, const Function& function,
+                                              CalleeNeeds& needs) {
   const Readers readers = readers_of_home_areas(log, needs);
   if (readers.empty()) {
     return std::nullopt;
@@ -216,7 +267,9 @@ std::optional<Finding> find_data_in_home_area(const StackLog& log, CalleeNeeds& 
     }
     return bit != 0 && (overwritten[site] & bit) != 0;
   };
-  const std::vector<Loss> losses = LossSearch(log, is_overwritten).run(readers);
+  LossSearch search(log, is_overwritten);
+  std::vector<Loss> losses = search.run(readers);
+  search.drop_impossible(losses, readers, function, needs);
   return finding_of(log, Rule::kDataInHomeArea, losses, &Loss::hazard, [&](const Loss& loss) {
     return fmt::format("the callee may overwrite [rsp{:+#x}], which is set at {:#x} and used at {:#x}",
                        loss.byte.above(log.use(loss.hazard).rsp).value_or(0), rva_of(log, loss.store),

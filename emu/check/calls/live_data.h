@@ -10,6 +10,7 @@ namespace unspool {
 std::optional<Finding> find_data_below_rsp(const StackLog& log);
 
 /// A value is stored, lies in the home area of a callee that may overwrite it, and is read or passed on.
-std::optional<Finding> find_data_in_home_area(const StackLog& log, CalleeNeeds& needs);
+std::optional<Finding> find_data_in_home_area(const StackLog& log, const Function& function,
+                                              CalleeNeeds& needs);
 
 }  // namespace unspool

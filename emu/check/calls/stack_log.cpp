@@ -49,6 +49,7 @@ void StackLog::note_again(StackUse& use, const Instruction& instruction, const S
   use.rsp_varies = use.rsp_varies || !has_same_rsp;
   if (use.call != kNoIndex && calls_[use.call].misalignment != misalignment_of(state.rsp())) {
     calls_[use.call].misalignment = 0;
+    calls_[use.call].alignment_varies = calls_[use.call].alignment_varies || !has_same_rsp;
   }
   const MemoryOperand& memory = instruction.form->memory;
   if (use.wanders || use.size == 0 ||
@@ -97,6 +98,7 @@ void StackLog::note_area(const State& state) {
     areas_.try_emplace(last_area_, AlignedArea{range.high, rsp.offset, static_cast<int64_t>(alignment)});
   } else if (!rsp.is_fixed()) {
     has_open_area_ = true;
+    has_other_stack_ = has_other_stack_ || symbols_.meaning(rsp).kind == Meaning::kOtherStack;
   }
 }
 

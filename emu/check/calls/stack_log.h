@@ -20,6 +20,8 @@ struct CallSite {
   /// What a stack probe would be given: a size in RAX, or an address below RSP in some register.
   std::optional<int64_t> rax;
   bool points_below_rsp = false;
+  /// Paths differ in it.
+  bool alignment_varies = false;
 };
 
 /// What the instructions of one exploration do with the stack.
@@ -51,6 +53,9 @@ class StackLog {
   std::optional<int64_t> page_height_of(const Place& place) const;
   /// Whether RSP has moved by an amount that is not known.
   bool has_open_area() const { return has_open_area_; }
+  bool has_aligned_area() const { return !areas_.empty(); }
+  /// Whether RSP has been loaded with something that is not seen to be an address of this stack.
+  bool has_other_stack() const { return has_other_stack_; }
 
  private:
   /// An area that comes from realigning RSP.
@@ -78,6 +83,7 @@ class StackLog {
   std::map<uint64_t, AlignedArea> areas_;
   uint64_t last_area_ = 0;
   bool has_open_area_ = false;
+  bool has_other_stack_ = false;
 };
 
 /// Calls `visit` with each site that may run right after this one.

@@ -10,11 +10,20 @@ bool only_touches(const Instruction& instruction) {
           instruction.is(ZYDIS_MNEMONIC_XOR));
 }
 
+/// It never faults, and so commits no page.
+bool is_prefetch(const Form& form) {
+  constexpr std::array kPrefetches = {ZYDIS_MNEMONIC_PREFETCH,   ZYDIS_MNEMONIC_PREFETCHNTA,
+                                      ZYDIS_MNEMONIC_PREFETCHT0, ZYDIS_MNEMONIC_PREFETCHT1,
+                                      ZYDIS_MNEMONIC_PREFETCHT2, ZYDIS_MNEMONIC_PREFETCHW,
+                                      ZYDIS_MNEMONIC_PREFETCHWT1};
+  return form.effect == Effect::kNone && std::ranges::count(kPrefetches, form.mnemonic) > 0;
+}
+
 std::optional<StackAccess> explicit_access(const Instruction& instruction, const State& state,
                                            const Symbols& symbols) {
   const MemoryOperand& memory = instruction.form->memory;
   if ((!memory.reads && !memory.writes) || memory.base >= kRegisterCount ||
-      memory.segment != MemoryOperand::kFlat) {
+      memory.segment != MemoryOperand::kFlat || is_prefetch(*instruction.form)) {
     return std::nullopt;
   }
   const Value& base = state.gprs[memory.base];

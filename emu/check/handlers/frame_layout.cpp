@@ -98,4 +98,33 @@ std::optional<CookieStore> find_cookie_store(const Module& module, Decoder& deco
   return std::nullopt;
 }
 
+std::optional<int64_t> find_slot_store(const Module& module, Decoder& decoder, const Link& primary,
+                                       const HandlerData::Slot& slot) {
+  constexpr int64_t kFirstUnwindHelp = -2;
+  if (!slot.is_unwind_help && slot.funclet == 0) {
+    return std::nullopt;
+  }
+  const Description record = describe_record(primary.info);
+  FramePointers pointers(record);
+  std::optional<int64_t> found;
+  // MSVC does it in the prolog, and clang right after. Later stores are the program's own.
+  const Rva end = primary.entry.begin + record.prolog_size + (slot.is_unwind_help ? 1 : 0);
+  for (Rva rva = primary.entry.begin; rva < end && found != slot.offset;) {
+    const Instruction instruction = decoder.decode(module, rva);
+    if (!instruction.flows(Flow::kNext) && !instruction.flows(Flow::kCall)) {
+      break;
+    }
+    const Form& form = *instruction.form;
+    const bool has_value = slot.is_unwind_help ? form.second.kind == Operand::kImmediate &&
+                                                     instruction.immediate == kFirstUnwindHelp
+                                               : form.second.is_gpr(kRdx);
+    if (has_value && form.effect == Effect::kCopy && form.memory.writes && form.memory.size == 8) {
+      found = pointers.address_of(instruction);
+    }
+    pointers.step(instruction, true);
+    rva = instruction.next();
+  }
+  return found;
+}
+
 }  // namespace unspool

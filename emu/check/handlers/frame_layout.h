@@ -22,4 +22,9 @@ struct CookieStore {
 /// Where the function's first instructions store a stack cookie, if they do.
 std::optional<CookieStore> find_cookie_store(const Module& module, Decoder& decoder, const Link& primary);
 
+/// The offset at which a function, as it starts, fills in FH3's UnwindHelp or a catch funclet stores its
+/// parent's frame. Nothing if it is not seen to, or for another slot.
+std::optional<int64_t> find_slot_store(const Module& module, Decoder& decoder, const Link& primary,
+                                       const HandlerData::Slot& slot);
+
 }  // namespace unspool

@@ -39,12 +39,21 @@ void report_flaws(HandledCode& code, const HandlerData& data) {
   }
 }
 
-void check_slot(HandledCode& code, const HandlerData::Slot& slot) {
+void check_slot(HandledCode& code, Decoder& decoder, const HandlerData::Slot& slot) {
   const Function* owner = code.index().owner(slot.funclet != 0 ? slot.funclet : code.entry());
-  if (owner != nullptr && owner->primary && !frame_holds(owner->primary->info, slot)) {
+  if (owner == nullptr || !owner->primary) {
+    return;
+  }
+  if (!frame_holds(owner->primary->info, slot)) {
     code.report(Rule::kHandlerBadFrameOffset, code.entry(),
                 fmt::format("{} is at offset {:#x}, which is neither a local nor an argument of the frame",
                             slot.name, slot.offset));
+  } else if (const std::optional<int64_t> stored =
+                 find_slot_store(code.module(), decoder, *owner->primary, slot);
+             stored && *stored != slot.offset) {
+    code.report(Rule::kHandlerBadFrameOffset, code.entry(),
+                fmt::format("{} is stored at offset {:#x}, and the handler looks for it at {:#x}", slot.name,
+                            *stored, slot.offset));
   }
 }
 
@@ -59,7 +68,7 @@ void check_cookie(HandledCode& code, Decoder& decoder, const HandlerData::Cookie
   // The frame is aligned to 16 already, and anything more depends on where the stack is.
   const int64_t lowest =
       int64_t{cookie.base} + cookie.offset - std::max<int64_t>(int64_t{cookie.alignment} - 16, 0);
-  check_slot(code, {"the stack cookie", lowest, 8});
+  check_slot(code, decoder, {"the stack cookie", lowest, 8});
 }
 
 void check_data(HandledCode& code, Decoder& decoder, const HandlerData& data) {
@@ -73,7 +82,7 @@ void check_data(HandledCode& code, Decoder& decoder, const HandlerData& data) {
   for (const HandlerData::Slot& slot : data.slots) {
     // A funclet's other slots are in the frame of its parent, which it does not name.
     if (!data.is_for_funclet || (slot.funclet != 0 && data.format == HandlerData::kCxx4)) {
-      check_slot(code, slot);
+      check_slot(code, decoder, slot);
     }
   }
   if (data.cookie && !data.is_for_funclet) {

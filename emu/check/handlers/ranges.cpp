@@ -25,10 +25,13 @@ class RangeCheck {
 
  private:
   using Row = HandlerData::Row;
+  /// It bounds the checks that hold each row against the others.
+  static constexpr size_t kMostCompared = 256;
 
   void check_range(const Row& row) {
     const Range range = row.range;
     if (range.size() == 0) {
+      check_empty_scope(row);
       return;
     }
     // clang adds one to a label, which may be the last of its function.
@@ -48,12 +51,80 @@ class RangeCheck {
     const Rva begin = row.range.begin;
     if (code_.contains(begin)) {
       check_boundary(row, begin);
+      check_end_of_try(row);
       check_passes(row);
     } else if (!data_.is_for_funclet && !shares_data(begin) && !shares_data(begin - 1) &&
                !shares_data(begin - 2)) {
       code_.report(Rule::kHandlerRangeOutside, code_.entry(),
                    fmt::format("a state begins at {:#x}, outside the function and its funclets", begin));
     }
+  }
+
+  /// A compiler may leave an empty scope of code that it has removed. That is a slip only if it is all that
+  /// leads to its block, and stands before something that can raise.
+  void check_empty_scope(const Row& row) {
+    const Rva rva = row.range.begin;
+    if (data_.format != HandlerData::kScopeTable || row.range.end != rva || !code_.graph().is_visited(rva) ||
+        data_.rows.size() > kMostCompared) {
+      return;
+    }
+    const Instruction& first = code_.graph().sites()[code_.graph().find(rva)].instruction;
+    const auto does_the_same = [&](const Row& one) {
+      return one.action == row.action && one.range.size() != 0;
+    };
+    if ((first.flows(Flow::kCall) || code_.may_fault(first)) &&
+        std::ranges::none_of(data_.rows, does_the_same)) {
+      code_.report(Rule::kHandlerRangeOrder, rva,
+                   fmt::format("the scope at {:#x} ends where it begins, so it handles nothing", rva));
+    }
+  }
+
+  /// MSVC ends states right after calls that cannot throw. But no compiler keeps a try block in which
+  /// nothing can, so one that covers no call was meant to cover this one.
+  void check_end_of_try(const Row& row) {
+    if ((row.passes & kFlagExceptionHandler) == 0 || data_.takes_faults || row.range.size() == 0 ||
+        data_.try_actions.size() > kMostCompared || !code_.contains(row.range.end)) {
+      return;
+    }
+    const std::optional<Instruction> last = code_.instruction_before(row.range.end);
+    if (!last || last->next() != row.range.end || !last->flows(Flow::kCall) ||
+        !code_.graph().is_visited(last->rva)) {
+      return;
+    }
+    const std::vector<uint64_t>& used = actions_in_use();
+    const auto is_idle = [&](Range actions) {
+      const auto first = std::ranges::lower_bound(used, uint64_t{actions.begin});
+      return actions.contains(row.action) && (first == used.end() || *first >= actions.end);
+    };
+    if (std::ranges::any_of(data_.try_actions, is_idle)) {
+      code_.report(
+          Rule::kHandlerRangeEndsAtCall, last->rva,
+          fmt::format("the try block's range {:#x}-{:#x} ends where this call returns, so it covers no call",
+                      row.range.begin, row.range.end));
+    }
+  }
+
+  /// Those of the rows that cover a return address, or code that is not in sight. Sorted.
+  const std::vector<uint64_t>& actions_in_use() {
+    if (used_actions_) {
+      return *used_actions_;
+    }
+    std::vector<Rva> returns;
+    for (const Site& site : code_.graph().sites()) {
+      if (site.instruction.flows(Flow::kCall)) {
+        returns.push_back(site.instruction.next());
+      }
+    }
+    sort_unique(returns);
+    std::vector<uint64_t>& used = used_actions_.emplace();
+    for (const Row& row : data_.rows) {
+      const auto first = std::ranges::lower_bound(returns, row.range.begin);
+      if (!code_.contains(row.range.begin) || (first != returns.end() && *first < row.range.end)) {
+        used.push_back(row.action);
+      }
+    }
+    sort_unique(used);
+    return used;
   }
 
   bool shares_data(Rva rva) const {
@@ -136,9 +207,8 @@ class RangeCheck {
 
   /// The handler takes the rows in their order, so a scope that follows one around it comes too late.
   void check_nesting() {
-    constexpr ptrdiff_t kMostCompared = 256;
     for (auto inner = data_.rows.begin(); inner != data_.rows.end(); ++inner) {
-      const auto first = inner - std::min(inner - data_.rows.begin(), kMostCompared);
+      const auto first = inner - std::min<ptrdiff_t>(inner - data_.rows.begin(), kMostCompared);
       const auto outer = std::find_if(first, inner, [&](const Row& row) {
         return row.range.begin <= inner->range.begin && inner->range.end <= row.range.end &&
                row.range != inner->range && row.action != inner->action;
@@ -155,6 +225,7 @@ class RangeCheck {
   const HandlerData& data_;
   /// Sorted when it is first needed.
   std::vector<std::pair<uint64_t, Range>> by_action_;
+  std::optional<std::vector<uint64_t>> used_actions_;
 };
 
 }  // namespace

@@ -55,6 +55,9 @@ HandlerRoutines::HandlerRoutines(const FunctionIndex& index, Decoder& decoder) {
     }
   }
   for (const auto& [routine, links] : users) {
+    if (is_custom_handler(module, routine)) {
+      continue;
+    }
     const std::optional<HandlerLayout> named = layout_by_name(module, routine);
     const HandlerLayout layout = named ? *named : layout_by_vote(module, decoder, links);
     if (layout != HandlerLayout{} && layout.format != HandlerData::kPascal) {

@@ -11,7 +11,9 @@ enum mistake {
   kWrongRecord,
   kBrokenRecord,
   kEmptyRow,
-  kTableOfACopy
+  kTableOfACopy,
+  kLengthAsEnd,
+  kNoCount
 };
 
 struct compiled {
@@ -63,6 +65,13 @@ int careless(enum mistake mistake) {
       break;
     case kTableOfACopy:
       base = (DWORD64)compile();
+      break;
+    case kLengthAsEnd:
+      buffer->rows[1].EndAddress = 16;
+      count = 2;
+      break;
+    case kNoCount:
+      count = 0;
       break;
     default:
       break;
