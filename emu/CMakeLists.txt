@@ -123,7 +123,36 @@ target_link_libraries(
   PRIVATE ${unicorn} ${CMAKE_DL_LIBS})
 # In files of this size GCC uses up its allowance for inlining before it comes to the smallest functions.
 target_compile_options(unspool_emu PRIVATE $<$<CXX_COMPILER_ID:GNU>:--param=inline-unit-growth=200>)
-unspool_public_headers(emu check/checker.h check/report.h check/rules.h explore/register_set.h explore/turn.h)
+unspool_public_headers(emu check/checker.h check/report.h check/rules.h explore/register_set.h explore/turn.h
+                       repair/jit_tables.h)
+
+# Repair and advice come last, so that they share no unity file with the checker's inner loops.
+target_sources(
+  unspool_emu
+  PRIVATE check/reordering.cpp
+          inputs/sources.cpp
+          repair/advice/advice.cpp
+          repair/advice/dialect.cpp
+          repair/advice/placement.cpp
+          repair/advice/rehousing.cpp
+          repair/advice/revision.cpp
+          repair/advice/source_patch.cpp
+          repair/advice/source_text.cpp
+          repair/atlas.cpp
+          repair/encoding.cpp
+          repair/files.cpp
+          repair/fitting.cpp
+          repair/fragments.cpp
+          repair/jit_tables.cpp
+          repair/obstacles.cpp
+          repair/plan.cpp
+          repair/planner.cpp
+          repair/prologs.cpp
+          repair/proposal.cpp
+          repair/repair.cpp
+          repair/survey.cpp
+          repair/territory.cpp
+          repair/true_frame.cpp)
 
 add_library(unspool_plugin INTERFACE)
 add_library(unspool::plugin ALIAS unspool_plugin)

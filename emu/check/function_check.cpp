@@ -180,7 +180,8 @@ bool behaves_as_function(const FunctionIndex& index, const Function& function, c
   const RegisterSet excused =
       index.is_anonymous() ? UINT32_MAX : (index.lacks_table() ? kChangedBySystemV : 0);
   const bool returns_cleanly = !ledger.has(Assumption::kInvalidInstruction) &&
-                               !ledger.has(Assumption::kUnknownTargets) && behaviour.exits > 0 &&
+                               !ledger.has(Assumption::kUnknownTargets) &&
+                               (behaviour.exits > 0 || (index.is_anonymous() && trial.has_called)) &&
                                !behaviour.is_unbalanced && (behaviour.not_preserved & ~excused) == 0;
   if (function.evidence == Function::kNamed) {
     return reads_as_code(trial) || returns_cleanly;
@@ -212,7 +213,7 @@ void name_deliberate_departures(const Function& function, Trial& trial) {
     } else if (finding.rule == Rule::kContextSwitch) {
       // It comes back to its own stack, as after an alloca.
       finding.rule = trial.parts.empty() ? Rule::kMissingTableEntry : Rule::kStackMovesInBody;
-    } else if (changes_register && trial.behaviour.not_preserved != 0) {
+    } else if (changes_register && (finding.registers & trial.behaviour.not_preserved) != 0) {
       finding.rule = Rule::kRegisterNotPreserved;
       finding.message = fmt::format("the function returns with {} changed",
                                     register_name(leading_register(trial.behaviour.not_preserved)));

@@ -32,7 +32,7 @@ void Explorer::raise_exception(const Path& path, const Site& site) {
   for (const Rva pad : pads) {
     turn(schedule_.copy(*resumed), pad, Turn::kException);
   }
-  if (is_call || is_guess || takes_label(site.instruction)) {
+  if (is_call || takes_label(site.instruction)) {
     note_origin(thrown_, *resumed);
   }
   schedule_.release(std::move(resumed));
