@@ -24,10 +24,26 @@ std::string describe_misalignment(const Instruction& call, const CallSite& site,
 /// By the address of a call, how far RSP is above a multiple of 16 on some of its paths.
 using Misalignments = std::map<Rva, unsigned>;
 
+/// A trampoline pads for an odd count, or rounds the count, before its loop of pushes. A path does not know
+/// how many rounds those bits allow.
+bool may_pad_for_loop(const std::vector<Site>& sites) {
+  const auto masks = [](const Site& site) {
+    const Instruction& one = site.instruction;
+    return (one.is(ZYDIS_MNEMONIC_TEST) || one.is(ZYDIS_MNEMONIC_AND) || one.is(ZYDIS_MNEMONIC_OR) ||
+            one.is(ZYDIS_MNEMONIC_BT)) &&
+           one.form->second.kind == Operand::kImmediate;
+  };
+  const auto goes_back = [&](const Site& site) {
+    return site.target != kNoIndex && sites[site.target].instruction.rva <= site.instruction.rva;
+  };
+  return std::ranges::any_of(sites, masks) && std::ranges::any_of(sites, goes_back);
+}
+
 /// Where paths differ, one branch may rule out another. So only a path that no merge has blurred counts.
 void add_misaligned_paths(const StackLog& log, const Function& function, CalleeNeeds& needs,
                           Misalignments& found) {
-  if (std::ranges::none_of(log.calls(), &CallSite::alignment_varies)) {
+  if (std::ranges::none_of(log.calls(), &CallSite::alignment_varies) ||
+      may_pad_for_loop(log.graph().sites())) {
     return;
   }
   needs.explore_exactly(function, [&](const Path& path, const Instruction& instruction) {
