@@ -81,7 +81,7 @@ std::string format_advice(const Console& console, const Finding& finding,
   if (same != nullptr && finding.advice.find('\n') != std::string::npos) {
     fix = fmt::format("the changes for [{}] mend this too", info(same->rule).name);
   }
-  return fmt::format("  {} {}\n  {} {}\n", console.paint(Style::kCyan, "breaks:"), describe(finding.impact),
+  return fmt::format("  {} {}\n  {} {}\n", console.paint(Style::kCyan, "breaks:"), what_breaks(finding),
                      console.paint(Style::kGreen, "fix:"), fix);
 }
 

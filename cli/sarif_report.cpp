@@ -80,7 +80,7 @@ class SarifWriter final : public ReportWriter {
         Json& result = add_result(checked, function, finding.location(), static_cast<size_t>(finding.rule),
                                   finding.waiver,
                                   fmt::format("{}. It breaks {}. To fix: {}.", finding.message,
-                                              describe(finding.impact), finding.fix()));
+                                              what_breaks(finding), finding.fix()));
         result["level"] = level_name(finding.level());
         if (finding.source) {
           point_to_source(result, *finding.source);

@@ -39,6 +39,15 @@ bool holds_call(const Parts& parts, Range return_addresses) {
   return false;
 }
 
+/// What would be a funclet, and lies inside the function, is rather where a custom handler resumes it.
+void take_funclets_for_pads(const Parts& parts, HandlerData& data) {
+  for (const Rva funclet : data.funclets) {
+    if (parts.contains(funclet)) {
+      data.guards.push_back({parts.around(funclet), funclet});
+    }
+  }
+}
+
 bool may_fault(const Instruction& instruction) {
   const Form& form = *instruction.form;
   const bool accesses_memory = (form.memory.reads || form.memory.writes) && form.memory.base != kRsp;
@@ -57,6 +66,11 @@ void Handlers::add(const FunctionIndex& index, const Function& function, const P
   HandlerData data = read_handler_data(index.module(), *function.primary);
   has_unknown_format_ = has_unknown_format_ || data.format == HandlerData::kUnknown;
   has_call_sites_ = has_call_sites_ || data.format == HandlerData::kLsda;
+  const bool is_custom = data.format != HandlerData::kUnknown &&
+                         is_custom_handler(index.module(), function.primary->info.handler);
+  if (is_custom) {
+    take_funclets_for_pads(parts, data);
+  }
   for (const HandlerData::Guard& guard : data.guards) {
     if (guard.landing_pad != 0 && index.module().is_code(guard.landing_pad)) {
       const bool needs_call = data.format == HandlerData::kLsda && holds_call(parts, guard.range);
@@ -75,6 +89,10 @@ void Handlers::add(const FunctionIndex& index, const Function& function, const P
   }
   std::erase_if(continuations_, [&](Rva rva) { return !parts.contains(rva) || rva == function.entry; });
   sort_unique(continuations_);
+  if (is_custom) {
+    is_guessed_ = true;
+    return;
+  }
   funclets_.insert(funclets_.end(), data.funclets.begin(), data.funclets.end());
   funclets_.insert(funclets_.end(), data.catch_funclets.begin(), data.catch_funclets.end());
   if (is_first) {
