@@ -19,14 +19,16 @@ FunctionReport check_loop(const std::string& loop) {
 }
 
 TEST(Loops, TheLastOfManyRoundsDecides) {
+  const char* in_memory =
+      "mov dword ptr [rsp], 1; 1: mov eax, [rsp]; mov [rsp+rax*8], rdx; inc dword ptr [rsp]; cmp dword ptr "
+      "[rsp], {}; jl 1b";
   // Each loop fills so many slots of eight bytes.
   for (const char* loop : {
            "xor eax, eax; 1: mov [rsp+rax*8], rdx; inc eax; cmp eax, {}; jne 1b",
            "xor eax, eax; mov ecx, {}; 1: mov [rsp+rax*8], rdx; inc rax; cmp rcx, rax; ja 1b",
            "mov rax, rsp; mov ecx, {}; 1: mov [rax], rdx; add rax, 8; dec ecx; jnz 1b",
            "mov rax, rsp; lea rcx, [rsp+8*{}]; 1: mov [rax], rdx; add rax, 8; cmp rax, rcx; jb 1b",
-           "mov dword ptr [rsp], 1; 1: mov eax, [rsp]; mov [rsp+rax*8], rdx; inc dword ptr [rsp]; cmp dword "
-           "ptr [rsp], {}; jl 1b",
+           in_memory,
        }) {
     EXPECT_EQ(check_loop(fmt::format(fmt::runtime(loop), 0x20000)).verdict, Verdict::kCorrect) << loop;
     EXPECT_NE(check_loop(fmt::format(fmt::runtime(loop), 0x20001)).find(Rule::kSaveOverwritten), nullptr)
