@@ -46,7 +46,7 @@ TEST(Doubts, TooFewRoundsOfALoopThatPushesArgumentsAreOnlyADoubt) {
         ".seh_setframe rbp, 0; .seh_endprologue;" +
         pushes + "; call rdx; nop; lea rsp, [rbp]; pop rbp; ret; .seh_endproc");
   };
-  EXPECT_EQ(with_arguments("1: push rax; dec ecx; jnz 1b"), "inconclusive");
+  EXPECT_EQ(with_arguments("1: push rax; dec ecx; jnz 1b"), "inconclusive misaligned-call at 0x1009");
   EXPECT_THAT(with_arguments("push rax; 1: dec ecx; jnz 1b"), testing::StartsWith("wrong save-in-home-area"));
 }
 

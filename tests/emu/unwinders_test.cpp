@@ -7,8 +7,14 @@ namespace {
 
 const std::string kPlugins = TESTS_DIR "/unwinders/";
 
+/// Without the warning that a case has no stack probe, which says nothing of an unwinder.
 std::string result_with(const std::string& spec, const std::string& name) {
-  return result_of(corpus_case(name).module, {.unwinder = open_unwinder(spec).value()});
+  ModuleReport report = check(corpus_case(name).module, {.unwinder = open_unwinder(spec).value()});
+  for (FunctionReport& function : report.functions) {
+    std::erase_if(function.findings,
+                  [](const Finding& finding) { return finding.rule == Rule::kMissingStackProbe; });
+  }
+  return Expectation::of(report).text();
 }
 
 std::string plugin(const std::string& name) {
