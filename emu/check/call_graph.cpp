@@ -102,7 +102,9 @@ bool may_be_helper(const FunctionIndex& index, const FunctionOutcome& outcome) {
            finding.rule == Rule::kRegisterNotPreserved || finding.rule == Rule::kMissingTableEntry;
   };
   const RegisterSet wrong = wrong_in(report);
-  return wrong != 0 && (wrong & (kRspBit | kRipBit)) == 0 &&
+  // One that gives a register back keeps the usual convention, and its tables must say where that is
+  // meanwhile.
+  return wrong != 0 && (wrong & ~outcome.behaviour.not_preserved) == 0 &&
          std::ranges::all_of(report.findings, only_changes_registers) &&
          !has_unseen_callers(index, report.rva);
 }

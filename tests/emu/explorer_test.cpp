@@ -102,6 +102,14 @@ TEST(Explorer, ATableWithoutARangeCheckEndsAtAnotherRoutinesArm) {
   EXPECT_EQ(function_named(check(load_case(object).module), "f").verdict, Verdict::kCorrect);
 }
 
+TEST(Explorer, OnlyAHelperWithAConventionOfItsOwnMayLeanOnItsCallersTables) {
+  EXPECT_EQ(result_of_body("call .Lg", ".Lg: xor ebx, ebx; ret"), "correct");
+  EXPECT_THAT(result_of_body("call .Lg",
+                             ".seh_proc .Lg; .Lg: push rbx; .seh_stackalloc 8; .seh_endprologue; xor ebx, "
+                             "ebx; nop; pop rbx; ret; .seh_endproc"),
+              testing::StartsWith("wrong unsaved-register"));
+}
+
 TEST(Explorer, AConditionalMoveIsABranchToo) {
   EXPECT_EQ(result_of_body("cmp ecx, 3; jz 1f; cmp ecx, 3; cmovz rsi, rdx; 1:"), "correct");
   EXPECT_THAT(result_of_body("cmp ecx, 3; jz 1f; cmp ecx, 4; cmovz rsi, rdx; 1:"),
