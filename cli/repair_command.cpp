@@ -128,21 +128,27 @@ Exit print_patch(const RepairArguments& arguments, const CheckOptions& options,
   SourcePatch patch(syntax_from_name(arguments.checking.syntax), arguments.source);
   Checker checker;
   size_t omitted = 0;
+  size_t repairable = 0;
   for (const Input& input : inputs) {
     const Module& module = input.content->module;
     const CheckOptions own = input.content->with_convention(options);
     const ModuleReport report = checker.check(module, own);
     Sources sources(input.name, module);
-    for (const auto& [function, reason] : patch.add(checker, module, sources, own, report)) {
+    for (const auto& [function, reason, can_be_repaired] : patch.add(checker, module, sources, own, report)) {
       errors.line("{}: {}: not patched: {}", printable(input.name), display_name(*function),
                   printable(reason));
       ++omitted;
+      repairable += can_be_repaired ? 1 : 0;
     }
   }
   Console().write(patch.text());
-  if (omitted != 0) {
-    errors.line("{} left out; `unspool repair {} -o OUT` writes tables without the source",
-                count_of(omitted, "function"), printable(arguments.path));
+  if (repairable != 0) {
+    errors.line("{} left out; `unspool repair {} -o OUT` writes tables{} without the source",
+                count_of(omitted, "function"), printable(arguments.path),
+                repairable < omitted ? fmt::format(" for {} of them", repairable) : "");
+  } else if (omitted != 0) {
+    errors.line("{} left out, which no table can mend: the code has to change",
+                count_of(omitted, "function"));
   }
   return omitted != 0 ? Exit::kSomethingWrong : Exit::kNothingWrong;
 }

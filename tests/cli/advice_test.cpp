@@ -61,12 +61,12 @@ class Advice : public Cli {
   }
 
   /// What stderr says of a function that no patch is made for.
-  std::string omission_of(const std::string& body) const {
+  std::string omission_of(const std::string& body,
+                          const std::string& command = "unspool repair a.obj --patch") const {
     write("a.s", ".intel_syntax noprefix\n.globl f\nf:\n" + body);
-    const Finished finished = shell("x86_64-w64-mingw32-as -g a.s -o a.obj; unspool repair a.obj --patch");
+    const Finished finished = shell("x86_64-w64-mingw32-as -g a.s -o a.obj; " + command);
     EXPECT_EQ(finished.status, 1);
     EXPECT_EQ(finished.out, "");
-    EXPECT_THAT(finished.err, HasSubstr("unspool repair a.obj -o OUT"));
     return finished.err;
   }
 };
@@ -129,6 +129,80 @@ TEST_F(Advice, ChangesNoCodeThatItCouldHarm) {
   EXPECT_THAT(omission_of("mov rbx, [rsp+40]\nret\n"), HasSubstr("save rbx"));
   EXPECT_THAT(omission_of("push rbx\nmov ebx, ecx\npop rbx\nmov eax, ebx\nret\n"),
               HasSubstr("no one record"));
+}
+
+TEST_F(Advice, LosesNothingThatSharesALine) {
+  for (const std::string rest : {"; mov rax, rcx", "/* room for\nthe callee */"}) {
+    EXPECT_THAT(omission_of(".seh_proc f\nsub rsp, 40\n.seh_stackalloc 16 " + rest +
+                            "\n.seh_endprologue\ncall rcx\nadd rsp, 40\nret\n.seh_endproc\n"),
+                HasSubstr("a.s:6 has several statements, or a comment"));
+  }
+  EXPECT_THAT(omission_of("sub rsp, 40\nmov ebx, 1\nadd rsp, 40 /* free\nmov eax, 0 */\nret\n"),
+              HasSubstr("a comment"));
+  EXPECT_THAT(omission_of("push rbx /* a\nb */\nnop\npop rbx\nret\n"), HasSubstr("inside the comment"));
+}
+
+TEST_F(Advice, ChangesNoCodeThatIsShared) {
+  for (const std::string body :
+       {"mov ebx, 1\n.globl g\ng: mov eax, 1\nret\n", "mov ebx, 1\n1: nop\nret\n.globl g\ng: jmp 1b\n"}) {
+    EXPECT_THAT(omission_of(body), HasSubstr("that is left to you"));
+    EXPECT_THAT(fix_of("a.obj"), Not(HasSubstr("sub rsp")));
+  }
+  EXPECT_THAT(
+      omission_of(
+          "sub rsp, 8\nmov ebx, 1\n1: nop\nadd rsp, 8\nret\n.globl g\ng: sub rsp, 8\nmov ebx, 2\njmp 1b\n"),
+      HasSubstr("other code enters it"));
+}
+
+TEST_F(Advice, RefusesAStaleObject) {
+  for (const std::string change : {"s/40/104/", "s/ebx/esi/"}) {
+    EXPECT_THAT(omission_of("sub rsp, 40\nmov ebx, 1\nadd rsp, 40\nret\n",
+                            "sed -i " + change + " a.s; unspool repair a.obj --patch"),
+                HasSubstr("assemble it again"));
+  }
+}
+
+TEST_F(Advice, GrowsNoFrameThatMustKeepItsSize) {
+  for (const std::string access : {"mov rax, [rsp+rdx*8]", "mov rax, rsp", "lea rax, [rsp+8]"}) {
+    EXPECT_THAT(omission_of("sub rsp, 40\nmov ebx, 1\n" + access + "\nadd rsp, 40\nret\n"),
+                HasSubstr("stack arguments"));
+  }
+  EXPECT_THAT(omission_of("sub rsp, 4088\nmov ebx, 1\nadd rsp, 4088\nret\n"), HasSubstr("needs a probe"));
+}
+
+TEST_F(Advice, ChangesNoCodeThatHasOtherVariants) {
+  EXPECT_THAT(omission_of("mov ebx, 1\n.ifdef FAST\nret\n.endif\nret\n"),
+              HasSubstr("conditional assembly at a.s:5"));
+  EXPECT_THAT(fix_of("a.obj"), testing::AllOf(HasSubstr("restore rbx"), Not(HasSubstr("sub rsp"))));
+  EXPECT_THAT(omission_of("FRAME = 40\nsub rsp, FRAME\nmov ebx, 1\nadd rsp, FRAME\nret\n"),
+              HasSubstr("symbolic operand"));
+}
+
+TEST_F(Advice, KeepsDirectivesOnTheirSideOfAGuard) {
+  EXPECT_THAT(patched_intel(".seh_proc f\nsub rsp, 40\n.if 1\n.seh_stackalloc 16\n.endif\n.seh_endprologue\n"
+                            "call rcx\nadd rsp, 40\nret\n.seh_endproc\n"),
+              HasSubstr(".if 1\n\t.seh_stackalloc 0x28\n.endif"));
+  EXPECT_THAT(patched_intel("push rbx\nnop\n.if 0\npop rbx\nret\n.else\npop rbx\nret\n.endif\n"),
+              HasSubstr(".endif\n\t.seh_endproc"));
+}
+
+TEST_F(Advice, PatchesOnlyInTheSyntaxOfTheSource) {
+  EXPECT_THAT(omission_of("push rbx\nnop\npop rbx\nret\n", "unspool repair a.obj --patch --syntax nasm"),
+              testing::AllOf(HasSubstr("--syntax"), HasSubstr("unspool repair a.obj -o OUT")));
+}
+
+TEST_F(Advice, PointsToTablesOnlyWhereTheyHelp) {
+  EXPECT_THAT(omission_of("mov rbx, [rsp+40]\nret\n"), Not(HasSubstr("-o OUT")));
+}
+
+TEST_F(Advice, TakesAPrefixForNoMacro) {
+  EXPECT_THAT(patched_intel("push rbx\nnop\npop rbx\nrep ret\n"), HasSubstr("rep ret\n\t.seh_endproc"));
+}
+
+TEST_F(Advice, ClearsAnEpilogThatFollowsACall) {
+  const std::string start = "push rbx\nsub rsp, 32\ncall ext\nadd rsp, 32\n";
+  EXPECT_THAT(patched_intel(start + "vzeroupper\npop rbx\nret\n"), HasSubstr("vzeroupper\nadd rsp"));
+  EXPECT_THAT(patched_intel(start + "pop rbx\nmov eax, 1\nret\n"), HasSubstr("mov eax, 1\nadd rsp"));
 }
 
 TEST_F(Advice, ListsWhatComesFromMacros) {

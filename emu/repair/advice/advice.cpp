@@ -3,7 +3,8 @@
 #include <fmt/format.h>
 
 #include "decode/build/table_edit.h"
-#include "emu/repair/advice/dialect.h"
+#include "emu/host/text.h"
+#include "emu/repair/advice/placement.h"
 #include "emu/repair/atlas.h"
 #include "emu/repair/obstacles.h"
 #include "emu/repair/planner.h"
@@ -157,12 +158,30 @@ void set_advice(const std::vector<std::string>& steps, const std::vector<std::st
   }
 }
 
+/// Takes back a revision that could harm the source, and leaves what it was for.
+void withdraw_if_harmful(const Module& module, Sources& sources, std::string_view name,
+                         std::map<uint32_t, NumberedSource>& numbered, Revision& revision) {
+  const SourceFile* file = sources.file_at(revision.entry);
+  if (file == nullptr || !file->syntax || !revision.changes_code()) {
+    return;
+  }
+  const uint32_t number = sources.table().find(revision.entry)->file;
+  const NumberedSource& source =
+      numbered.try_emplace(number, module, sources.table(), *file, number).first->second;
+  if (const std::optional<std::string> hazard = find_hazard(source, revision, name)) {
+    std::vector<std::string> obstacles = revision.purposes;
+    obstacles.push_back("there are no exact steps, since " + printable(*hazard));
+    revision = {.entry = revision.entry, .last = revision.last, .obstacles = std::move(obstacles)};
+  }
+}
+
+}  // namespace
+
 bool can_be_repaired(Atlas& atlas, const Territory& territory, Rva origin) {
   Planner planner(atlas.module(), atlas.decoder(0), territory, origin);
   return find_obstacles(atlas.index(), territory, planner.probes()).empty() && planner.plan().has_value();
 }
 
-}  // namespace
 }  // namespace repair
 
 bool can_be_advised_on(const Finding& finding) {
@@ -183,6 +202,8 @@ void add_advice(Checker& checker, const Module& module, Sources& sources, const 
     return;
   }
   atlas.add(entries, false);
+  repair::Entrances entrances(atlas.index());
+  std::map<uint32_t, repair::NumberedSource> numbered;
   for (const repair::Territory& territory : atlas.territories()) {
     if (!std::ranges::binary_search(entries, territory.entry)) {
       continue;
@@ -190,8 +211,12 @@ void add_advice(Checker& checker, const Module& module, Sources& sources, const 
     FunctionReport& function =
         *std::ranges::lower_bound(report.functions, territory.entry, {}, &FunctionReport::rva);
     const std::optional<Syntax> syntax = options.syntax ? options.syntax : sources.syntax_at(territory.entry);
-    const std::optional<repair::Revision> revision =
-        syntax ? repair::revise(atlas.index(), atlas.decoder(0), territory, *origin) : std::nullopt;
+    std::optional<repair::Revision> revision =
+        syntax ? repair::revise(atlas.index(), atlas.decoder(0), territory, *origin, entrances)
+               : std::nullopt;
+    if (revision) {
+      repair::withdraw_if_harmful(module, sources, function.name, numbered, *revision);
+    }
     const std::vector<std::string> steps =
         revision ? repair::steps_for(module, sources, *revision, *syntax, function.name)
                  : std::vector<std::string>();

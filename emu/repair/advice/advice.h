@@ -22,4 +22,13 @@ void add_advice(Checker& checker, const Module& module, Sources& sources, const 
 /// Whether a change of directives or instructions is what it calls for.
 bool can_be_advised_on(const Finding& finding);
 
+namespace repair {
+
+class Atlas;
+struct Territory;
+
+/// Whether new tables alone can mend it.
+bool can_be_repaired(Atlas& atlas, const Territory& territory, Rva origin);
+
+}  // namespace repair
 }  // namespace unspool

@@ -37,6 +37,9 @@ struct Statement {
   }
 };
 
+/// A frame of this size may skip the stack's guard page.
+constexpr int64_t kUnprobedFrameLimit = 4096;
+
 struct NewSlot {
   RegisterSet value;
   /// From the top of the stack.
@@ -58,14 +61,14 @@ class Rehouser {
     }
   }
 
-  std::optional<RegisterSet> run(RegisterSet homeless, Record& record, std::map<Rva, Edit>& edits) && {
+  Result<RegisterSet> run(RegisterSet homeless, Record& record, std::map<Rva, Edit>& edits) && {
     if (statements_.empty() || !statements_.front().before->is_empty()) {
-      return std::nullopt;
+      return fail("");
     }
     const bool realigns =
         std::ranges::any_of(statements_, [](const Statement& one) { return !one.before->pointer(kRsp); });
     if (!(realigns ? (homeless & kRipBit) == 0 && save_ahead_of_realignment() : enlarge_frame(homeless))) {
-      return std::nullopt;
+      return fail(harm_);
     }
     remove_old_saves();
     record = std::move(record_);
@@ -77,6 +80,26 @@ class Rehouser {
   template <class Predicate>
   bool any(Predicate predicate) const {
     return std::ranges::any_of(statements_, predicate);
+  }
+
+  bool refuse(std::string harm) {
+    harm_ = std::move(harm);
+    return false;
+  }
+
+  bool fits_in_page(int64_t size) {
+    return size < kUnprobedFrameLimit ||
+           refuse("its frame would grow to a page or more, which needs a probe");
+  }
+
+  /// At most how far the code moves RSP down by constants and by realignment.
+  int64_t total_allocation() const {
+    int64_t total = 0;
+    for (const Statement& one : statements_) {
+      const bool lowers = one.instruction.is(ZYDIS_MNEMONIC_SUB) || one.instruction.is(ZYDIS_MNEMONIC_AND);
+      total += lowers && one.instruction.writes(kRsp) ? std::abs(one.instruction.immediate) : 0;
+    }
+    return total;
   }
 
   uint32_t offset_behind(const Statement& statement) const {
@@ -144,9 +167,17 @@ class Rehouser {
   /// Whether it would notice that what lies at `top` and above has moved away from RSP.
   static bool reaches(const Statement& statement, int64_t top) {
     const std::optional<Place> place = statement.place();
-    const bool names_it = place && place->base == Place::kTop && place->offset >= top;
-    const bool copies_rsp = statement.form().second.is_gpr(kRsp) || statement.form().third.is_gpr(kRsp);
-    return names_it || (copies_rsp && statement.before->pointer(kRsp) >= top);
+    const Form& form = statement.form();
+    const bool names_it =
+        place && place->base == Place::kTop && place->offset + std::max<int64_t>(form.memory.size, 1) > top;
+    // Nothing bounds an index, or what is added to a copy of RSP.
+    const bool indexes = place && place->base == Place::kTop &&
+                         (form.memory.index != MemoryOperand::kNoRegister || form.memory.irregular);
+    const bool takes_address =
+        form.effect == Effect::kLoadAddress && form.memory.base == kRsp && !form.first.is_gpr(kRsp);
+    const bool copies_rsp = form.second.is_gpr(kRsp) || form.third.is_gpr(kRsp) ||
+                            (form.effect == Effect::kPush && form.first.is_gpr(kRsp));
+    return names_it || indexes || takes_address || copies_rsp;
   }
 
   /// The instructions that start to take down a frame of this depth. Nothing if one is not plain.
@@ -184,9 +215,11 @@ class Rehouser {
              one.before->pointer(kRsp) == top && one.after->pointer(kRsp) == depth;
     });
     const bool has_allocation = depth != top;
-    if (record_.base || depth > top || (has_allocation && allocation == statements_.end()) ||
-        any([top](const Statement& one) { return reaches(one, top); })) {
+    if (record_.base || depth > top || (has_allocation && allocation == statements_.end())) {
       return false;
+    }
+    if (any([top](const Statement& one) { return reaches(one, top); })) {
+      return refuse("it may address its stack arguments or its home area, which a larger frame would move");
     }
     const Statement& first = has_allocation ? *allocation : statements_[pushes];
     RegisterSet pushed = 0;
@@ -204,7 +237,7 @@ class Rehouser {
     const int64_t needed = (top - lowest) + std::max<int64_t>(calls ? kHomeAreaSize - (top - depth) : 0, 0);
     int64_t rsp = depth - (has_allocation ? static_cast<int64_t>(align_up(needed, 16)) : needed);
     rsp -= calls && !has_allocation && needed != 0 ? rsp & 15 : 0;
-    if (rsp == depth || ((housed_ & kXmmBits) != 0 && rsp % 16 != 0)) {
+    if (rsp == depth || ((housed_ & kXmmBits) != 0 && rsp % 16 != 0) || !fits_in_page(top - rsp)) {
       return false;
     }
     std::erase_if(record_.steps, [&](const Step& step) {
@@ -254,7 +287,8 @@ class Rehouser {
     }
     const int64_t rsp =
         *address - static_cast<int64_t>(align_up(*address - lay_out(values, top, *address), 16));
-    if (*address - rsp > kLargestFrameOffset || !add_restores(pointer, *address, top)) {
+    if (*address - rsp > kLargestFrameOffset || !fits_in_page(top - rsp + total_allocation()) ||
+        !add_restores(pointer, *address, top)) {
       return false;
     }
     record_ = {.base = FrameBase{pointer, static_cast<uint32_t>(*address - rsp)}};
@@ -318,12 +352,13 @@ class Rehouser {
   std::vector<Statement> statements_;
   std::vector<NewSlot> slots_;
   RegisterSet housed_ = 0;
+  std::string harm_;
 };
 
 }  // namespace
 
-std::optional<RegisterSet> rehouse_saves(const Parts& code, const Territory& territory, RegisterSet homeless,
-                                         Record& record, std::map<Rva, Edit>& edits) {
+Result<RegisterSet> rehouse_saves(const Parts& code, const Territory& territory, RegisterSet homeless,
+                                  Record& record, std::map<Rva, Edit>& edits) {
   return Rehouser(code, territory, record, edits).run(homeless, record, edits);
 }
 

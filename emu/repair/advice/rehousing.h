@@ -9,7 +9,8 @@ namespace unspool::repair {
 /// `record` the steps that the old code still calls for. Returns the registers that are now saved well.
 ///
 /// Nothing is changed or returned unless the code is of a shape for which this is sure to keep its meaning.
-std::optional<RegisterSet> rehouse_saves(const Parts& code, const Territory& territory, RegisterSet homeless,
-                                         Record& record, std::map<Rva, Edit>& edits);
+/// The error is empty, or says what a larger frame would harm.
+Result<RegisterSet> rehouse_saves(const Parts& code, const Territory& territory, RegisterSet homeless,
+                                  Record& record, std::map<Rva, Edit>& edits);
 
 }  // namespace unspool::repair

@@ -31,14 +31,18 @@ class Reviser {
         record_(planner_.best_single_record()),
         misfits_(planner_.misfits_of(record_)) {}
 
-  Revision run() && {
+  /// No instruction changes if there is a `restraint`.
+  Revision run(std::string restraint) && {
+    revision_.restraint = std::move(restraint);
     revision_.entry = territory_.entry;
     revision_.last = territory_.stops.back().rva;
     if (territory_.old_primary) {
       revision_.old = record_from(territory_.old_primary->info);
       revision_.moves_end = territory_.old_primary->entry.end < code_.decode(revision_.last).next();
     }
-    clear_epilogs();
+    if (revision_.restraint.empty()) {
+      clear_epilogs();
+    }
     rehouse();
     note_misfits();
     revision_.base = record_.base;
@@ -59,7 +63,9 @@ class Reviser {
   /// The stop of the instruction that ends at `rva`, or null.
   const Stop* stop_before(Rva rva) const {
     const auto after = std::ranges::lower_bound(territory_.stops, rva, {}, &Stop::rva);
-    return after != territory_.stops.begin() && std::prev(after)->end() == rva ? &*std::prev(after) : nullptr;
+    const Stop* stop = after != territory_.stops.begin() ? &*std::prev(after) : nullptr;
+    // The stop at a return address need not have the length of its instruction.
+    return stop != nullptr && code_.decode(stop->rva).next() == rva ? stop : nullptr;
   }
 
   bool leaves_rsp_alone(const Instruction& instruction) const {
@@ -174,8 +180,10 @@ class Reviser {
     if (homeless == 0) {
       return;
     }
-    if (const std::optional<RegisterSet> housed =
-            rehouse_saves(code_, territory_, homeless, record_, revision_.edits)) {
+    const Result<RegisterSet> housed =
+        revision_.restraint.empty() ? rehouse_saves(code_, territory_, homeless, record_, revision_.edits)
+                                    : fail(revision_.restraint);
+    if (housed) {
       has_room_for_callees_ = (lost & kRipBit) != 0;
       note_purposes(lost & ~saved, lost & saved, out_of_reach & ~lost);
       for (RegisterSet& misfit : misfits_) {
@@ -183,6 +191,7 @@ class Reviser {
       }
       return;
     }
+    revision_.restraint = housed.error().message;
     revision_.obstacles = find_obstacles(index_, territory_, probes_);
     if (out_of_reach != 0) {
       revision_.obstacles.push_back(save_before_realignment(out_of_reach));
@@ -303,7 +312,46 @@ class Reviser {
   Revision revision_;
 };
 
+/// Whether it goes on in other code, which would not take down a larger frame.
+bool runs_into_others(const Module& module, Decoder& decoder, const Territory& territory) {
+  return std::ranges::any_of(territory.stops, [&](const Stop& stop) {
+    const Instruction one = decoder.decode(module, stop.rva);
+    const bool jumps = (one.flows(Flow::kJump) || one.flows(Flow::kBranch)) && one.form->is_direct;
+    const bool runs_on = (one.flows(Flow::kNext) && !one.is_nop()) || one.flows(Flow::kBranch);
+    return (runs_on && !territory.contains(one.next())) ||
+           (jumps && !territory.contains(one.target()) && !stop.frame->is_empty() && !stop.is_exit);
+  });
+}
+
 }  // namespace
+
+void Entrances::find_transfers(Decoder& decoder) {
+  transfers_.emplace();
+  for (const Section& section : index_.module().sections) {
+    const Range code{section.range.begin, section.range.begin + static_cast<Rva>(section.data.size())};
+    for (Rva rva = code.begin; section.executable && code.contains(rva);) {
+      const Instruction one = decoder.decode(index_.module(), rva);
+      if (one.form != nullptr && one.form->is_direct) {
+        transfers_->push_back({one.target(), rva, one.flows(Flow::kCall)});
+      }
+      // Data among the code must not put the next function out of step.
+      rva = std::min(one.next(), index_.next_named_entry(rva));
+    }
+  }
+  std::ranges::sort(*transfers_, {}, &Transfer::to);
+}
+
+bool Entrances::lead_into(const Territory& territory, Decoder& decoder) {
+  if (!transfers_) {
+    find_transfers(decoder);
+  }
+  const auto enters = [&](const Transfer& one) { return one.is_call || !territory.contains(one.from); };
+  return std::ranges::any_of(territory.stops, [&](const Stop& stop) {
+    return stop.rva != territory.entry &&
+           (index_.is_public(stop.rva) ||
+            std::ranges::any_of(std::ranges::equal_range(*transfers_, stop.rva, {}, &Transfer::to), enters));
+  });
+}
 
 std::vector<const Line*> Revision::lines() const {
   std::vector<const Line*> all;
@@ -327,7 +375,7 @@ bool Revision::changes_anything() const {
 }
 
 std::optional<Revision> revise(const FunctionIndex& index, Decoder& decoder, const Territory& territory,
-                               Rva origin) {
+                               Rva origin, Entrances& entrances) {
   const Function* listed = listed_function(index, territory.entry);
   const bool has_one_record = listed == nullptr ? index.owner(territory.entry) == nullptr
                                                 : listed->rows.size() == 1 && territory.ranges.size() == 1 &&
@@ -336,7 +384,14 @@ std::optional<Revision> revise(const FunctionIndex& index, Decoder& decoder, con
       !territory.stops.front().frame->is_empty()) {
     return std::nullopt;
   }
-  return Reviser(index, decoder, territory, origin).run();
+  Revision revision = Reviser(index, decoder, territory, origin).run("");
+  if (revision.changes_code() && entrances.lead_into(territory, decoder)) {
+    return Reviser(index, decoder, territory, origin).run("other code enters it behind its start");
+  }
+  if (revision.changes_code() && runs_into_others(index.module(), decoder, territory)) {
+    return Reviser(index, decoder, territory, origin).run("it goes on in the code of another function");
+  }
+  return revision;
 }
 
 }  // namespace unspool::repair

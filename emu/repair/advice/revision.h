@@ -60,6 +60,8 @@ struct Revision {
   std::vector<std::string> purposes;
   /// What these edits leave wrong, each as something to change.
   std::vector<std::string> obstacles;
+  /// Why instructions stay as they are, where changing them would have helped. Else empty.
+  std::string restraint;
 
   /// In the order of the source.
   std::vector<const Line*> lines() const;
@@ -67,9 +69,32 @@ struct Revision {
   bool changes_anything() const;
 };
 
+/// The direct jumps and calls of a whole module, since functions that are right or not selected may enter a
+/// wrong one too. They are looked for only when first needed.
+class Entrances {
+ public:
+  explicit Entrances(const FunctionIndex& index) : index_(index) {}
+
+  /// Whether any of its code but the entry is public, called, or jumped to from outside.
+  bool lead_into(const Territory& territory, Decoder& decoder);
+
+ private:
+  struct Transfer {
+    Rva to;
+    Rva from;
+    bool is_call;
+  };
+
+  void find_transfers(Decoder& decoder);
+
+  const FunctionIndex& index_;
+  /// By target.
+  std::optional<std::vector<Transfer>> transfers_;
+};
+
 /// Nothing if the function's tables are not one record, and never were meant to be. `origin` is an address
 /// above all of the module.
 std::optional<Revision> revise(const FunctionIndex& index, Decoder& decoder, const Territory& territory,
-                               Rva origin);
+                               Rva origin, Entrances& entrances);
 
 }  // namespace unspool::repair

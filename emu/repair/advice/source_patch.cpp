@@ -12,7 +12,12 @@ namespace unspool {
 class SourcePatch::ModulePatcher {
  public:
   ModulePatcher(SourcePatch& patch, const Module& module, Sources& sources, repair::Atlas& atlas)
-      : patch_(patch), module_(module), sources_(sources), atlas_(atlas), table_(sources.table()) {}
+      : patch_(patch),
+        module_(module),
+        sources_(sources),
+        atlas_(atlas),
+        table_(sources.table()),
+        entrances_(atlas.index()) {}
 
   /// Must come before `add`, for all the functions.
   void find_lines(const FunctionReport& function, const repair::Territory& territory) {
@@ -43,17 +48,26 @@ class SourcePatch::ModulePatcher {
     if (!file.syntax || file.lines.empty()) {
       return fail(fmt::format("its source, {}, is not {}", file.path, file.syntax ? "found" : "assembly"));
     }
+    if (patch_.syntax_ && patch_.syntax_ != file.syntax) {
+      return fail(fmt::format("its source, {}, is not for the assembler that --syntax names", file.path));
+    }
     const std::optional<Rva> origin = first_free_address(module_);
     const std::optional<repair::Revision> revision =
-        origin ? repair::revise(atlas_.index(), atlas_.decoder(0), territory, *origin) : std::nullopt;
+        origin ? repair::revise(atlas_.index(), atlas_.decoder(0), territory, *origin, entrances_)
+               : std::nullopt;
     if (!revision || !revision->obstacles.empty() || !revision->changes_anything()) {
       const bool has_reason = revision && !revision->obstacles.empty();
-      return fail(fmt::format("no one record describes its code{}{}", has_reason ? "; for that, " : "",
-                              has_reason ? revision->obstacles.front() : ""));
+      const bool is_restrained = revision && !revision->restraint.empty();
+      return fail(fmt::format("no one record describes its code{}{}",
+                              has_reason ? "; for that, " + revision->obstacles.front() : "",
+                              is_restrained ? "; that is left to you, since " + revision->restraint : ""));
     }
     const auto numbered = numbered_.try_emplace(row->file, module_, table_, file, row->file).first;
-    const repair::Dialect dialect(patch_.syntax_.value_or(*file.syntax), repair::is_intel_at(file, row->line),
-                                  function.name, *revision);
+    if (const std::optional<std::string> hazard = find_hazard(numbered->second, *revision, function.name)) {
+      return fail(*hazard);
+    }
+    const repair::Dialect dialect(*file.syntax, repair::is_intel_at(file, row->line), function.name,
+                                  *revision);
     return place_revision(numbered->second, *revision, dialect).map([&](const repair::TextEdits& edits) {
       File& patched = patch_.files_.try_emplace(file.path, File{file}).first->second;
       if (patched.patched.insert(row->line).second) {
@@ -68,6 +82,7 @@ class SourcePatch::ModulePatcher {
   Sources& sources_;
   repair::Atlas& atlas_;
   LineTable table_;
+  repair::Entrances entrances_;
   /// The source of code that has no line numbers.
   std::optional<std::string> fallback_;
   std::map<uint32_t, repair::NumberedSource> numbered_;
@@ -84,7 +99,7 @@ std::vector<SourcePatch::Omission> SourcePatch::add(Checker& checker, const Modu
     };
     const auto beyond = std::ranges::find_if(function.findings, is_beyond_advice);
     if (beyond != function.findings.end()) {
-      omissions[function.rva] = {&function, beyond->message};
+      omissions[function.rva] = {&function, beyond->message, beyond->rule != Rule::kContextSwitch};
     } else if (function.verdict == Verdict::kWrong) {
       omissions[function.rva] = {&function, "its code is a part of another function"};
       entries.push_back(function.rva);
@@ -105,7 +120,9 @@ std::vector<SourcePatch::Omission> SourcePatch::add(Checker& checker, const Modu
     if (const Result<void> added = patcher.add(*omission.function, territory)) {
       omissions.erase(territory.entry);
     } else {
+      const std::optional<Rva> origin = first_free_address(module);
       omission.reason = added.error().message;
+      omission.can_be_repaired = origin && repair::can_be_repaired(atlas, territory, *origin);
     }
   }
   std::vector<Omission> list;

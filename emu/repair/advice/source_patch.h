@@ -15,6 +15,8 @@ class SourcePatch {
   struct Omission {
     const FunctionReport* function;
     std::string reason;
+    /// Whether new tables alone may mend it.
+    bool can_be_repaired = true;
   };
 
   /// `syntax` and `source` may be empty. The source serves for code that has no line numbers.

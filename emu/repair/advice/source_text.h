@@ -22,6 +22,27 @@ struct SourceStatement {
   bool spells(std::string_view text, Syntax syntax) const;
 };
 
+/// What surrounds a line, and what shares it.
+struct LineContext {
+  /// The line at which its branch of conditional assembly opens, from 1. Zero outside all of them.
+  size_t branch = 0;
+  bool starts_in_comment = false;
+  /// It opens, switches or closes a branch.
+  bool is_conditional = false;
+  /// It holds one statement at most, and no end of a comment that other lines depend on.
+  bool is_alone = true;
+  /// Without comments.
+  std::string code;
+};
+
+/// One for each line, and one for the end of the file.
+std::vector<LineContext> find_contexts(const SourceFile& file);
+
+/// Whether all its operands are made of registers and numbers. `code` is a line without comments.
+bool has_plain_operands(std::string_view code, Syntax syntax);
+/// Whether a plain operand differs from that of the instruction whose disassembly is `text`.
+bool contradicts(std::string_view code, std::string_view text, Syntax syntax, bool is_att);
+
 /// For each line, whether it is in the body of a macro or of a repeated block.
 std::vector<bool> find_macro_bodies(const SourceFile& file);
 
