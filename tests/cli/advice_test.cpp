@@ -186,6 +186,11 @@ TEST_F(Advice, KeepsDirectivesOnTheirSideOfAGuard) {
               HasSubstr(".endif\n\t.seh_endproc"));
 }
 
+TEST_F(Advice, TakesNoNameForAConditional) {
+  patched("a.asm", ".code\nifft PROC\nmov ebx, 1\nret\nifft ENDP\nEND\n",
+          "llvm-ml-19 -m64 /c /Fo a.obj a.asm");
+}
+
 TEST_F(Advice, PatchesOnlyInTheSyntaxOfTheSource) {
   EXPECT_THAT(omission_of("push rbx\nnop\npop rbx\nret\n", "unspool repair a.obj --patch --syntax nasm"),
               testing::AllOf(HasSubstr("--syntax"), HasSubstr("unspool repair a.obj -o OUT")));
@@ -197,6 +202,11 @@ TEST_F(Advice, PointsToTablesOnlyWhereTheyHelp) {
 
 TEST_F(Advice, TakesAPrefixForNoMacro) {
   EXPECT_THAT(patched_intel("push rbx\nnop\npop rbx\nrep ret\n"), HasSubstr("rep ret\n\t.seh_endproc"));
+}
+
+TEST_F(Advice, PartsNoPrefixFromItsInstruction) {
+  EXPECT_THAT(omission_of("push rbx\nnop\npop rbx\nlock\ninc dword ptr [rax]\nret\n"),
+              HasSubstr("`lock inc"));
 }
 
 TEST_F(Advice, ClearsAnEpilogThatFollowsACall) {

@@ -69,7 +69,8 @@ std::string without_gas_comments(std::string_view line, bool& is_in_comment) {
 /// The first word without the mark of a directive, as "ifdef" of `# ifdef`, `.ifdef` and `%ifdef`.
 std::string directive_of(const SourceStatement& statement, Syntax syntax) {
   if (syntax == Syntax::kMasm) {
-    return statement.word;
+    // A name comes first here, and may start like a directive, as "ifft" does.
+    return is_among(statement.second_word, {"proc", "endp"}) ? "" : statement.word;
   }
   if (!statement.word.starts_with('#') && !statement.word.starts_with(syntax == Syntax::kGas ? '.' : '%')) {
     return "";
@@ -236,6 +237,13 @@ bool SourceStatement::spells(std::string_view text, Syntax syntax) const {
   const bool has_more =
       syntax == Syntax::kGas && rest.substr(0, rest.find('#')).find(';') != std::string_view::npos;
   const std::string_view mnemonic = text.substr(0, text.find(' '));
+  // A prefix may have a line of its own, which is then only a part of the instruction.
+  const bool has_no_mnemonic =
+      second_word.empty() || std::isalpha(static_cast<unsigned char>(second_word.front())) == 0;
+  if (has_no_mnemonic &&
+      (word.starts_with("rep") || is_among(word, {"lock", "xacquire", "xrelease", "bnd", "notrack"}))) {
+    return false;
+  }
   // A disassembly leaves out a prefix that has no effect, as in `rep ret`.
   const bool has_prefix = is_among(word, {"rep", "repe", "repz", "bnd", "notrack"});
   return !has_more && !word.empty() &&
