@@ -115,7 +115,7 @@ void Explorer::split_on_condition(PathPtr path, const Site& site) {
     const Facts::Side side = path->state.facts.side(holds ? code : code ^ 1U, machine_.symbols());
     if (side.is_possible()) {
       PathPtr next = schedule_.copy(*path);
-      next->has_branched = true;
+      next->has_branched = next->may_be_ruled_out = true;
       next->state.facts.take(side);
       machine_.execute_as_if(holds, site.instruction, next->state);
       fall_through(std::move(next), site);
