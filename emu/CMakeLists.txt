@@ -48,6 +48,7 @@ unspool_library(
   check/checker.cpp
   check/conventions.cpp
   check/diagnosis.cpp
+  check/discovery.cpp
   check/doubts.cpp
   check/episode_log.cpp
   check/function_check.cpp
@@ -85,6 +86,7 @@ unspool_library(
   explore/path.cpp
   explore/rehearsals.cpp
   explore/resumptions.cpp
+  explore/rough_loops.cpp
   host/demangle.cpp
   host/files.cpp
   host/subprocess.cpp
@@ -133,6 +135,7 @@ target_sources(
           inputs/sources.cpp
           repair/advice/advice.cpp
           repair/advice/dialect.cpp
+          repair/advice/entrances.cpp
           repair/advice/placement.cpp
           repair/advice/rehousing.cpp
           repair/advice/revision.cpp

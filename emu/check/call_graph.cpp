@@ -3,6 +3,7 @@
 #include <unordered_map>
 
 #include "emu/check/comparison.h"
+#include "emu/check/parallel.h"
 
 namespace unspool {
 namespace {
@@ -14,8 +15,9 @@ constexpr int kLongestChain = 8;
 struct Departure {
   bool changes_state = false;
   SlotSet slots_written = 0;
-  std::array<uint16_t, 4> reach{};
+  Extents reach{};
   bool may_fill_buffer = false;
+  std::optional<uint16_t> result_offset;
 
   bool operator==(const Departure&) const = default;
 };
@@ -25,9 +27,10 @@ std::unordered_map<Rva, Departure> find_departures(const std::vector<FunctionOut
   std::vector<std::pair<Rva, Rva>> tail_calls;
   for (const FunctionOutcome& outcome : outcomes) {
     const Behaviour& behaviour = outcome.behaviour;
-    const Departure departure{
-        behaviour.not_preserved != 0 || behaviour.is_unbalanced || behaviour.pops_arguments,
-        behaviour.slots_written & ~CallEffects::kHomeArea, behaviour.reach, behaviour.may_fill_buffer};
+    const Departure departure{behaviour.not_preserved != 0 || behaviour.is_unbalanced ||
+                                  behaviour.pops_arguments || behaviour.has_other_pointers,
+                              behaviour.slots_written & ~CallEffects::kHomeArea, behaviour.reach,
+                              behaviour.may_fill_buffer, behaviour.result_offset};
     if (departure != Departure() && outcome.report.convention == Convention::kWindows &&
         !behaviour.switches_stack) {
       departures[outcome.report.rva] = departure;
@@ -45,7 +48,8 @@ std::unordered_map<Rva, Departure> find_departures(const std::vector<FunctionOut
         const Departure theirs = found->second;
         Departure& ours = departures[caller];
         const Departure both{ours.changes_state || theirs.changes_state,
-                             ours.slots_written | theirs.slots_written, ours.reach, ours.may_fill_buffer};
+                             ours.slots_written | theirs.slots_written, ours.reach, ours.may_fill_buffer,
+                             ours.result_offset};
         has_changed = std::exchange(ours, both) != both || has_changed;
       }
     }
@@ -53,38 +57,46 @@ std::unordered_map<Rva, Departure> find_departures(const std::vector<FunctionOut
   return departures;
 }
 
-bool is_error(const Finding& finding) {
-  return finding.level() == Level::kError && !blames_unwinder(finding.rule);
+bool misleads(const Departure& departure, const Call& call, Callees& callees) {
+  const Extents reach = departure.may_fill_buffer && call.arguments != Arguments()
+                            ? reach_of(callees.effects_with(call.callee, call.arguments).writes)
+                            : departure.reach;
+  const bool result_may_hit_save =
+      departure.result_offset && call.reach_of_result != 0 &&
+      *departure.result_offset + call.reach_of_result > std::ranges::min(call.room);
+  return departure.changes_state || (departure.slots_written & call.saves) != 0 || result_may_hit_save ||
+         !std::ranges::equal(reach, call.room, std::less_equal());
 }
 
 RegisterSet wrong_in(const FunctionReport& report) {
   RegisterSet wrong = 0;
   for (const Finding& finding : report.findings) {
-    wrong |= is_error(finding) ? finding.registers : 0;
+    wrong |= is_fault(finding) ? finding.registers : 0;
   }
   return wrong;
 }
 
 }  // namespace
 
-std::vector<size_t> find_misled_callers(const std::vector<FunctionOutcome>& outcomes, Callees& callees) {
+std::vector<size_t> find_misled_callers(const std::vector<FunctionOutcome>& outcomes,
+                                        std::span<Callees> jobs) {
   const std::unordered_map<Rva, Departure> departures = find_departures(outcomes);
-  const auto misleads = [&](const Call& call) {
-    const auto found = departures.find(call.callee);
-    if (found == departures.end()) {
-      return false;
-    }
-    const Departure& departure = found->second;
-    const auto reach = departure.may_fill_buffer && call.arguments != Arguments()
-                           ? reach_of(callees.effects_with(call.callee, call.arguments).writes)
-                           : departure.reach;
-    return departure.changes_state || (departure.slots_written & call.saves) != 0 ||
-           !std::ranges::equal(reach, call.room, std::less_equal());
-  };
+  std::vector<uint8_t> are_misled(departures.empty() ? 0 : outcomes.size());
+  for_each_in_parallel(are_misled.size(), static_cast<unsigned>(jobs.size()),
+                       [&](size_t index, unsigned job) {
+                         const auto is_misled_by = [&](const Call& call) {
+                           const auto found = departures.find(call.callee);
+                           return found != departures.end() && misleads(found->second, call, jobs[job]);
+                         };
+                         const FunctionOutcome& outcome = outcomes[index];
+                         are_misled[index] = outcome.report.convention == Convention::kWindows &&
+                                                     std::ranges::any_of(outcome.calls, is_misled_by)
+                                                 ? 1
+                                                 : 0;
+                       });
   std::vector<size_t> callers;
-  for (size_t index = 0; index < outcomes.size() && !departures.empty(); ++index) {
-    if (outcomes[index].report.convention == Convention::kWindows &&
-        std::ranges::any_of(outcomes[index].calls, misleads)) {
+  for (size_t index = 0; index < are_misled.size(); ++index) {
+    if (are_misled[index] != 0) {
       callers.push_back(index);
     }
   }
@@ -98,7 +110,7 @@ bool has_unseen_callers(const FunctionIndex& index, Rva rva) {
 bool may_be_helper(const FunctionIndex& index, const FunctionOutcome& outcome) {
   const FunctionReport& report = outcome.report;
   const auto only_changes_registers = [](const Finding& finding) {
-    return !is_error(finding) || finding.rule == Rule::kUnsavedRegister ||
+    return !is_fault(finding) || finding.rule == Rule::kUnsavedRegister ||
            finding.rule == Rule::kRegisterNotPreserved || finding.rule == Rule::kMissingTableEntry;
   };
   const RegisterSet wrong = wrong_in(report);
@@ -110,7 +122,7 @@ bool may_be_helper(const FunctionIndex& index, const FunctionOutcome& outcome) {
 }
 
 void accept_helper(FunctionReport& report) {
-  std::erase_if(report.findings, is_error);
+  std::erase_if(report.findings, is_fault);
   for (Observation& observation : report.observations) {
     observation.difference.clear();
   }

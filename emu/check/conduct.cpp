@@ -17,7 +17,7 @@ SlotSet saves_above_rsp(const State& state) {
 }
 
 uint16_t room_above(const Value& pointer, const State& state) {
-  if (!pointer.is_known_stack_address()) {
+  if (!pointer.is_on_stack() || !pointer.is_fixed()) {
     return UINT16_MAX;
   }
   int64_t room = UINT16_MAX;
@@ -29,31 +29,50 @@ uint16_t room_above(const Value& pointer, const State& state) {
   return static_cast<uint16_t>(room);
 }
 
+Extents room_above_arguments(const State& state) {
+  Extents room = Call().room;
+  std::ranges::transform(kArgumentGprs, room.begin(),
+                         [&](Gpr reg) { return room_above(state.gprs[reg], state); });
+  constexpr Interval kOffsetsOfArguments = {kHomeAreaSize, kHomeAreaSize + (8 * kStackArguments) - 1};
+  for (const Stack::Slot& slot : state.has_leaked ? state.stack.slots() : std::span<const Stack::Slot>()) {
+    if (slot.value.is_on_stack() && slot.area == state.rsp().term() &&
+        kOffsetsOfArguments.contains(wrapping_subtract(slot.offset, state.rsp().offset))) {
+      room.back() = std::min(room.back(), room_above(slot.value, state));
+    }
+  }
+  return room;
+}
+
+/// What lies below a pointer is not measured, so a negative offset reaches furthest.
+uint16_t extent_to(Interval offsets) {
+  constexpr int64_t kFurthest = UINT16_MAX - 1;
+  return static_cast<uint16_t>(offsets.low < 0 ? kFurthest : std::min(offsets.high, kFurthest - 1) + 1);
+}
+
 }  // namespace
 
-std::array<uint16_t, 4> reach_of(const Writes& writes) {
-  std::array<uint16_t, 4> reach{};
-  std::ranges::transform(writes.through_arguments, reach.begin(), [](Interval offsets) {
-    return static_cast<uint16_t>(std::clamp<int64_t>(offsets.high, -1, UINT16_MAX - 1) + 1);
+Extents reach_of(const Writes& writes) {
+  Extents reach{};
+  for_each_bit(writes.pointers, [&](unsigned place) {
+    const auto argument =
+        static_cast<size_t>(std::ranges::find(kArgumentGprs, place) - kArgumentGprs.begin());
+    if (argument < kArgumentGprs.size() || place >= kRegisterCount) {
+      reach[argument] = std::max(reach[argument], extent_to(writes.offsets[place]));
+    }
   });
   return reach;
 }
 
-void Conduct::note_call(const State& state, std::optional<Rva> target) {
-  last_call_.reset();
-  if (target) {
-    last_call_ = {.callee = *target};
-    std::ranges::transform(kArgumentGprs, last_call_->room.begin(),
-                           [&](Gpr reg) { return room_above(state.gprs[reg], state); });
-    last_call_->arguments = last_call_->room != Call().room ? Arguments::in(state) : Arguments();
-  }
+void Conduct::note_call(const State& state, Rva rva, Rva target) {
+  Call call{.callee = target, .room = room_above_arguments(state)};
+  call.arguments = call.room != Call().room ? Arguments::in(state) : Arguments();
+  calls_.push_back({call, rva});
 }
 
 void Conduct::note_return(const Path& path) {
-  if (last_call_) {
-    last_call_->restored = path.restored;
-    last_call_->saves = saves_above_rsp(path.state);
-    calls_.push_back(*std::exchange(last_call_, std::nullopt));
+  for (; returned_ < calls_.size(); ++returned_) {
+    calls_[returned_].call.restored = path.restored;
+    calls_[returned_].call.saves = saves_above_rsp(path.state);
   }
 }
 
@@ -71,6 +90,11 @@ void Conduct::note_exit(const Path& path, const Instruction& instruction, Exit e
   behaviour_.switches_stack = behaviour_.switches_stack || is_on_other_stack;
   behaviour_.is_unbalanced = behaviour_.is_unbalanced || rsp != Value::stack(kEntryOffset);
   behaviour_.pops_arguments = behaviour_.pops_arguments || (is_ret && instruction.immediate != 0);
+  if (const Value& result = path.state.gprs[kRax];
+      is_ret && (gpr_bit(entry_register_of(result).value_or(kRax)) & kArgumentGprMask) != 0) {
+    const auto offset = static_cast<uint16_t>(extent_to({result.offset, result.offset}) - 1);
+    behaviour_.result_offset = std::max(behaviour_.result_offset.value_or(0), offset);
+  }
   if (exit != Exit::kTailCall || rsp == entry_rsp_) {
     behaviour_.not_preserved |= path.state.changed_registers();
   }
@@ -83,25 +107,31 @@ Behaviour Conduct::behaviour(const Writes& writes, const FlowGraph& graph) const
       graph.sites().size() <= Callees::kSmallCallee && (writes.has_indexed_stores || may_walk);
   whole.slots_written = writes.slots;
   whole.reach = reach_of(writes);
+  whole.has_other_pointers = (writes.pointers & UINT16_MAX & ~kArgumentGprMask) != 0;
   return whole;
 }
 
-std::vector<Call> Conduct::take_calls() {
+std::vector<Call> Conduct::take_calls(const Accesses& accesses) {
   const auto key_of = [](const Call& call) { return std::tie(call.callee, call.arguments); };
-  std::ranges::sort(calls_, {}, key_of);
-  size_t count = 0;
-  for (const Call call : calls_) {
-    if (count != 0 && key_of(calls_[count - 1]) == key_of(call)) {
-      Call& first = calls_[count - 1];
-      first.restored &= call.restored;
-      first.saves |= call.saves;
-      first.is_tail_call = first.is_tail_call || call.is_tail_call;
-      std::ranges::transform(first.room, call.room, first.room.begin(), std::ranges::min);
-    } else {
-      calls_[count++] = call;
+  std::ranges::sort(calls_, {}, [&](const NotedCall& noted) { return key_of(noted.call); });
+  Scratch<Call> merged;
+  for (auto [call, rva] : calls_) {
+    if (const auto stores = accesses.stores_through_results.find(rva);
+        stores != accesses.stores_through_results.end()) {
+      call.reach_of_result = extent_to(stores->second);
     }
+    if (merged.empty() || key_of(merged.back()) != key_of(call)) {
+      merged.push_back(call);
+      continue;
+    }
+    Call& first = merged.back();
+    first.restored &= call.restored;
+    first.saves |= call.saves;
+    first.is_tail_call = first.is_tail_call || call.is_tail_call;
+    first.reach_of_result = std::max(first.reach_of_result, call.reach_of_result);
+    std::ranges::transform(first.room, call.room, first.room.begin(), std::ranges::min);
   }
-  return {calls_.begin(), calls_.begin() + static_cast<ptrdiff_t>(count)};
+  return {merged.begin(), merged.end()};
 }
 
 }  // namespace unspool

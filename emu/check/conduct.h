@@ -5,6 +5,9 @@
 
 namespace unspool {
 
+/// A number of bytes for each argument in a register, and one for all those on the stack.
+using Extents = std::array<uint16_t, 5>;
+
 /// All the calls or tail calls from one function to another with the same known arguments.
 struct Call {
   Rva callee = 0;
@@ -13,7 +16,9 @@ struct Call {
   /// The slots above any of them that hold saves.
   SlotSet saves = 0;
   /// For each argument that points into the stack, how far above that the nearest save is.
-  std::array<uint16_t, 4> room = {UINT16_MAX, UINT16_MAX, UINT16_MAX, UINT16_MAX};
+  Extents room = {UINT16_MAX, UINT16_MAX, UINT16_MAX, UINT16_MAX, UINT16_MAX};
+  /// If there is such an argument, how many bytes the caller writes through the result.
+  uint16_t reach_of_result = 0;
   /// Only if some argument points into the stack.
   Arguments arguments;
   bool is_tail_call = false;
@@ -34,7 +39,11 @@ struct Behaviour {
   RegisterSet not_preserved = 0;
   SlotSet slots_written = 0;
   /// How many bytes it writes through each argument.
-  std::array<uint16_t, 4> reach{};
+  Extents reach{};
+  /// It writes through a register that is no argument, as a helper does that shares its caller's frame.
+  bool has_other_pointers = false;
+  /// If some return gives an argument back, how far that has moved.
+  std::optional<uint16_t> result_offset;
   /// It is small, and its other arguments may make it write further.
   bool may_fill_buffer = false;
   /// How far above the first RSP an IRETQ finds a frame that the function did not make.
@@ -42,28 +51,37 @@ struct Behaviour {
 };
 
 /// How many bytes are written through each argument.
-std::array<uint16_t, 4> reach_of(const Writes& writes);
+Extents reach_of(const Writes& writes);
 
 /// Gathers both while one function is explored.
 class Conduct {
  public:
   explicit Conduct(const Value& entry_rsp) : entry_rsp_(entry_rsp) {}
 
-  /// `target` is the callee, if it is known.
-  void note_call(const State& state, std::optional<Rva> target);
+  /// For each function that the call at `rva` may go to.
+  void note_call(const State& state, Rva rva, Rva target);
   /// At the return address of that call.
   void note_return(const Path& path);
   void note_exit(const Path& path, const Instruction& instruction, Exit exit, bool is_on_other_stack);
-  void add(const Call& call) { calls_.push_back(call); }
+  void add(const Call& call) {
+    calls_.push_back({call});
+    returned_ = calls_.size();
+  }
 
   Behaviour behaviour(const Writes& writes, const FlowGraph& graph) const;
-  std::vector<Call> take_calls();
+  std::vector<Call> take_calls(const Accesses& accesses);
 
  private:
+  struct NotedCall {
+    Call call;
+    Rva rva = kNoRva;
+  };
+
   Value entry_rsp_;
   Behaviour behaviour_;
-  Scratch<Call> calls_;
-  std::optional<Call> last_call_;
+  Scratch<NotedCall> calls_;
+  /// How many of them have been seen at their return addresses.
+  size_t returned_ = 0;
 };
 
 }  // namespace unspool

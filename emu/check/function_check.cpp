@@ -8,17 +8,9 @@
 namespace unspool {
 namespace {
 
-bool has_errors(const std::vector<Finding>& findings) {
-  return std::ranges::count(findings, Level::kError, &Finding::level) > 0;
-}
-
 bool reads_as_code(const Trial& trial) {
   return !trial.exploration.ledger.has(Assumption::kInvalidInstruction) &&
          !trial.exploration.met_exotic_instruction;
-}
-
-bool is_fault(const Finding& finding) {
-  return finding.level() == Level::kError && !blames_unwinder(finding.rule);
 }
 
 /// Whether more precision could change the verdict, and can be afforded. A doubt is worth more work than a
@@ -36,6 +28,9 @@ class Trials {
       : index_(index), bench_(bench), callees_(callees), function_(function), options_(std::move(options)) {}
 
   Trial run() && {
+    if (std::optional<Trial> clean = try_roughly()) {
+      return std::move(*clean);
+    }
     find_entry();
     if (trial_.exploration.ledger.has(Assumption::kTooManySteps) || is_hopeless(trial_) ||
         (trial_.exploration.ledger.has(Assumption::kLongLoop) && !trial_.has_differences)) {
@@ -83,14 +78,32 @@ class Trials {
   }
 
   /// An exploration may find loops that have to run, or data that it has taken for code.
-  Trial explore(TrialOptions& options) const {
+  Trial explore(TrialOptions& options) {
     constexpr int kMostRounds = 4;
-    Trial trial = run_trial(index_, bench_, callees_, function_, options);
+    Trial trial = run_trial(index_, bench_, callees_, function_, options, &graph_);
     for (int round = 1; round < kMostRounds && is_worth_repeating(trial, options); ++round) {
       options.exploring = *trial.exploration.better_options;
-      trial = run_trial(index_, bench_, callees_, function_, options);
+      trial = run_trial(index_, bench_, callees_, function_, options, &graph_);
     }
     return trial;
+  }
+
+  /// Most functions are right whatever their numbers are. Nothing unless this is one of them.
+  std::optional<Trial> try_roughly() {
+    const bool is_interrupt = function_.primary && describe_record(function_.primary->info).machine_frame;
+    if (function_.evidence != Function::kCertain || options_.convention != Convention::kWindows ||
+        is_interrupt || options_.observe || options_.unwinder != nullptr) {
+      return std::nullopt;
+    }
+    TrialOptions options = options_;
+    options.exploring.precision.is_rough = true;
+    Trial trial = run_trial(index_, bench_, callees_, function_, options, &graph_);
+    const Exploration& found = trial.exploration;
+    const bool is_clean = !found.needs_numbers && !found.better_options && !found.has_open_loop_that_pushes &&
+                          found.ledger.is_empty() && !trial.has_differences && trial.findings.empty() &&
+                          trial.doubts.empty() && trial.runtime.findings.empty() &&
+                          trial.leftovers.unexplained.empty() && !trial.behaviour.machine_frame;
+    return is_clean ? std::optional(std::move(trial)) : std::nullopt;
   }
 
   /// The code says how it was entered by how it leaves. Only if it never does is the record believed.
@@ -130,7 +143,7 @@ class Trials {
 
   /// A callee or a wild store may change any local whose address is out. It seldom does, so a fault is only
   /// believed if it also shows where none does.
-  Trial find_witness(unsigned exact_paths) const {
+  Trial find_witness(unsigned exact_paths) {
     TrialOptions options = options_;
     options.exploring.trusts_locals = true;
     options.exploring.precision.exact_paths = exact_paths;
@@ -175,6 +188,7 @@ class Trials {
   Callees& callees_;
   const Function& function_;
   TrialOptions options_;
+  std::optional<FlowGraph> graph_;
   Trial trial_;
 };
 
@@ -296,6 +310,14 @@ void take_trial(const FunctionIndex& index, const Function& function, Trial tria
 }
 
 }  // namespace
+
+bool has_errors(const std::vector<Finding>& findings) {
+  return std::ranges::count(findings, Level::kError, &Finding::level) > 0;
+}
+
+bool is_fault(const Finding& finding) {
+  return finding.level() == Level::kError && !blames_unwinder(finding.rule);
+}
 
 std::vector<Finding> lint_function(const Module& module, const Function& function) {
   std::vector<Finding> findings;

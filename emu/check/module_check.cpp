@@ -22,14 +22,10 @@ std::vector<const Function*> pointers_to(const Container& functions, Predicate i
   return pointers;
 }
 
-bool has_error(const FunctionReport& report) {
-  return std::ranges::count(report.findings, Level::kError, &Finding::level) > 0;
-}
-
 /// Where there is no table at all, that is one fault and not one for each function.
 void fold_missing_table(ModuleReport& report) {
   constexpr ptrdiff_t kFewFunctions = 10;
-  const ptrdiff_t count = std::ranges::count_if(report.functions, has_error);
+  const ptrdiff_t count = std::ranges::count_if(report.functions, has_errors, &FunctionReport::findings);
   const auto first = std::ranges::find_if(report.functions, [](const FunctionReport& function) {
     return function.find(Rule::kMissingTableEntry) != nullptr;
   });
@@ -100,12 +96,17 @@ ModuleReport ModuleCheck::run() && {
     }
   }
   ModuleReport report{.internal_errors = internal_errors_};
+  // Reports are too large to be sorted themselves.
+  std::vector<std::pair<Rva, size_t>> order;
+  for (const FunctionOutcome& outcome : outcomes_) {
+    order.emplace_back(outcome.report.rva, order.size());
+  }
+  std::ranges::stable_sort(order);
   report.functions.reserve(outcomes_.size());
-  for (FunctionOutcome& outcome : outcomes_) {
-    report.functions.push_back(settle(outcome));
+  for (const auto& [rva, position] : order) {
+    report.functions.push_back(settle(outcomes_[position]));
     report.instructions += report.functions.back().instructions;
   }
-  std::ranges::stable_sort(report.functions, {}, &FunctionReport::rva);
   name_link_causes(module_, report);
   if (is_whole) {
     report.instructions = compared_.count();
@@ -148,13 +149,15 @@ FunctionOutcome ModuleCheck::check_one(const Function& function, Round round, un
   return outcome;
 }
 
-std::vector<FunctionOutcome> ModuleCheck::try_all(const Functions& functions, Round round) {
+unsigned ModuleCheck::jobs_for(size_t functions) const {
   // Starting a thread and its emulator costs as much as checking this many small functions.
   constexpr size_t kFunctionsPerJob = 16;
-  const auto jobs =
-      static_cast<unsigned>(std::min(benches_.size(), 1 + (functions.size() / kFunctionsPerJob)));
+  return static_cast<unsigned>(std::min(benches_.size(), 1 + (functions / kFunctionsPerJob)));
+}
+
+std::vector<FunctionOutcome> ModuleCheck::try_all(const Functions& functions, Round round) {
   std::vector<FunctionOutcome> outcomes(functions.size());
-  for_each_in_parallel(functions.size(), jobs, [&](size_t item, unsigned job) {
+  for_each_in_parallel(functions.size(), jobs_for(functions.size()), [&](size_t item, unsigned job) {
     if (job == 0 && options_.on_progress) {
       options_.on_progress(done_ + item, done_ + functions.size());
     }
@@ -251,107 +254,8 @@ void ModuleCheck::check_everything() {
   }));
   check_discoveries();
   check_from_prefixes();
-  recheck(find_misled_callers(outcomes_, callees_.front()));
+  recheck(find_misled_callers(outcomes_, std::span(callees_).first(jobs_for(outcomes_.size()))));
   accept_private_helpers(index_, outcomes_);
-}
-
-/// Callees go first: a pointer to code that one of them runs is no further function.
-void ModuleCheck::check_discoveries() {
-  while (!callees_found_.empty() || !pointers_.empty()) {
-    const bool is_called = !callees_found_.empty();
-    std::vector<Rva> addresses = std::exchange(is_called ? callees_found_ : pointers_, {});
-    std::erase_if(addresses, [this](Rva rva) { return !module_.is_code(rva) || entries_.contains(rva); });
-    sort_unique(addresses);
-    index_.add_called(is_called ? std::span<const Rva>(addresses) : std::span<const Rva>());
-    Functions functions;
-    for (const Rva rva : addresses) {
-      const Function* owner = index_.owner(rva);
-      if (is_called) {
-        // Code that is called starts with no frame, whatever its record says.
-        discovered_.push_back(owner != nullptr && owner->start == rva ? *owner : Function{.entry = rva});
-        discovered_.back().evidence = Function::kCertain;
-        functions.push_back(&discovered_.back());
-      } else if (owner == nullptr && !index_.starts_function(rva) && !bytes_.is_executed(rva) &&
-                 tried_.insert(rva).second) {
-        functions.push_back(&discovered_.emplace_back(Function{rva, Function::kReferenced}));
-      }
-    }
-    check_round(functions);
-  }
-}
-
-/// Looks for code that nothing refers to, at the start of each gap and after padding.
-void ModuleCheck::check_gaps() {
-  constexpr unsigned kMostFailuresInARow = 16;
-  struct Gap {
-    Range range;
-    unsigned failures = 0;
-  };
-  std::vector<Gap> gaps;
-  for (const Range range : bytes_.gaps()) {
-    gaps.push_back({range});
-  }
-  while (true) {
-    for (Gap& gap : gaps) {
-      gap.range = bytes_.trim(gap.range);
-    }
-    std::erase_if(
-        gaps, [](const Gap& gap) { return gap.range.size() == 0 || gap.failures == kMostFailuresInARow; });
-    if (gaps.empty()) {
-      return;
-    }
-    Functions candidates;
-    for (const Gap& gap : gaps) {
-      candidates.push_back(&discovered_.emplace_back(Function{gap.range.begin, Function::kUnreferenced}));
-    }
-    const std::vector<FunctionOutcome::Kind> kinds = check_round(candidates);
-    for (size_t index = 0; index < gaps.size(); ++index) {
-      Gap& gap = gaps[index];
-      const bool has_run = bytes_.is_executed(gap.range.begin);
-      gap.failures = kinds[index] == FunctionOutcome::kData ? gap.failures + 1 : 0;
-      gap.range = has_run ? gap.range : bytes_.skip_to_next_start(gap.range);
-    }
-    check_discoveries();
-  }
-}
-
-/// Some entries start after the first few instructions of their functions, which need none. Such a function
-/// is checked again from where it really starts.
-void ModuleCheck::check_from_prefixes() {
-  std::unordered_map<Rva, const Function*> prefixes;
-  for (size_t position = 0; position < outcomes_.size(); ++position) {
-    for (const Function* function : outcomes_[position].continued) {
-      prefixes.try_emplace(function->entry, functions_[position]);
-    }
-  }
-  std::unordered_set<Rva> called;
-  for (const FunctionOutcome& outcome : prefixes.empty() ? std::span<FunctionOutcome>() : outcomes_) {
-    for (const Call& call : outcome.calls) {
-      if (prefixes.contains(call.callee)) {
-        called.insert(call.callee);
-      }
-    }
-  }
-  for (size_t position = 0; position < outcomes_.size() && !prefixes.empty(); ++position) {
-    const Function& function = *functions_[position];
-    const auto prefix = prefixes.find(function.entry);
-    if (prefix == prefixes.end() || !function.primary) {
-      continue;
-    }
-    Function& longer = discovered_.emplace_back(function);
-    longer.start = prefix->second->start;
-    FunctionOutcome outcome = check_one(longer, round_, 0);
-    // Bytes that nothing refers to may clear a function, but not accuse it. If both starts are real, both
-    // count.
-    const bool is_accused = has_error(outcome.report) && prefix->second->evidence != Function::kUnreferenced;
-    const bool has_own_callers =
-        called.contains(function.entry) || has_unseen_callers(index_, function.start);
-    const bool was_wrong = has_error(outcomes_[position].report);
-    if (was_wrong ? !has_error(outcome.report) && !has_own_callers : is_accused) {
-      functions_[position] = &longer;
-      outcomes_[position] = std::move(outcome);
-    }
-  }
 }
 
 /// Whether the rest of the module may change the verdict of a function that was checked alone.
@@ -359,8 +263,9 @@ bool ModuleCheck::needs_context(size_t position) const {
   const Function& function = *functions_[position];
   const FunctionOutcome& outcome = outcomes_[position];
   const bool may_be_continued =
-      function.primary && has_error(outcome.report) && index_.owner(function.entry - 1) == nullptr &&
-      module_.is_code(function.entry - 1) && !has_unseen_callers(index_, function.start) &&
+      function.primary && has_errors(outcome.report.findings) &&
+      index_.owner(function.entry - 1) == nullptr && module_.is_code(function.entry - 1) &&
+      !has_unseen_callers(index_, function.start) &&
       skip_padding(module_, benches_.front()->decoder,
                    {index_.gap_around(function.entry - 1).begin, function.entry}) != function.entry;
   return function.evidence == Function::kFragment || !outcome.unexplained.empty() ||
@@ -392,7 +297,7 @@ void ModuleCheck::keep_only(const std::vector<Function>& selected) {
   for (const size_t position : positions) {
     FunctionOutcome& outcome = outcomes_.emplace_back(check_one(*whole.functions_[position], round_, 0));
     const FunctionReport& among_all = whole.outcomes_[position].report;
-    if (!has_error(among_all) && may_be_helper(index_, outcome)) {
+    if (!has_errors(among_all.findings) && may_be_helper(index_, outcome)) {
       accept_helper(outcome.report);
     }
     std::erase_if(outcome.unexplained, [&](Rva rva) { return whole.bytes_.is_executed(rva); });
@@ -423,7 +328,7 @@ FunctionReport ModuleCheck::settle(FunctionOutcome& outcome) {
   for (const Range range : function.dead) {
     bytes_.add_dead(range);
   }
-  if (has_error(function)) {
+  if (has_errors(function.findings)) {
     function.verdict = Verdict::kWrong;
   } else {
     function.verdict = function.doubts.empty() ? Verdict::kCorrect : Verdict::kInconclusive;

@@ -33,6 +33,7 @@ class ModuleCheck {
     bool has_extras = true;
   };
 
+  unsigned jobs_for(size_t functions) const;
   std::vector<FunctionOutcome> try_all(const Functions& functions, Round round);
   FunctionOutcome check_one(const Function& function, Round round, unsigned job);
   /// Returns what each turned out to be.
@@ -41,12 +42,14 @@ class ModuleCheck {
   void recheck(const std::vector<size_t>& positions);
 
   void check_everything();
-  void check_discoveries();
-  void check_gaps();
-  void check_from_prefixes();
   bool needs_context(size_t position) const;
   void keep_only(const std::vector<Function>& selected);
   FunctionReport settle(FunctionOutcome& outcome);
+
+  // In discovery.cpp.
+  void check_discoveries();
+  void check_gaps();
+  void check_from_prefixes();
 
   const Module& module_;
   const CheckOptions& options_;

@@ -48,7 +48,7 @@ void join_findings(Finding& finding, const Finding& other) {
 class Judge final : public Observer {
  public:
   Judge(const FunctionIndex& index, Workbench& bench, Callees& callees, const Function& function,
-        const TrialOptions& options)
+        const TrialOptions& options, std::optional<FlowGraph>* graph)
       : index_(index),
         module_(index.module()),
         bench_(bench),
@@ -58,13 +58,16 @@ class Judge final : public Observer {
         owed_(owed_registers(options.convention)),
         truth_(callers_context(options.entry.machine_frame.has_value())),
         start_(entry_state(options.entry, options.entry.machine_frame ? owed_ : owed_ & ~kRspBit)),
-        explorer_(index, bench, function, options.exploring) {}
+        explorer_(index, bench, function, options.exploring, graph) {}
 
   Trial run() && {
     if (options_.unwinder != nullptr) {
       examiner_.emplace(*options_.unwinder, truth_, owed_, explorer_.trails());
     }
     trial_.exploration = explorer_.run(start_, *this);
+    if (trial_.exploration.needs_numbers) {
+      return std::move(trial_);
+    }
     settle_episodes();
     if (examiner_) {
       examiner_->finish(trial_.findings, trial_.observations);
@@ -119,7 +122,9 @@ class Judge final : public Observer {
 
   CallEffects effects_of(const Path& path, const Instruction& call, std::optional<Rva> target) override {
     trial_.has_called = true;
-    conduct_.note_call(path.state, target);
+    if (target) {
+      conduct_.note_call(path.state, call.rva, *target);
+    }
     CallEffects effects;
     if (options_.study_callees || callees_.is_stack_probe(call)) {
       effects =
@@ -142,7 +147,7 @@ class Judge final : public Observer {
     }
   }
 
-  bool compare(Path& path, const Instruction& instruction) {
+  [[gnu::noinline]] bool compare(Path& path, const Instruction& instruction) {
     const uint64_t rip = module_.image_base + path.rva;
     const Snapshot state(path.state, rip);
     const RuntimeFunction* row = row_at(path.rva);
@@ -152,6 +157,9 @@ class Judge final : public Observer {
       return false;
     }
     const RegisterSet wrong = wrong_registers(truth_, frame->caller) & owed_;
+    if (wrong != 0 && options_.exploring.precision.is_rough) {
+      return false;
+    }
     const bool is_settled = frame->region == Region::kBody || frame->region == Region::kLeaf;
     if (options_.observe) {
       trial_.observations.push_back(observe(truth_, path.rva, state, *frame, wrong));
@@ -279,7 +287,7 @@ class Judge final : public Observer {
     if (function_.primary && function_.primary->info.has_handler()) {
       conduct_.add({.callee = function_.primary->info.handler});
     }
-    trial_.calls = conduct_.take_calls();
+    trial_.calls = conduct_.take_calls(trial_.exploration.accesses);
     trial_.behaviour = conduct_.behaviour(trial_.exploration.accesses.writes, explorer_.graph());
   }
 
@@ -345,8 +353,8 @@ void merge_finding(std::vector<Finding>& findings, Finding finding) {
 }
 
 Trial run_trial(const FunctionIndex& index, Workbench& bench, Callees& callees, const Function& function,
-                const TrialOptions& options) {
-  return Judge(index, bench, callees, function, options).run();
+                const TrialOptions& options, std::optional<FlowGraph>* graph) {
+  return Judge(index, bench, callees, function, options, graph).run();
 }
 
 }  // namespace unspool

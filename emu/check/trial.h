@@ -64,8 +64,9 @@ struct Trial {
 };
 
 /// Explores a function, and compares the unwinder with ground truth at every state that is reached.
+/// `graph` is as for the `Explorer`.
 Trial run_trial(const FunctionIndex& index, Workbench& bench, Callees& callees, const Function& function,
-                const TrialOptions& options);
+                const TrialOptions& options, std::optional<FlowGraph>* graph = nullptr);
 
 /// Adds a finding, or joins it to the one of its rule.
 void merge_finding(std::vector<Finding>& findings, Finding finding);

@@ -288,7 +288,8 @@ void Machine::set_flags(const Form& form, const Operands& operands, const Value&
       where_set(kZero) & (where_set(kCarry) | where_set(kSign) | where_set(kOverflow));
   flags &= subtracts ? ~kContradictions : kAnyFlags;
   Comparison comparison{left, right, Comparison::kSubtract, static_cast<uint8_t>(form.first.size)};
-  if (form.has_high_byte || left.is_stale() || right.is_stale()) {
+  if (form.has_high_byte || left.is_stale() || right.is_stale() ||
+      (state.facts.is_rough() && left.term() != right.term())) {
     return state.facts.set_flags(flags);
   }
   if (subtracts && left == right) {
@@ -323,8 +324,32 @@ void Machine::set_flags(const Form& form, const Operands& operands, const Value&
   state.facts.compare(comparison, flags);
 }
 
+/// Whether some input is unknown, and none is an address or a value of the caller's that a result could keep.
+bool Machine::has_idle_inputs(const Form& form, const State& state) const {
+  const auto is_unknown = [](const Value& value) {
+    return value.tags == 0 && value.symbol >= kEntrySymbols && Symbols::is_plain(value.symbol);
+  };
+  const MemoryOperand& memory = form.memory;
+  if (memory.present &&
+      (memory.writes || memory.base >= kRegisterCount || memory.index != MemoryOperand::kNoRegister ||
+       !is_unknown(state.gprs[memory.base]))) {
+    return false;
+  }
+  uint32_t unknown = 0;
+  uint32_t known = 0;
+  for_each_bit(form.gprs_in, [&](unsigned reg) {
+    unknown |= is_unknown(state.gprs[reg]) ? 1U << reg : 0;
+    known |= state.gprs[reg].is_known_number() ? 1U << reg : 0;
+  });
+  return (unknown != 0 || memory.reads) && (unknown | known) == form.gprs_in;
+}
+
 void Machine::compute(const Instruction& instruction, State& state) {
   const Form& form = *instruction.form;
+  if (state.facts.is_rough() && has_idle_inputs(form, state)) {
+    make_registers_unknown(form.gprs_out, 0, state);
+    return form.flags_out != 0 ? state.facts.set_flags(kAnyFlags) : void();
+  }
   const auto operand_value = [&](const Operand& operand) {
     if (operand.kind == Operand::kMemory) {
       return memory_.load(instruction, state, only_compares(form));

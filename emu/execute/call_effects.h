@@ -46,4 +46,21 @@ struct CallEffects {
   bool is_seen = false;
 };
 
+/// What a call does that may go to either of two functions.
+inline CallEffects either_of(CallEffects one, const CallEffects& other) {
+  if (!one.returns || !other.returns) {
+    return one.returns ? one : other;
+  }
+  one.gprs_kept &= other.gprs_kept;
+  one.xmms_kept &= other.xmms_kept;
+  one.writes.add(other.writes);
+  one.always_writes = false;
+  one.stack_move = one.stack_move == other.stack_move ? one.stack_move : Value::of(kEntrySymbols);
+  one.result = one.result == other.result ? one.result : std::nullopt;
+  one.flags |= other.flags;
+  one.keeps_red_zone = one.keeps_red_zone && other.keeps_red_zone;
+  one.is_seen = one.is_seen && other.is_seen;
+  return one;
+}
+
 }  // namespace unspool

@@ -9,15 +9,6 @@ namespace {
 constexpr uint8_t kNoRegister = MemoryOperand::kNoRegister;
 constexpr uint64_t kNoArea = UINT64_MAX;
 
-/// Which argument a value is a known distance from.
-inline std::optional<size_t> argument_of(const Value& value) {
-  if (value.symbol > entry_gpr(kR9) || value.plus(-value.offset) != Value::of(value.symbol)) {
-    return std::nullopt;
-  }
-  const auto* argument = std::ranges::find(kArgumentGprs, value.symbol - entry_gpr(0));
-  return argument != kArgumentGprs.end() ? std::optional(argument - kArgumentGprs.begin()) : std::nullopt;
-}
-
 /// Identifies the memory that an operand names, even where its address has no value of its own.
 Source place_of(const Instruction& instruction, const State& state) {
   const MemoryOperand& operand = instruction.form->memory;
@@ -29,6 +20,14 @@ Source place_of(const Instruction& instruction, const State& state) {
 }
 
 }  // namespace
+
+void Writes::add(const Writes& other) {
+  slots |= other.slots;
+  buffers |= other.buffers;
+  for_each_bit(other.pointers, [&](unsigned place) { add_store(place, other.offsets[place]); });
+  has_wild_stores = has_wild_stores || other.has_wild_stores;
+  has_indexed_stores = has_indexed_stores || other.has_indexed_stores;
+}
 
 Value DataMemory::address_of(const Instruction& instruction, const State& state) {
   const MemoryOperand& operand = instruction.form->memory;
@@ -141,6 +140,17 @@ Value DataMemory::load_at(const Value& address, unsigned size, const State& stat
   return value ? *value : symbols_.unknown(View(size, false));
 }
 
+/// What a slot that is not tracked holds. It has a new symbol each time, since anything may have changed it.
+Value DataMemory::unknown_slot(const Value& address, unsigned size) {
+  const int64_t slot = address.offset / 8;
+  const int64_t argument = slot - (kHomeAreaSize / 8);
+  if (size == 8 && address.offset % 8 == 0 && argument >= 0 && argument < kStackArguments &&
+      (accesses_.writes.slots & (SlotSet{1} << slot)) == 0) {
+    return symbols_.add({.stack_argument = static_cast<uint8_t>(argument + 1)});
+  }
+  return symbols_.unknown(View(size, false));
+}
+
 Value DataMemory::load(const Instruction& instruction, State& state, bool is_compared) {
   const MemoryOperand& operand = instruction.form->memory;
   const unsigned size = std::min<unsigned>(operand.size, 8);
@@ -154,14 +164,19 @@ Value DataMemory::load(const Instruction& instruction, State& state, bool is_com
       is_constant(address.offset)) {
     return table_entry(address, instruction, state);
   }
-  const Value fresh = symbols_.unknown(View(size, false));
-  const bool is_kept = (is_compared || state.facts.is_thorough()) && !operand.irregular;
+  const bool is_kept =
+      (is_compared || state.facts.is_thorough()) && !operand.irregular && !state.facts.is_rough();
   if (address.is_known_stack_address()) {
+    const Value held = unknown_slot(address, size);
     if (is_kept && !state.stack.holds_save(0, {address.offset, address.offset + size - 1})) {
-      state.stack.store(address, size, fresh);
+      state.stack.store(address, size, held);
     }
-    return fresh;
+    return held;
   }
+  // An array of pointers may hold stack addresses.
+  accesses_.needs_numbers |=
+      address.is_on_stack() && size == 8 && state.has_leaked && symbols_.meaning(address).loops != 0;
+  const Value fresh = symbols_.unknown(View(size, false));
   if (!is_kept && !state.facts.remembers_anything()) {
     return fresh;
   }
@@ -193,6 +208,7 @@ void DataMemory::note_write(Interval offsets) {
 
 void DataMemory::may_store_at(const Value& address, uint64_t size, Rva rva, const State& state,
                               LoopSet loops) {
+  accesses_.needs_numbers |= !address.is_fixed() && (address.is_on_stack() || symbols_.has_stack(address));
   if (!symbols_.has_stack(address)) {
     return;
   }
@@ -233,6 +249,16 @@ void DataMemory::may_store_at(const Value& address, uint64_t size, Rva rva, cons
   }
 }
 
+/// Where the caller has put the pointer that a value is a known distance from.
+std::optional<unsigned> DataMemory::pointer_place_of(const Value& value) const {
+  if (Symbols::is_plain(value.symbol)) {
+    return entry_register_of(value);
+  }
+  const unsigned argument = symbols_.meaning(value).stack_argument;
+  const bool is_near = argument != 0 && value == Value::of(value.symbol).plus(value.offset);
+  return is_near ? std::optional(kRegisterCount + argument - 1) : std::nullopt;
+}
+
 void DataMemory::note_address(const Value& address, uint64_t size, Rva rva, const State& state) {
   if (address.is_on_stack() && state.facts.is_thorough() && !is_rehearsing_) {
     const auto [first, is_new] = first_addresses_.try_emplace(rva, address);
@@ -240,16 +266,23 @@ void DataMemory::note_address(const Value& address, uint64_t size, Rva rva, cons
       bool& depends_on_inputs = accesses_.walking_stores[rva];
       depends_on_inputs = depends_on_inputs || !symbols_.has_known(address);
     }
-  } else if (const std::optional<size_t> argument = argument_of(address)) {
-    Interval& written = accesses_.writes.through_arguments[*argument];
-    written = written | Interval{address.offset, address.offset}.plus({0, static_cast<int64_t>(size) - 1});
+  }
+  if (address.is_on_stack()) {
+    return;
+  }
+  const Interval offsets = Interval{address.offset, address.offset}.plus({0, static_cast<int64_t>(size) - 1});
+  if (const std::optional<unsigned> place = pointer_place_of(address)) {
+    accesses_.writes.add_store(*place, offsets);
+  } else if (const Rva call = symbols_.meaning(address).returned_by; call != kNoRva) {
+    Interval& written = accesses_.stores_through_results.try_emplace(call, offsets).first->second;
+    written = written | offsets;
   }
 }
 
 void DataMemory::note_buffer(const MemoryOperand& operand, const State& state) {
-  const std::optional<size_t> buffer = argument_of(state.gprs[operand.base]);
-  if (buffer && argument_of(state.gprs[operand.index])) {
-    accesses_.writes.is_buffer[*buffer] = true;
+  const std::optional<unsigned> buffer = pointer_place_of(state.gprs[operand.base]);
+  if (buffer && pointer_place_of(state.gprs[operand.index])) {
+    accesses_.writes.buffers |= 1U << *buffer;
   }
 }
 
@@ -274,7 +307,7 @@ void DataMemory::store_at(const Value& address, uint64_t size, std::span<const V
   note_address(address, size, rva, state);
   if (address.tags != Value::kOnStack || !is_in_area(address, state)) {
     may_store_at(address, size, rva, state);
-    accesses_.writes.has_wild_stores |= !address.is_known_number() && !argument_of(address);
+    accesses_.writes.has_wild_stores |= !address.is_known_number() && !pointer_place_of(address);
     // A pointer that the caller has passed is older than the frame.
     const bool may_be_local = address.is_on_stack() || (state.has_leaked && address.symbol >= kEntrySymbols);
     if (!trusts_locals_) {
@@ -301,6 +334,12 @@ void DataMemory::store_at(const Value& address, uint64_t size, std::span<const V
   }
   if (state.has_leaked && !trusts_locals_) {
     state.facts.forget_memory();
+  }
+  const auto tells_nothing = [](const Value& value) {
+    return value.tags == 0 && value.symbol >= kEntrySymbols && Symbols::is_plain(value.symbol);
+  };
+  if (state.facts.is_rough() && std::ranges::all_of(values, tells_nothing)) {
+    values = {};
   }
   uint64_t done = 0;
   for (const Value& value : values) {

@@ -15,17 +15,30 @@ using SlotSet = uint64_t;
 
 inline constexpr std::array<Gpr, 4> kArgumentGprs = {kRcx, kRdx, kR8, kR9};
 
+/// The places in which a function may be given a pointer are numbered: the general registers, and then the
+/// first arguments on the stack.
+inline constexpr unsigned kStackArguments = 8;
+inline constexpr unsigned kPointerPlaces = kRegisterCount + kStackArguments;
+inline constexpr uint32_t kArgumentGprMask = gpr_bit(kRcx) | gpr_bit(kRdx) | gpr_bit(kR8) | gpr_bit(kR9);
+
 /// What a function writes outside its own frame.
 struct Writes {
   SlotSet slots = 0;
-  /// The offsets from each argument, where it is used as a pointer.
-  std::array<Interval, 4> through_arguments = {Interval::none(), Interval::none(), Interval::none(),
-                                               Interval::none()};
-  /// Another argument says how far it writes through this one, as with memcpy.
-  std::array<bool, 4> is_buffer{};
+  /// The places whose pointers it writes through, a bit for each.
+  uint32_t pointers = 0;
+  /// Those of them for which another argument says how far, as with memcpy.
+  uint32_t buffers = 0;
+  /// For each of them, the offsets that it writes.
+  std::array<Interval, kPointerPlaces> offsets;
   /// It also stores where the inputs say, or calls what may.
   bool has_wild_stores = false;
   bool has_indexed_stores = false;
+
+  void add_store(unsigned place, Interval written) {
+    offsets[place] = (pointers & (1U << place)) != 0 ? offsets[place] | written : written;
+    pointers |= 1U << place;
+  }
+  void add(const Writes& other);
 };
 
 /// What the loads and stores of an exploration have shown.
@@ -40,7 +53,11 @@ struct Accesses {
   Writes writes;
   /// The addresses in code sections that were read as data.
   std::vector<Rva> data_in_code;
+  /// The offsets that are written through the result of a call that was given a stack address.
+  std::map<Rva, Interval> stores_through_results;
   bool has_forgotten_locals = false;
+  /// It has used a stack address that is not fixed, where forgotten numbers could have told more.
+  bool needs_numbers = false;
 };
 
 /// Loads and stores. The stack is tracked, constant parts of the image are read, and everything else holds
@@ -62,6 +79,7 @@ class DataMemory {
   /// Overwrites `size` bytes. `values` are the first eight-byte parts; the rest becomes unknown.
   void store_at(const Value& address, uint64_t size, std::span<const Value> values, Rva rva, State& state);
   void store(const Instruction& instruction, State& state, std::span<const Value> values);
+  void note_need_of_numbers() { accesses_.needs_numbers = true; }
   void note_indexed_store() { accesses_.writes.has_indexed_stores = true; }
   /// A store that happens on only some of the state's paths, if on any.
   void may_store_at(const Value& address, uint64_t size, Rva rva, const State& state, LoopSet loops = 0);
@@ -89,6 +107,8 @@ class DataMemory {
   void note_data(uint64_t address);
   bool is_in_area(const Value& address, const State& state) const;
   Interval offsets_of(const Value& address, uint64_t size, const State& state) const;
+  std::optional<unsigned> pointer_place_of(const Value& value) const;
+  Value unknown_slot(const Value& address, unsigned size);
   void note_write(Interval offsets);
   void note_address(const Value& address, uint64_t size, Rva rva, const State& state);
   void note_buffer(const MemoryOperand& operand, const State& state);

@@ -25,10 +25,7 @@ bool computes_bits(const Form& form) {
 
 }  // namespace
 
-void Machine::execute(const Instruction& instruction, State& state) {
-  if (!instruction.writes(kRsp)) {
-    return apply(instruction, state);
-  }
+void Machine::apply_to_rsp(const Instruction& instruction, State& state) {
   const Value old_rsp = state.rsp();
   apply(instruction, state);
   settle_rsp(old_rsp, state);
@@ -142,7 +139,11 @@ void Machine::write_low_bytes(const Operand& operand, const Value& value, State&
 
 void Machine::copy(const Instruction& instruction, State& state) {
   const Form& form = *instruction.form;
-  Value value = read(form.second, instruction, state);
+  Value value =
+      form.second.kind == Operand::kGpr ? state.gprs[form.second.reg] : read(form.second, instruction, state);
+  if (form.first.kind == Operand::kGpr && form.first.size == 8 && form.second.size == 8) {
+    return state.set_gpr(form.first.reg, value);
+  }
   if (form.second.size < form.first.size && form.second.kind != Operand::kImmediate) {
     const bool extends_sign = form.mnemonic != ZYDIS_MNEMONIC_MOVZX;
     state.has_leaked = state.has_leaked || value.is_on_stack();
@@ -223,6 +224,9 @@ void Machine::store_string(const Instruction& instruction, State& state) {
         memory_.may_store_at(lowest(most), most * form.width, instruction.rva, state,
                              symbols_.meaning(one).loops);
       }
+    }
+    if (start.is_on_stack() || symbols_.has_stack(start)) {
+      memory_.note_need_of_numbers();
     }
     state.leak(gpr_bit(kRdi));
     memory_.disturb(state);
@@ -314,19 +318,26 @@ void Machine::apply_writes(const CallEffects& effects, Rva rva, State& state) {
                  [&](unsigned slot) { memory_.store_at(rsp.plus(8 * int64_t{slot}), 8, {}, rva, state); });
   }
   state.leak(UINT16_MAX & ~CallEffects::kNonvolatileGprMask);
-  for (size_t argument = 0; argument < kArgumentGprs.size() && state.has_leaked; ++argument) {
-    const Value pointer = state.gprs[kArgumentGprs[argument]];
-    const Interval offsets = effects.writes.through_arguments[argument];
-    if (!effects.is_seen || effects.writes.has_wild_stores ||
-        (!offsets.is_empty() && !effects.always_writes)) {
+  const Writes& writes = effects.writes;
+  for_each_bit(writes.pointers | (state.has_leaked ? kArgumentGprMask : 0), [&](unsigned place) {
+    const Value pointer =
+        place < kRegisterCount ? state.gprs[place] : stack_argument(place - kRegisterCount, state);
+    const Interval offsets = writes.offsets[place];
+    const bool is_written = (writes.pointers & (1U << place)) != 0;
+    if (!effects.is_seen || writes.has_wild_stores || (is_written && !effects.always_writes)) {
       memory_.hand_over(pointer, state);
     }
-    if (!offsets.is_empty() && offsets.width() < UINT32_MAX && effects.always_writes) {
+    if (is_written && offsets.width() < UINT32_MAX && effects.always_writes) {
       memory_.store_at(pointer.plus(offsets.low), offsets.width() + 1, {}, rva, state);
-    } else if (!offsets.is_empty() && offsets.width() < UINT32_MAX) {
+    } else if (is_written && offsets.width() < UINT32_MAX) {
       memory_.may_store_at(pointer.plus(offsets.low), offsets.width() + 1, rva, state);
     }
-  }
+  });
+}
+
+/// At a call.
+Value Machine::stack_argument(unsigned number, const State& state) {
+  return memory_.load_at(state.rsp().plus(kHomeAreaSize + (8 * int64_t{number})), 8, state);
 }
 
 void Machine::step_over_call(const CallEffects& effects, Rva rva, State& state) {
@@ -341,6 +352,11 @@ void Machine::step_over_call(const CallEffects& effects, Rva rva, State& state) 
   std::optional<Value> result = effects.result;
   if (result && !result->is_fixed()) {
     result = state.gprs[result->symbol - entry_gpr(0)].plus(result->offset);
+  }
+  const auto points_to_stack = [&](Gpr reg) { return state.gprs[reg].is_on_stack(); };
+  if (!effects.is_seen && (effects.gprs_kept & gpr_bit(kRax)) == 0 &&
+      std::ranges::any_of(kArgumentGprs, points_to_stack)) {
+    result = symbols_.add({.returned_by = rva});
   }
   apply_writes(effects, rva, state);
   make_registers_unknown(~effects.gprs_kept & UINT16_MAX & ~gpr_bit(kRsp), ~effects.xmms_kept, state);

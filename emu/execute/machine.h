@@ -15,7 +15,10 @@ class Machine {
       : module_(module), calculator_(calculator), memory_(module, symbols_, trusts_locals) {}
 
   /// Applies an instruction's effect on registers, flags and memory, but not on RIP.
-  void execute(const Instruction& instruction, State& state);
+  void execute(const Instruction& instruction, State& state) {
+    return (instruction.form->gprs_out & gpr_bit(kRsp)) != 0 ? apply_to_rsp(instruction, state)
+                                                             : apply(instruction, state);
+  }
   /// The same for a CMOVcc or a SETcc whose condition is taken as given.
   void execute_as_if(bool holds, const Instruction& instruction, State& state);
   /// Leaves the state as it is at the return address.
@@ -38,6 +41,7 @@ class Machine {
   };
 
   void apply(const Instruction& instruction, State& state);
+  void apply_to_rsp(const Instruction& instruction, State& state);
   void settle_rsp(const Value& old_rsp, State& state);
   void write(const Operand& operand, const Value& value, const Instruction& instruction, State& state);
   void write_low_bytes(const Operand& operand, const Value& value, State& state);
@@ -45,6 +49,7 @@ class Machine {
   void copy_on_condition(const Instruction& instruction, State& state);
   Value value_on_condition(bool holds, const Instruction& instruction, State& state);
   void apply_writes(const CallEffects& effects, Rva rva, State& state);
+  Value stack_argument(unsigned number, const State& state);
   void pop(const Instruction& instruction, State& state);
   void enter(const Instruction& instruction, State& state);
   void store_string(const Instruction& instruction, State& state);
@@ -54,6 +59,7 @@ class Machine {
   void make_registers_unknown(uint32_t gprs, uint16_t xmms, State& state);
 
   // In arithmetic.cpp.
+  bool has_idle_inputs(const Form& form, const State& state) const;
   void compute(const Instruction& instruction, State& state);
   std::optional<Calculator::Numbers> known_inputs(const Form& form, const Operands& operands,
                                                   const State& state);

@@ -99,16 +99,10 @@ class Callees::Study final : public Observer {
     if (is_irregular_ || std::ranges::any_of(found.ledger.entries(), hides_paths)) {
       return {};
     }
-    effects_.writes.slots |= found.accesses.writes.slots;
-    effects_.writes.through_arguments = found.accesses.writes.through_arguments;
-    effects_.writes.has_wild_stores |= found.accesses.writes.has_wild_stores;
+    effects_.writes.add(found.accesses.writes);
     effects_.always_writes = !has_branched_;
-    for (size_t argument = 0; argument < kArgumentGprs.size() && has_branched_; ++argument) {
-      // Which of its stores run depends on the size, and so on the inputs.
-      if (found.accesses.writes.is_buffer[argument]) {
-        effects_.writes.through_arguments[argument] = Interval::none();
-      }
-    }
+    // Which of its stores to a buffer run depends on the size, and so on the inputs.
+    effects_.writes.pointers &= has_branched_ ? ~effects_.writes.buffers : UINT32_MAX;
     if (has_overwritten_save_) {
       // That is the callee's own finding, if it can happen at all.
       effects_.gprs_kept |= CallEffects::kNonvolatileGprMask;
@@ -166,9 +160,7 @@ class Callees::Study final : public Observer {
  private:
   void note_result(const State& state, Exit exit) {
     const Value& result = state.gprs[kRax];
-    const bool is_from_register =
-        result.symbol < entry_gpr(kRegisterCount) && result.plus(-result.offset) == Value::of(result.symbol);
-    const bool is_known = exit == Exit::kReturn && (result.is_known_number() || is_from_register) &&
+    const bool is_known = exit == Exit::kReturn && (result.is_known_number() || entry_register_of(result)) &&
                           (!effects_.returns || effects_.result == result);
     effects_.result = is_known ? std::optional(result) : std::nullopt;
     effects_.flags =

@@ -4,15 +4,24 @@
 namespace unspool {
 
 Explorer::Explorer(const FunctionIndex& index, Workbench& bench, const Function& function,
-                   ExploreOptions options)
+                   ExploreOptions options, std::optional<FlowGraph>* kept)
     : index_(index),
       module_(index.module()),
       function_(function),
       options_(std::move(options)),
       decoder_(bench.decoder),
       machine_(module_, bench.calculator, options_.trusts_locals),
-      graph_(index, bench.decoder, function, options_.precision.exact_paths != 0),
-      schedule_(graph_, Joiner(module_, machine_.symbols()), options_.precision) {}
+      graph_(open_graph(kept != nullptr ? *kept : own_graph_)),
+      schedule_(graph_, Joiner(module_, machine_.symbols()), options_.precision),
+      rough_loops_(module_, graph_, machine_.symbols()) {}
+
+FlowGraph& Explorer::open_graph(std::optional<FlowGraph>& place) const {
+  const bool splits = options_.precision.exact_paths != 0;
+  if (place && place->splits_on_conditions() == splits && place->rewind()) {
+    return *place;
+  }
+  return place.emplace(index_, decoder_, function_, splits);
+}
 
 Exploration Explorer::run(const State& start, Observer& observer) {
   observer_ = &observer;
@@ -20,7 +29,7 @@ Exploration Explorer::run(const State& start, Observer& observer) {
   is_interrupt_ = start.stack.slots().size() > 1;
   PathPtr& first = parked_.emplace_back(Schedule::copy({.rva = function_.start}));
   first->state = start;
-  first->state.facts.set_thorough(options_.precision.exact_paths != 0);
+
   do {
     // Each change of the graph costs as much as a pass over it, so the later ones are made in batches.
     constexpr unsigned kPromptExtensions = 4;
@@ -34,6 +43,9 @@ Exploration Explorer::run(const State& start, Observer& observer) {
       follow(std::move(path));
       if (machine_.memory().has_doubt_of_rehearsal()) {
         schedule_.spoil_rehearsal();
+      }
+      if (must_give_up()) {
+        return {.needs_numbers = true};
       }
       if (schedule_.steps() > kBaseSteps + (kStepsPerInstruction * graph_.sites().size()) ||
           graph_.is_too_large()) {
@@ -53,6 +65,10 @@ void Explorer::extend_graph() {
   }
   graph_.reorder();
   schedule_.restart();
+  rough_loops_.restart();
+  if (extensions_ == 0) {
+    parked_.front()->state.facts.set_care(care());
+  }
   schedule_.count_steps(graph_.ordering().positions.size() / 2);
   ++extensions_;
   notes_origins_ = notes_origins_ || !graph_.handlers().continuations().empty() ||
@@ -65,71 +81,81 @@ void Explorer::extend_graph() {
   parked_.clear();
 }
 
-bool Explorer::show(Path& path, Site& site) {
-  if (schedule_.is_rehearsing()) {
-    if (!site.is_visited || !site.was_well || !observer_->would_be_well(path, path.rva)) {
-      schedule_.spoil_rehearsal();
-    }
-    return true;
+Facts::Care Explorer::care() const {
+  if (options_.precision.exact_paths != 0) {
+    return Facts::Care::kThorough;
   }
-  site.is_shown = true;
-  const bool is_well = observer_->visit(path, site.instruction);
-  site.was_well = site.was_well || is_well;
-  return is_well;
+  const auto may_be_switch = [](const Site& site) {
+    const Instruction& one = site.instruction;
+    return one.flows(Flow::kJump) && !one.form->is_direct && !one.form->memory.rip_relative;
+  };
+  const bool is_rough = options_.precision.is_rough && std::ranges::none_of(graph_.sites(), may_be_switch);
+  return is_rough ? Facts::Care::kRough : Facts::Care::kUsual;
+}
+
+bool Explorer::must_give_up() const {
+  return options_.precision.is_rough && (has_been_unwell_ || machine_.memory().accesses().needs_numbers);
+}
+
+void Explorer::show_in_rehearsal(const Path& path, const Site& site) {
+  if (!site.is_visited || !site.was_well || !observer_->would_be_well(path, path.rva)) {
+    schedule_.spoil_rehearsal();
+  }
+}
+
+/// Shows the path to the observer, and returns whether it runs the instruction.
+inline bool Explorer::admits(Path& path, Site& site) {
+  site.follows_call |= path.after_call;
+  if (!options_.data.empty() && std::ranges::binary_search(options_.data, path.rva)) {
+    return false;
+  }
+  if (site.instruction.form == nullptr) {
+    if (!path.after_call) {
+      result_.ledger.add(Assumption::kInvalidInstruction, path.rva);
+    }
+    return false;
+  }
+  // A return address has been shown already.
+  const bool is_well = std::exchange(path.at_return_address, false) && !site.starts_block ? path.episode == 0
+                                                                                          : show(path, site);
+  // Once it has gone wrong in another function's code, all the rest of that would only repeat it.
+  return is_well || graph_.parts().contains(path.rva) || index_.owner(path.rva) == nullptr ||
+         index_.owner(path.rva) == index_.owner(function_.entry);
 }
 
 /// Runs one block.
 void Explorer::follow(PathPtr path) {
-  while (true) {
-    Site& site = graph_.site(path->site);
-    const Instruction& instruction = site.instruction;
-    site.follows_call = site.follows_call || path->after_call;
-    if (!options_.data.empty() && std::ranges::binary_search(options_.data, path->rva)) {
-      break;
-    }
-    if (instruction.form == nullptr) {
-      if (!path->after_call) {
-        result_.ledger.add(Assumption::kInvalidInstruction, path->rva);
-      }
-      break;
-    }
-    // A return address has been shown already.
-    const bool is_well = std::exchange(path->at_return_address, false) && !site.starts_block
-                             ? path->episode == 0
-                             : show(*path, site);
-    // Once it has gone wrong in another function's code, all the rest of that would only repeat it.
-    if (!is_well && !graph_.parts().contains(path->rva) && index_.owner(path->rva) != nullptr &&
-        index_.owner(path->rva) != index_.owner(function_.entry)) {
-      break;
-    }
-    site.is_visited = site.is_visited || !schedule_.is_rehearsing();
+  const bool is_real = !schedule_.is_rehearsing();
+  for (Site* site = &graph_.site(path->site); admits(*path, *site);) {
+    const Instruction& instruction = site->instruction;
+    const Form& form = *instruction.form;
+    site->is_visited |= is_real;
     schedule_.count_steps(1);
-    result_.met_exotic_instruction = result_.met_exotic_instruction || instruction.form->is_exotic;
+    result_.met_exotic_instruction |= form.is_exotic;
     path->from = path->site;
-    if (notes_origins_ && instruction.form->flow != Flow::kCall &&
-        (site.has_pads || takes_label(instruction))) {
-      raise_exception(*path, site);
+    if (notes_origins_ && form.flow != Flow::kCall && (site->has_pads || takes_label(instruction))) {
+      raise_exception(*path, *site);
     }
-    if (instruction.form->flow == Flow::kCall) {
-      if (!call(*path, site)) {
-        break;
-      }
-    } else if (instruction.form->flow != Flow::kNext) {
-      return leave_block(std::move(path), site);
-    } else if (options_.precision.exact_paths != 0 && path->is_exact && instruction.form->is_conditional()) {
-      return split_on_condition(std::move(path), site);
-    } else {
-      machine_.execute(instruction, path->state);
-      if (instruction.form->is_conditional()) {
+    if (form.flow == Flow::kNext) {
+      if (form.is_conditional()) {
+        if (options_.precision.exact_paths != 0 && path->is_exact) {
+          return split_on_condition(std::move(path), *site);
+        }
         path->has_branched = path->may_be_ruled_out = true;
       }
+      machine_.execute(instruction, path->state);
       path->after_call = path->after_call && instruction.is_nop();
+    } else if (form.flow != Flow::kCall) {
+      return leave_block(std::move(path), *site);
+    } else if (!call(*path, *site)) {
+      break;
     }
-    if (site.next == kNoIndex || graph_.site(site.next).starts_block) {
-      return fall_through(std::move(path), site);
+    if (site->next == kNoIndex || graph_.site(site->next).starts_block) {
+      return fall_through(std::move(path), *site);
     }
     step_on(*path, instruction.next());
-    path->site = site.next;
+    path->site = site->next;
+    site = &graph_.site(site->next);
   }
   schedule_.release(std::move(path));
 }
@@ -146,6 +172,9 @@ void Explorer::step_on(Path& path, Rva to) const {
 void Explorer::go(PathPtr path, SiteId known_site) {
   path->site = known_site != kNoIndex ? known_site : graph_.find_edge(path->from, path->rva);
   if (path->site != kNoIndex) {
+    if (options_.precision.is_rough) {
+      rough_loops_.widen_on_entry(*path);
+    }
     schedule_.add(std::move(path));
   } else if (schedule_.is_rehearsing()) {
     schedule_.spoil_rehearsal();

@@ -4,6 +4,7 @@
 #include <set>
 
 #include "emu/execute/machine.h"
+#include "emu/explore/rough_loops.h"
 #include "emu/explore/schedule.h"
 #include "emu/machine/workbench.h"
 
@@ -56,6 +57,8 @@ struct Exploration {
   bool may_have_other_ways_in = false;
   bool met_exotic_instruction = false;
   bool has_open_loop_that_pushes = false;
+  /// It was rough and has given up, so nothing else here means anything.
+  bool needs_numbers = false;
   /// Options under which another exploration would know more, if there are any.
   std::optional<ExploreOptions> better_options;
 };
@@ -66,7 +69,9 @@ struct Exploration {
 /// Where that does not cover every run of the function, the ledger says why.
 class Explorer {
  public:
-  Explorer(const FunctionIndex& index, Workbench& bench, const Function& function, ExploreOptions options);
+  /// `kept` holds the graph for the next exploration of the same function, which can often use it again.
+  Explorer(const FunctionIndex& index, Workbench& bench, const Function& function, ExploreOptions options,
+           std::optional<FlowGraph>* kept = nullptr);
 
   /// Runs once.
   Exploration run(const State& start, Observer& observer);
@@ -83,13 +88,28 @@ class Explorer {
     Rva entry;
   };
 
+  bool show(Path& path, Site& site) {
+    if (schedule_.is_rehearsing()) {
+      show_in_rehearsal(path, site);
+      return true;
+    }
+    site.is_shown = true;
+    const bool is_well = observer_->visit(path, site.instruction);
+    (is_well ? site.was_well : has_been_unwell_) = true;
+    return is_well;
+  }
+
   // In explorer.cpp.
+  FlowGraph& open_graph(std::optional<FlowGraph>& place) const;
   void follow(PathPtr path);
-  bool show(Path& path, Site& site);
+  bool admits(Path& path, Site& site);
+  void show_in_rehearsal(const Path& path, const Site& site);
   void step_on(Path& path, Rva to) const;
   void go(PathPtr path, SiteId known_site);
   void turn(PathPtr path, Rva to, Turn::Kind kind, SiteId known_site = kNoIndex);
   void extend_graph();
+  Facts::Care care() const;
+  bool must_give_up() const;
   void conclude();
 
   // In transfers.cpp.
@@ -101,6 +121,7 @@ class Explorer {
   bool is_tail_call(const Path& path, Rva target) const;
   bool leads_nowhere(const Path& path, Rva target);
   bool call(Path& path, const Site& site);
+  CallEffects effects_of_call(Path& path, const Instruction& instruction);
   void interrupt(PathPtr path, const Site& site);
 
   // In indirect_jumps.cpp.
@@ -124,12 +145,15 @@ class Explorer {
   ExploreOptions options_;
   Decoder& decoder_;
   Machine machine_;
-  FlowGraph graph_;
+  std::optional<FlowGraph> own_graph_;
+  FlowGraph& graph_;
   Schedule schedule_;
+  RoughLoops rough_loops_;
   Trails trails_;
   Observer* observer_ = nullptr;
   Value entry_rsp_;
   bool is_interrupt_ = false;
+  bool has_been_unwell_ = false;
   Exploration result_;
 
   /// They take edges that the graph lacks.

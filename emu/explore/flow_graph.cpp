@@ -159,6 +159,7 @@ SiteId FlowGraph::add_edge(SiteId from, Rva to) {
   std::vector<SiteId>& edges = from != kNoIndex ? more_edges_[from] : roots_;
   if (const auto place = std::ranges::lower_bound(edges, id); place == edges.end() || *place != id) {
     edges.insert(place, id);
+    is_ordered_ = false;
   }
   if (from != kNoIndex) {
     sites_[from].has_more_edges = true;
@@ -169,7 +170,18 @@ SiteId FlowGraph::add_edge(SiteId from, Rva to) {
   return id;
 }
 
+bool FlowGraph::rewind() {
+  for (Site& site : sites_) {
+    site.is_visited = site.is_shown = site.was_well = site.follows_call = false;
+  }
+  return orderings_ == 1 && is_ordered_;
+}
+
 void FlowGraph::reorder() {
+  if (std::exchange(is_ordered_, true)) {
+    return;
+  }
+  ++orderings_;
   // Until the blocks have their positions, each site holds the number of its block.
   Scratch<SiteId> firsts;
   for (SiteId id = 0; id < sites_.size(); ++id) {

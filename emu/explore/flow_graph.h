@@ -51,6 +51,9 @@ class FlowGraph {
   /// until the next `reorder`.
   SiteId add_edge(SiteId from, Rva to);
   void reorder();
+  /// Makes it as it was after the first `reorder`, for another exploration. Fails if it has grown since.
+  bool rewind();
+  bool splits_on_conditions() const { return splits_on_conditions_; }
 
   Site& site(SiteId id) { return sites_[id]; }
   const std::vector<Site>& sites() const { return sites_; }
@@ -112,6 +115,9 @@ class FlowGraph {
   Scratch<SiteId> roots_;
   std::unordered_map<SiteId, std::vector<SiteId>> more_edges_;
   uint64_t pad_edges_ = 0;
+  /// How often it has been ordered, and whether it has changed since.
+  unsigned orderings_ = 0;
+  bool is_ordered_ = false;
   Ordering ordering_;
 };
 

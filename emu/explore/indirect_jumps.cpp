@@ -73,6 +73,10 @@ void Explorer::jump_indirectly(PathPtr path, const Site& site) {
   const Instruction& instruction = site.instruction;
   const Value destination = machine_.read(instruction.form->first, instruction, path->state);
   const bool has_no_frame = path->state.rsp() == entry_rsp_;
+  if (machine_.symbols().meaning(destination).loops != 0 ||
+      (path->state.facts.is_rough() && !instruction.form->memory.rip_relative)) {
+    machine_.memory().note_need_of_numbers();
+  }
   std::vector<Rva> targets;
   bool is_pointer = false;
   bool is_unknown = false;

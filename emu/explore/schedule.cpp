@@ -273,11 +273,12 @@ void Schedule::enter_loop(uint32_t loop, Paths& arrivals) {
 /// Whether the bounds allow a counted loop another round.
 bool Schedule::may_run(uint32_t loop, const LoopState& state) const {
   constexpr uint32_t kRoundsOfShortLoop = 300;
-  constexpr uint64_t kStepsOfShortLoops = 30'000;
+  // The first trial that keeps paths apart is run on every function that looks wrong, and must be cheap.
+  const uint64_t most_steps = precision_.exact_paths == 1 ? 2'000 : 30'000;
   if ((precision_.loops_to_run & bit_of(loop)) != 0 && !state.has_open_exit) {
     return loop_steps_ < kLoopSteps;
   }
-  return state.rounds < kRoundsOfShortLoop && loop_steps_ < kStepsOfShortLoops;
+  return state.rounds < kRoundsOfShortLoop && loop_steps_ < most_steps;
 }
 
 /// What the earlier rounds knew must not blur the next.

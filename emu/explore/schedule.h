@@ -18,6 +18,8 @@ struct Precision {
   unsigned exact_paths = 0;
   /// Counted loops that run round by round. With `exact_paths`, the short ones all do.
   LoopSet loops_to_run = 0;
+  /// Numbers are forgotten early. The exploration gives up as soon as something is wrong or depends on one.
+  bool is_rough = false;
 };
 
 /// Holds the paths that wait to run, and applies the join rule to them.

@@ -18,6 +18,13 @@ bool tests_inputs(const Comparison& comparison) {
          (tests_stack || (is_input(comparison.left) && is_input(comparison.right)));
 }
 
+/// Whether a callee is given a stack address, and it or another argument would be known if a loop were run.
+bool passes_stack_and_count(const State& state, const Symbols& symbols) {
+  const auto is_on_stack = [&](Gpr reg) { return state.gprs[reg].is_on_stack(); };
+  const auto is_counted = [&](Gpr reg) { return symbols.meaning(state.gprs[reg]).loops != 0; };
+  return std::ranges::any_of(kArgumentGprs, is_on_stack) && std::ranges::any_of(kArgumentGprs, is_counted);
+}
+
 }  // namespace
 
 void Explorer::leave_block(PathPtr path, const Site& site) {
@@ -184,6 +191,28 @@ void Explorer::jump(PathPtr path, const Site& site, Rva target, Turn::Kind kind)
   turn(std::move(path), target, kind);
 }
 
+CallEffects Explorer::effects_of_call(Path& path, const Instruction& instruction) {
+  if (instruction.form->is_direct) {
+    return observer_->effects_of(path, instruction, instruction.target());
+  }
+  const auto effects_of = [&](const Value& callee) {
+    return observer_->effects_of(path, instruction,
+                                 callee.is_known_number() ? module_.to_rva(callee.offset) : std::nullopt);
+  };
+  const Symbols& symbols = machine_.symbols();
+  const Value callee = machine_.read(instruction.form->first, instruction, path.state);
+  if (symbols.meaning(callee).kind != Meaning::kChoice || !symbols.meaning(callee).has_target) {
+    return effects_of(callee);
+  }
+  constexpr size_t kMostChoices = 64;
+  const auto has_target = [&](const Value& choice) { return symbols.meaning(choice).has_target; };
+  CallEffects effects{.returns = false};
+  for (const Value& one : symbols.alternatives(callee, kMostChoices, has_target)) {
+    effects = either_of(effects, effects_of(one));
+  }
+  return effects;
+}
+
 /// Moves the path to the return address. Returns whether it goes on from there.
 bool Explorer::call(Path& path, const Site& site) {
   const Instruction& instruction = site.instruction;
@@ -192,12 +221,10 @@ bool Explorer::call(Path& path, const Site& site) {
     machine_.push(Value::number(module_.image_base + instruction.next()), instruction.rva, path.state);
     return true;
   }
-  std::optional<Rva> target = instruction.target();
-  if (!instruction.form->is_direct) {
-    const Value callee = machine_.read(instruction.form->first, instruction, path.state);
-    target = callee.is_known_number() ? module_.to_rva(callee.offset) : std::nullopt;
+  if (options_.precision.is_rough && passes_stack_and_count(path.state, machine_.symbols())) {
+    machine_.memory().note_need_of_numbers();
   }
-  const CallEffects effects = observer_->effects_of(path, instruction, target);
+  const CallEffects effects = effects_of_call(path, instruction);
   machine_.step_over_call(effects, instruction.rva, path.state);
   step_on(path, instruction.next());
   path.at_return_address = path.after_call = path.has_called = true;

@@ -2,6 +2,8 @@
 
 #include <Zydis/Zydis.h>
 
+#include <utility>
+
 #include "emu/machine/form_builder.h"
 
 namespace unspool {
@@ -20,25 +22,40 @@ bool decode_fully(Bytes code, DecodedInstruction& decoded) {
                                                               &decoded.instruction, decoded.operands.data()));
 }
 
+/// Whether the immediate is a number. Some name a register, and 3DNow! has its opcode there.
+bool has_plain_immediate(const ZydisDecodedInstruction& instruction) {
+  if (instruction.encoding == ZYDIS_INSTRUCTION_ENCODING_VEX) {
+    return instruction.opcode_map != ZYDIS_OPCODE_MAP_0F3A || instruction.opcode < 0x48 ||
+           instruction.opcode > 0x7f;
+  }
+  return instruction.encoding == ZYDIS_INSTRUCTION_ENCODING_LEGACY ||
+         instruction.encoding == ZYDIS_INSTRUCTION_ENCODING_EVEX;
+}
+
 /// The bytes without the displacement and the first immediate.
 Encoding form_key(Bytes code, const ZydisDecodedInstruction& instruction) {
   Encoding key;
   std::copy_n(code.begin(), instruction.length, key.bytes.begin());
   std::fill_n(key.bytes.begin() + instruction.raw.disp.offset, instruction.raw.disp.size / 8, 0);
-  // Some vector instructions name a register in their immediate, and EVEX scales a short displacement.
-  if (instruction.encoding == ZYDIS_INSTRUCTION_ENCODING_LEGACY) {
+  if (has_plain_immediate(instruction)) {
     std::fill_n(key.bytes.begin() + instruction.raw.imm[0].offset, instruction.raw.imm[0].size / 8, 0);
   }
   key.bytes.back() = instruction.length;
   return key;
 }
 
-int32_t scaled_displacement(Bytes code) {
+/// EVEX multiplies a displacement of one byte by a power of two, which Zydis only shows by applying it.
+uint8_t displacement_shift(Bytes code, const ZydisDecodedInstruction& instruction) {
+  if (instruction.encoding != ZYDIS_INSTRUCTION_ENCODING_EVEX || instruction.raw.disp.size != 8) {
+    return 0;
+  }
+  Encoding unit = form_key(code, instruction);
+  unit.bytes[instruction.raw.disp.offset] = 1;
   DecodedInstruction decoded;
-  if (decode_fully(code, decoded)) {
+  if (decode_fully(unit.bytes, decoded)) {
     for (const ZydisDecodedOperand& operand : decoded.used_operands()) {
       if (operand.type == ZYDIS_OPERAND_TYPE_MEMORY) {
-        return static_cast<int32_t>(operand.mem.disp.value);
+        return static_cast<uint8_t>(std::countr_zero(static_cast<uint64_t>(operand.mem.disp.value)));
       }
     }
   }
@@ -78,6 +95,16 @@ Decoder::Shortcut& Decoder::shortcut_for(uint64_t key) {
   return shortcuts_[((key * 0x9e3779b97f4a7c15) >> 32U) & (shortcuts_.size() - 1)];
 }
 
+void Decoder::add_shortcut(const Shortcut& shortcut) {
+  constexpr size_t kMostShortcuts = size_t{1} << 18U;
+  if (4 * forms_.size() > shortcuts_.size() && shortcuts_.size() < kMostShortcuts) {
+    for (const Shortcut& old : std::exchange(shortcuts_, std::vector<Shortcut>(4 * shortcuts_.size()))) {
+      shortcut_for(old.key) = old;
+    }
+  }
+  shortcut_for(shortcut.key) = shortcut;
+}
+
 /// No key is the start of another, so any that matches is the right one.
 Instruction Decoder::decode(Bytes code, Rva rva) {
   // Fields are read eight bytes at a time.
@@ -94,7 +121,8 @@ Instruction Decoder::decode(Bytes code, Rva rva) {
       const unsigned immediate_at = length + known.displacement_size;
       return {.form = known.form,
               .immediate = read_field(code, immediate_at, known.immediate_size, known.immediate_is_signed),
-              .displacement = static_cast<int32_t>(read_field(code, length, known.displacement_size, true)),
+              .displacement = static_cast<int32_t>(read_field(code, length, known.displacement_size, true)
+                                                   << known.displacement_shift),
               .rva = rva,
               .length = static_cast<uint8_t>(immediate_at + known.immediate_size),
               .flow = known.flow};
@@ -122,19 +150,21 @@ Instruction Decoder::decode_with_zydis(Bytes code, Rva rva) {
   const auto displacement_size = static_cast<uint8_t>(raw.raw.disp.size / 8);
   const auto immediate_size = static_cast<uint8_t>(raw.raw.imm[0].size / 8);
   const unsigned key_length = raw.length - displacement_size - immediate_size;
-  const bool is_regular = raw.encoding == ZYDIS_INSTRUCTION_ENCODING_LEGACY
-                              ? raw.raw.imm[1].size == 0
-                              : raw.encoding == ZYDIS_INSTRUCTION_ENCODING_VEX && immediate_size == 0;
+  const uint8_t shift = displacement_shift(code, raw);
+  const bool is_regular = has_plain_immediate(raw) && raw.raw.imm[1].size == 0;
   if (is_regular && key_length <= kLongestKey && code.size() >= sizeof(uint64_t)) {
-    const uint64_t shortcut = shortcut_key(field<uint64_t>(code, 0), key_length);
-    shortcut_for(shortcut) = {
-        shortcut, form, displacement_size, immediate_size, raw.raw.imm[0].is_signed != 0, form->flow};
+    add_shortcut({.key = shortcut_key(field<uint64_t>(code, 0), key_length),
+                  .form = form,
+                  .displacement_size = displacement_size,
+                  .displacement_shift = shift,
+                  .immediate_size = immediate_size,
+                  .immediate_is_signed = raw.raw.imm[0].is_signed != 0,
+                  .flow = form->flow});
     key_lengths_[field<uint16_t>(code, 0)] |= static_cast<uint8_t>(1U << key_length);
   }
-  const bool scaled = raw.encoding == ZYDIS_INSTRUCTION_ENCODING_EVEX && raw.raw.disp.size == 8;
   return {.form = form,
           .immediate = raw.raw.imm[0].value.s,
-          .displacement = scaled ? scaled_displacement(code) : static_cast<int32_t>(raw.raw.disp.value),
+          .displacement = static_cast<int32_t>(raw.raw.disp.value << shift),
           .rva = rva,
           .length = raw.length,
           .flow = form->flow};

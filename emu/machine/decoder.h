@@ -26,6 +26,7 @@ class Decoder {
     uint64_t key = 0;
     const Form* form = nullptr;
     uint8_t displacement_size = 0;
+    uint8_t displacement_shift = 0;
     uint8_t immediate_size = 0;
     bool immediate_is_signed = false;
     Flow flow = Flow::kNext;
@@ -33,9 +34,10 @@ class Decoder {
 
   Instruction decode_with_zydis(Bytes code, Rva rva);
   Shortcut& shortcut_for(uint64_t key);
+  void add_shortcut(const Shortcut& shortcut);
 
   /// Direct-mapped. It spares most instructions the call to Zydis, which would be a third of all time.
-  std::vector<Shortcut> shortcuts_ = std::vector<Shortcut>(size_t{1} << 15U);
+  std::vector<Shortcut> shortcuts_ = std::vector<Shortcut>(size_t{1} << 12U);
   /// For an instruction's first two bytes, a bit for each length that a key with them has had.
   std::vector<uint8_t> key_lengths_ = std::vector<uint8_t>(size_t{1} << 16U);
   EncodingMap<Form> forms_;

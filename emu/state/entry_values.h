@@ -1,6 +1,8 @@
 // The symbols for what the caller left in the registers and on the stack.
 #pragma once
 
+#include <optional>
+
 #include "emu/explore/register_set.h"
 #include "emu/state/value.h"
 
@@ -34,6 +36,13 @@ constexpr ValueSet value_bit(SymbolId symbol) {
 /// Empty unless it is one of those values, whole and unchanged.
 inline ValueSet value_bit(const Value& value) {
   return value.symbol < 64 && value == Value::of(value.symbol) ? value_bit(value.symbol) : 0;
+}
+
+/// The general register whose value at entry this is a known distance from.
+inline std::optional<unsigned> entry_register_of(const Value& value) {
+  const unsigned reg = value.symbol - entry_gpr(0);
+  const bool is_near = reg < kRegisterCount && value == Value::of(value.symbol).plus(value.offset);
+  return is_near ? std::optional(reg) : std::nullopt;
 }
 
 /// What a set of registers held at entry.

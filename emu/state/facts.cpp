@@ -66,13 +66,22 @@ FlagSet mirror(FlagSet flags) {
 template <class Fact>
 void Facts::append(std::vector<Fact>& facts, const Fact& fact, size_t usual_count) const {
   constexpr size_t kThoroughCount = 48;
-  if (facts.size() >= (is_thorough_ ? kThoroughCount : usual_count)) {
+  if (facts.size() >= (is_thorough() ? kThoroughCount : usual_count)) {
     facts.erase(facts.begin());
   }
   facts.push_back(fact);
 }
 
 void Facts::compare(const Comparison& comparison, FlagSet flags) {
+  if (is_rough()) {
+    return set_flags(flags);
+  }
+  signature_ = 0;
+  comparison_ = comparison;
+  flags_ = flags;
+  if (outcomes_.empty()) {
+    return;
+  }
   const auto earlier = std::ranges::find(outcomes_, comparison, &Outcome::comparison);
   // Instructions that make the same comparison may differ in the flags that it says nothing of.
   const FlagBits others = comparison.kind == Comparison::kSubtract ? 0 : kCarry | kParity | kOverflow;
@@ -85,16 +94,6 @@ void Facts::compare(const Comparison& comparison, FlagSet flags) {
       (flags_ & mirror(other->flags)) != 0) {
     flags_ &= mirror(other->flags);
   }
-  signature_ = 0;
-  comparison_ = comparison;
-}
-
-Facts::Side Facts::side(unsigned code, const Symbols& symbols) const {
-  Side side{.flags = flags_ & where_true(code)};
-  if (side.is_possible() && comparison_.kind != Comparison::kNone && !restrict(side, code, symbols)) {
-    side.flags = 0;
-  }
-  return side;
 }
 
 /// Works out the bound that a side gives. Returns false if no number meets it.
@@ -149,7 +148,7 @@ bool Facts::restrict_bits(Side& side, unsigned code, const Symbols& symbols) con
   const Value& left = comparison_.left;
   const bool tests_carry = comparison_.kind == Comparison::kCarryBit;
   const uint64_t mask = truncate(comparison_.right.offset, comparison_.size);
-  if (!is_thorough_ || code >> 1U != (tests_carry ? kBelow : kEqual) ||
+  if (!is_thorough() || code >> 1U != (tests_carry ? kBelow : kEqual) ||
       !comparison_.right.is_known_number() || !left.is_bare() || truncate(mask, left.view.bytes()) != mask) {
     return true;
   }
@@ -169,7 +168,7 @@ void Facts::take(const Side& side) {
   constexpr size_t kUsualBounds = 4;
   flags_ = side.flags;
   // That a value is just one number bounds no switch.
-  if (side.bound.symbol != kNoSymbol && (is_thorough_ || side.bound.range.width() != 0)) {
+  if (side.bound.symbol != kNoSymbol && (is_thorough() || side.bound.range.width() != 0)) {
     Bound bound = side.bound;
     std::erase_if(bounds_, [&](const Bound& old) {
       const bool is_replaced = old.symbol == bound.symbol && old.view == bound.view;
@@ -182,7 +181,7 @@ void Facts::take(const Side& side) {
     std::erase_if(bits_, [&](const Bits& old) { return old.symbol == side.bits.symbol; });
     append_bits(side.bits);
   }
-  if (is_thorough_ && comparison_.kind != Comparison::kNone) {
+  if (is_thorough() && comparison_.kind != Comparison::kNone) {
     std::erase_if(outcomes_, [this](const Outcome& old) { return old.comparison == comparison_; });
     append(outcomes_, {comparison_, flags_}, 0);
   }
@@ -270,6 +269,9 @@ bool Facts::merge_rest(const Facts& other) {
   flags_ |= other.flags_;
   signature_ = signature_ == other.signature_ ? signature_ : 0;
   comparison_.kind = same_source ? comparison_.kind : Comparison::kNone;
+  if (is_rough()) {
+    return has_lost;
+  }
   const auto keep_shared = [&](auto& ours, const auto& theirs) {
     const auto is_only_ours = [&](const auto& fact) {
       return std::ranges::find(theirs, fact) == theirs.end();

@@ -69,9 +69,19 @@ class Facts {
     bool is_possible() const { return flags != 0; }
   };
 
-  /// Facts are forgotten oldest first. A few serve to bound a switch, and many to tell which paths exist.
-  void set_thorough(bool is_thorough) { is_thorough_ = is_thorough; }
-  bool is_thorough() const { return is_thorough_; }
+  /// How many facts are kept. They are forgotten oldest first.
+  enum class Care : uint8_t {
+    /// None, and numbers that differ between paths are forgotten too.
+    kRough,
+    /// A few, which serve to bound a switch.
+    kUsual,
+    /// Many, to tell which paths exist.
+    kThorough,
+  };
+
+  void set_care(Care care) { care_ = care; }
+  bool is_rough() const { return care_ == Care::kRough; }
+  bool is_thorough() const { return care_ == Care::kThorough; }
 
   FlagSet flags() const { return flags_; }
   const Comparison& comparison() const { return comparison_; }
@@ -86,11 +96,17 @@ class Facts {
   void compare(const Comparison& comparison, FlagSet flags);
 
   /// `code` is the low nibble of a Jcc opcode.
-  Side side(unsigned code, const Symbols& symbols) const;
+  Side side(unsigned code, const Symbols& symbols) const {
+    Side side{.flags = flags_ & where_true(code)};
+    if (side.is_possible() && comparison_.kind != Comparison::kNone && !restrict(side, code, symbols)) {
+      side.flags = 0;
+    }
+    return side;
+  }
   void take(const Side& side);
   /// For a value that is new. Only a thorough state keeps them.
   void note_bits(const Value& value, Bits bits) {
-    if (is_thorough_ && (bits.zeros | bits.ones) != 0 && value.is_bare() && !mentions_bits(value.symbol)) {
+    if (is_thorough() && (bits.zeros | bits.ones) != 0 && value.is_bare() && !mentions_bits(value.symbol)) {
       bits.symbol = value.symbol;
       append_bits(bits);
     }
@@ -161,7 +177,7 @@ class Facts {
   bool merge_rest(const Facts& other);
 
   FlagSet flags_ = kAnyFlags;
-  bool is_thorough_ = false;
+  Care care_ = Care::kUsual;
   uint64_t signature_ = 0;
   Comparison comparison_;
   std::vector<Bound> bounds_;

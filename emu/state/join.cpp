@@ -128,6 +128,19 @@ Value Joiner::choose(const Value& left, const Facts& left_facts, const Value& ri
   return symbols_.add(choice).tagged(base);
 }
 
+inline bool Joiner::is_forgettable(const Value& value) const {
+  return symbols_.is_mere_number(value) && !(value.is_fixed() && module_.to_rva(value.offset));
+}
+
+/// Whether reading a slot tells no more than reading one that is not tracked.
+bool Joiner::is_as_good_as_empty(const State& state, const Stack::Slot& slot) const {
+  const Meaning& meaning = symbols_.meaning(slot.value);
+  const bool is_any = Symbols::is_plain(slot.value.symbol) ||
+                      (meaning.kind == Meaning::kBlurred && meaning.range == Interval());
+  return is_any && slot.value.is_bare() && slot.value.view.bytes() >= slot.size &&
+         stands_alone(state, slot.value);
+}
+
 /// Applies `join_values` to each register and slot in which the two differ.
 template <class JoinValues>
 ValueSet Joiner::join(State& state, const State& other, JoinValues join_values, bool& has_changed) {
@@ -155,9 +168,18 @@ ValueSet Joiner::join(State& state, const State& other, JoinValues join_values, 
     }
   }
   bool has_died = false;
+  // The saves come first, and most slots are the same.
+  const bool has_same_saves = state.stack.has_same_saves(other.stack);
   Slots rest = other.stack.slots();
-  ValueSet shared_saves = 0;
-  state.stack.filter([&](Stack::Slot& slot) {
+  const auto same = static_cast<size_t>(
+      has_same_saves ? std::ranges::mismatch(rest, state.stack.slots()).in1 - rest.begin() : 0);
+  rest = rest.subspan(same);
+  ValueSet shared_saves = has_same_saves ? other.stack.saves() : 0;
+  const auto join_slot = [&](Stack::Slot& slot) {
+    if (has_same_saves && !rest.empty() && rest.front() == slot) {
+      rest = rest.subspan(1);
+      return true;
+    }
     const Stack::Slot* theirs = counterpart(slot, rest);
     if (theirs != nullptr && theirs->value == slot.value) {
       has_died = has_died || (theirs->is_dead && !slot.is_dead);
@@ -169,9 +191,10 @@ ValueSet Joiner::join(State& state, const State& other, JoinValues join_values, 
     blurred |= value_bit(slot.value) | (theirs != nullptr ? value_bit(theirs->value) : 0);
     const bool is_kept = theirs != nullptr && Stack::save_in(slot) == 0;
     slot.value = is_kept ? join_values(slot.value, theirs->value) : slot.value;
-    has_changed = has_changed || !is_kept;
+    has_changed = has_changed || !(is_kept || is_as_good_as_empty(state, slot));
     return is_kept;
-  });
+  };
+  state.stack.filter(join_slot, same);
   if (has_died) {
     state.stack.note_loss();
   }
@@ -183,9 +206,13 @@ ValueSet Joiner::join(State& state, const State& other, JoinValues join_values, 
 }
 
 ValueSet Joiner::merge(State& state, const State& other) {
-  bool has_changed = false;
+  // Nobody asks, and so it need not be worked out.
+  bool has_changed = true;
   const auto choose_values = [&](const Value& ours, const Value& theirs) {
     // This is what most registers come to at most joins, and `choose` would take longer to say the same.
+    if (state.facts.is_rough() && is_forgettable(ours) && is_forgettable(theirs)) {
+      return symbols_.unknown();
+    }
     if (is_any_number(ours, state.facts) && is_any_number(theirs, other.facts)) {
       return symbols_.unknown(View(ours.view.is_signed() || theirs.view.is_signed() ? 8 : 4, false));
     }
@@ -232,7 +259,8 @@ bool Joiner::covers(const Value& old, const Value& other, const Facts& facts) co
     return may_be_anything && allowed == Interval{} &&
            (symbols_.has_stack(old) || !symbols_.has_stack(other));
   }
-  return meaning.kind == Meaning::kBlurred || (meaning.kind == Meaning::kInput && !symbols_.has_stack(other));
+  return (meaning.kind == Meaning::kBlurred || meaning.kind == Meaning::kInput) &&
+         (symbols_.has_stack(old) || !symbols_.has_stack(other));
 }
 
 Value Joiner::generalise(const Value& old, const Value& other, const Facts& facts, LoopSet counted) {
@@ -252,7 +280,12 @@ Value Joiner::generalise(const Value& old, const Value& other, const Facts& fact
   const View view(fits_32_bits(old, nothing) && fits_32_bits(other, facts) ? 4 : 8, false);
   const LoopSet loops = counted | symbols_.meaning(old).loops | symbols_.meaning(other).loops;
   if (counted != 0 && symbols_.is_closed(old) && symbols_.is_closed(other)) {
-    const Meaning blurred{.kind = Meaning::kBlurred, .is_closed = true, .has_known = true, .loops = loops};
+    const bool has_stack = base == 0 && (symbols_.has_stack(old) || symbols_.has_stack(other));
+    const Meaning blurred{.kind = Meaning::kBlurred,
+                          .is_closed = true,
+                          .has_known = true,
+                          .has_stack = has_stack,
+                          .loops = loops};
     return Value::of(symbols_.add(blurred).symbol, view).tagged(base);
   }
   // A pointer that walks is unknown from now on. One that a round sets anew may be used by the next.

@@ -41,6 +41,8 @@ class Joiner {
  private:
   template <class JoinValues>
   ValueSet join(State& state, const State& other, JoinValues join_values, bool& has_changed);
+  bool is_forgettable(const Value& value) const;
+  bool is_as_good_as_empty(const State& state, const Stack::Slot& slot) const;
   bool includes(const Value& choice, const Value& value) const;
   Value generalise(const Value& old, const Value& other, const Facts& facts, LoopSet counted);
   bool covers(const Value& old, const Value& other, const Facts& facts) const;

@@ -30,7 +30,11 @@ class Stack {
     /// The symbol of the caller's value that it holds, if that is owed.
     uint8_t save;
 
-    bool operator==(const Slot&) const = default;
+    [[gnu::always_inline]] bool operator==(const Slot& other) const {
+      // What it saves follows from the rest.
+      return value == other.value && offset == other.offset && area == other.area && size == other.size &&
+             is_dead == other.is_dead;
+    }
     /// By area, and then from the highest address down.
     bool precedes(const Slot& other) const {
       return area != other.area ? area < other.area : offset > other.offset;
@@ -58,12 +62,13 @@ class Stack {
   void erase(uint64_t area, Interval offsets);
   bool holds_save(uint64_t area, Interval offsets) const;
 
-  /// Calls `keeps(slot)` for each slot in order. It may change the value, unless that is a save.
+  /// Calls `keeps(slot)` for each slot in order, from `first` on. It may change the value, unless that is a
+  /// save.
   template <class Predicate>
-  void filter(Predicate keeps) {
-    auto kept = slots_.begin();
+  void filter(Predicate keeps, size_t first = 0) {
+    auto kept = slots_.begin() + static_cast<ptrdiff_t>(first);
     bool has_lost = false;
-    for (Slot& slot : slots_) {
+    for (Slot& slot : std::span(slots_).subspan(first)) {
       if (!keeps(slot)) {
         has_lost = has_lost || slot.save != kNoSymbol;
       } else if (&*kept++ != &slot) {

@@ -3,6 +3,7 @@
 #include <functional>
 #include <vector>
 
+#include "decode/bytes.h"
 #include "emu/state/entry_values.h"
 #include "emu/state/scratch.h"
 
@@ -45,6 +46,9 @@ struct Meaning {
   uint8_t size = 0;
   /// A comparison gave the indexes of a table entry.
   bool is_checked = false;
+  /// For an input: which argument on the stack it is, counted from one, or which call has returned it.
+  uint8_t stack_argument = 0;
+  Rva returned_by = kNoRva;
   /// The counted loops that would have to run for it to be known.
   LoopSet loops = 0;
   Interval range;
@@ -82,6 +86,12 @@ class Symbols {
   bool has_known(const Value& value) const { return value.is_fixed() || meaning(value).has_known; }
   bool has_stack(const Value& value) const {
     return value.is_on_stack() ? has_known(value) : meaning(value).has_stack;
+  }
+
+  /// Whether all that is known of it is bounds, or that it is some number on some path.
+  bool is_mere_number(const Value& value) const {
+    return !value.is_on_stack() &&
+           (is_plain(value.symbol) || !(meaning(value).has_stack || meaning(value).has_target));
   }
 
   /// Bounds on what a value is on the paths that know it: on its numbers, and on its stack offsets.

@@ -69,7 +69,10 @@ struct Value {
   bool is_known_number() const { return is_fixed() && tags == 0; }
   bool is_known_stack_address() const { return is_fixed() && tags == kOnStack; }
   /// It is a view of a symbol, and no more.
-  bool is_bare() const { return offset == 0 && scale == 1 && tags == 0; }
+  bool is_bare() const {
+    constexpr uint64_t kScaleAndTags = (uint64_t{UINT16_MAX} << kScaleAt) | (UINT64_MAX << kTagsAt);
+    return offset == 0 && (words()[1] & kScaleAndTags) == uint64_t{1} << kScaleAt;
+  }
 
   /// The same for two values that differ by a known number. Zero if there is no symbol.
   uint64_t term() const { return words()[1] & ~(UINT64_MAX << kTagsAt); }

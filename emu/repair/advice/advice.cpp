@@ -202,9 +202,10 @@ void add_advice(Checker& checker, const Module& module, Sources& sources, const 
     return;
   }
   atlas.add(entries, false);
-  repair::Entrances entrances(atlas.index());
+  const std::vector<repair::Territory> territories = atlas.territories();
+  repair::Entrances entrances(atlas.index(), territories);
   std::map<uint32_t, repair::NumberedSource> numbered;
-  for (const repair::Territory& territory : atlas.territories()) {
+  for (const repair::Territory& territory : territories) {
     if (!std::ranges::binary_search(entries, territory.entry)) {
       continue;
     }

@@ -325,34 +325,6 @@ bool runs_into_others(const Module& module, Decoder& decoder, const Territory& t
 
 }  // namespace
 
-void Entrances::find_transfers(Decoder& decoder) {
-  transfers_.emplace();
-  for (const Section& section : index_.module().sections) {
-    const Range code{section.range.begin, section.range.begin + static_cast<Rva>(section.data.size())};
-    for (Rva rva = code.begin; section.executable && code.contains(rva);) {
-      const Instruction one = decoder.decode(index_.module(), rva);
-      if (one.form != nullptr && one.form->is_direct) {
-        transfers_->push_back({one.target(), rva, one.flows(Flow::kCall)});
-      }
-      // Data among the code must not put the next function out of step.
-      rva = std::min(one.next(), index_.next_named_entry(rva));
-    }
-  }
-  std::ranges::sort(*transfers_, {}, &Transfer::to);
-}
-
-bool Entrances::lead_into(const Territory& territory, Decoder& decoder) {
-  if (!transfers_) {
-    find_transfers(decoder);
-  }
-  const auto enters = [&](const Transfer& one) { return one.is_call || !territory.contains(one.from); };
-  return std::ranges::any_of(territory.stops, [&](const Stop& stop) {
-    return stop.rva != territory.entry &&
-           (index_.is_public(stop.rva) ||
-            std::ranges::any_of(std::ranges::equal_range(*transfers_, stop.rva, {}, &Transfer::to), enters));
-  });
-}
-
 std::vector<const Line*> Revision::lines() const {
   std::vector<const Line*> all;
   for (const auto& [rva, edit] : edits) {

@@ -3,8 +3,8 @@
 
 #include <map>
 
+#include "emu/repair/advice/entrances.h"
 #include "emu/repair/plan.h"
-#include "emu/repair/territory.h"
 
 namespace unspool::repair {
 
@@ -67,29 +67,6 @@ struct Revision {
   std::vector<const Line*> lines() const;
   bool changes_code() const;
   bool changes_anything() const;
-};
-
-/// The direct jumps and calls of a whole module, since functions that are right or not selected may enter a
-/// wrong one too. They are looked for only when first needed.
-class Entrances {
- public:
-  explicit Entrances(const FunctionIndex& index) : index_(index) {}
-
-  /// Whether any of its code but the entry is public, called, or jumped to from outside.
-  bool lead_into(const Territory& territory, Decoder& decoder);
-
- private:
-  struct Transfer {
-    Rva to;
-    Rva from;
-    bool is_call;
-  };
-
-  void find_transfers(Decoder& decoder);
-
-  const FunctionIndex& index_;
-  /// By target.
-  std::optional<std::vector<Transfer>> transfers_;
 };
 
 /// Nothing if the function's tables are not one record, and never were meant to be. `origin` is an address

@@ -11,13 +11,14 @@ namespace unspool {
 
 class SourcePatch::ModulePatcher {
  public:
-  ModulePatcher(SourcePatch& patch, const Module& module, Sources& sources, repair::Atlas& atlas)
+  ModulePatcher(SourcePatch& patch, const Module& module, Sources& sources, repair::Atlas& atlas,
+                std::span<const repair::Territory> territories)
       : patch_(patch),
         module_(module),
         sources_(sources),
         atlas_(atlas),
         table_(sources.table()),
-        entrances_(atlas.index()) {}
+        entrances_(atlas.index(), territories) {}
 
   /// Must come before `add`, for all the functions.
   void find_lines(const FunctionReport& function, const repair::Territory& territory) {
@@ -111,7 +112,7 @@ std::vector<SourcePatch::Omission> SourcePatch::add(Checker& checker, const Modu
   std::erase_if(territories, [&](const repair::Territory& one) {
     return !std::ranges::binary_search(entries, one.entry);
   });
-  ModulePatcher patcher(*this, module, sources, atlas);
+  ModulePatcher patcher(*this, module, sources, atlas, territories);
   for (const repair::Territory& territory : territories) {
     patcher.find_lines(*omissions[territory.entry].function, territory);
   }
