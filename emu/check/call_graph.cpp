@@ -58,14 +58,18 @@ std::unordered_map<Rva, Departure> find_departures(const std::vector<FunctionOut
 }
 
 bool misleads(const Departure& departure, const Call& call, Callees& callees) {
+  if (departure.may_fill_buffer && call.has_counted_argument) {
+    return true;
+  }
   const Extents reach = departure.may_fill_buffer && call.arguments != Arguments()
                             ? reach_of(callees.effects_with(call.callee, call.arguments).writes)
                             : departure.reach;
   const bool result_may_hit_save =
       departure.result_offset && call.reach_of_result != 0 &&
       *departure.result_offset + call.reach_of_result > std::ranges::min(call.room);
-  return departure.changes_state || (departure.slots_written & call.saves) != 0 || result_may_hit_save ||
-         !std::ranges::equal(reach, call.room, std::less_equal());
+  const bool walks_along_frame = call.has_counted_pointer && departure.reach != Extents();
+  return departure.changes_state || walks_along_frame || (departure.slots_written & call.saves) != 0 ||
+         result_may_hit_save || !std::ranges::equal(reach, call.room, std::less_equal());
 }
 
 RegisterSet wrong_in(const FunctionReport& report) {
@@ -78,28 +82,24 @@ RegisterSet wrong_in(const FunctionReport& report) {
 
 }  // namespace
 
-std::vector<size_t> find_misled_callers(const std::vector<FunctionOutcome>& outcomes,
-                                        std::span<Callees> jobs) {
+std::vector<MisledCaller> find_misled_callers(const std::vector<FunctionOutcome>& outcomes,
+                                              std::span<Callees> jobs) {
   const std::unordered_map<Rva, Departure> departures = find_departures(outcomes);
-  std::vector<uint8_t> are_misled(departures.empty() ? 0 : outcomes.size());
-  for_each_in_parallel(are_misled.size(), static_cast<unsigned>(jobs.size()),
-                       [&](size_t index, unsigned job) {
-                         const auto is_misled_by = [&](const Call& call) {
+  std::vector<MisledCaller> callers(departures.empty() ? 0 : outcomes.size());
+  for_each_in_parallel(callers.size(), static_cast<unsigned>(jobs.size()),
+                       [&](size_t position, unsigned job) {
+                         callers[position].position = position;
+                         if (outcomes[position].report.convention != Convention::kWindows) {
+                           return;
+                         }
+                         for (const Call& call : outcomes[position].calls) {
                            const auto found = departures.find(call.callee);
-                           return found != departures.end() && misleads(found->second, call, jobs[job]);
-                         };
-                         const FunctionOutcome& outcome = outcomes[index];
-                         are_misled[index] = outcome.report.convention == Convention::kWindows &&
-                                                     std::ranges::any_of(outcome.calls, is_misled_by)
-                                                 ? 1
-                                                 : 0;
+                           if (found != departures.end() && misleads(found->second, call, jobs[job])) {
+                             callers[position].callees.push_back(call.callee);
+                           }
+                         }
                        });
-  std::vector<size_t> callers;
-  for (size_t index = 0; index < are_misled.size(); ++index) {
-    if (are_misled[index] != 0) {
-      callers.push_back(index);
-    }
-  }
+  std::erase_if(callers, [](const MisledCaller& caller) { return caller.callees.empty(); });
   return callers;
 }
 

@@ -5,10 +5,17 @@
 
 namespace unspool {
 
+struct MisledCaller {
+  /// Among the outcomes.
+  size_t position = 0;
+  /// Sorted.
+  std::vector<Rva> callees;
+};
+
 /// The functions that were checked as if their callees kept the convention, where one does not in a way that
-/// matters to them. They are given as positions in `outcomes`. It runs one job for each of `jobs`.
-std::vector<size_t> find_misled_callers(const std::vector<FunctionOutcome>& outcomes,
-                                        std::span<Callees> jobs);
+/// matters to them. It runs one job for each of `jobs`.
+std::vector<MisledCaller> find_misled_callers(const std::vector<FunctionOutcome>& outcomes,
+                                              std::span<Callees> jobs);
 
 /// Whether all that is wrong with a function is that it changes registers without saving them.
 bool may_be_helper(const FunctionIndex& index, const FunctionOutcome& outcome);

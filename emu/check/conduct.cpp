@@ -63,9 +63,15 @@ Extents reach_of(const Writes& writes) {
   return reach;
 }
 
-void Conduct::note_call(const State& state, Rva rva, Rva target) {
+void Conduct::note_call(const State& state, const Symbols& symbols, Rva rva, Rva target) {
   Call call{.callee = target, .room = room_above_arguments(state)};
-  call.arguments = call.room != Call().room ? Arguments::in(state) : Arguments();
+  const auto is_counted = [&](Gpr reg) { return symbols.meaning(state.gprs[reg]).loops != 0; };
+  call.has_counted_pointer = std::ranges::any_of(
+      kArgumentGprs, [&](Gpr reg) { return state.gprs[reg].is_on_stack() && is_counted(reg); });
+  if (call.room != Call().room) {
+    call.arguments = Arguments::in(state);
+    call.has_counted_argument = std::ranges::any_of(kArgumentGprs, is_counted);
+  }
   calls_.push_back({call, rva});
 }
 
@@ -128,6 +134,8 @@ std::vector<Call> Conduct::take_calls(const Accesses& accesses) {
     first.restored &= call.restored;
     first.saves |= call.saves;
     first.is_tail_call = first.is_tail_call || call.is_tail_call;
+    first.has_counted_argument = first.has_counted_argument || call.has_counted_argument;
+    first.has_counted_pointer = first.has_counted_pointer || call.has_counted_pointer;
     first.reach_of_result = std::max(first.reach_of_result, call.reach_of_result);
     std::ranges::transform(first.room, call.room, first.room.begin(), std::ranges::min);
   }

@@ -21,6 +21,9 @@ struct Call {
   uint16_t reach_of_result = 0;
   /// Only if some argument points into the stack.
   Arguments arguments;
+  /// Likewise: some argument would be known if a loop were run, and that pointer would.
+  bool has_counted_argument = false;
+  bool has_counted_pointer = false;
   bool is_tail_call = false;
 };
 
@@ -59,7 +62,7 @@ class Conduct {
   explicit Conduct(const Value& entry_rsp) : entry_rsp_(entry_rsp) {}
 
   /// For each function that the call at `rva` may go to.
-  void note_call(const State& state, Rva rva, Rva target);
+  void note_call(const State& state, const Symbols& symbols, Rva rva, Rva target);
   /// At the return address of that call.
   void note_return(const Path& path);
   void note_exit(const Path& path, const Instruction& instruction, Exit exit, bool is_on_other_stack);

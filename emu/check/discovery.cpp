@@ -1,5 +1,4 @@
 // Finds the code that no table entry lists, and where listed functions really start.
-#include "emu/check/call_graph.h"
 #include "emu/check/module_check.h"
 
 namespace unspool {

@@ -42,7 +42,7 @@ class Trials {
     if (!studies && !trial_.depends_on_branches) {
       return std::move(trial_);
     }
-    if (trial_.has_differences && take_faults(find_witness(1))) {
+    if (trial_.has_differences && (confirm_on_few_paths() || take_faults(find_witness(1)))) {
       return std::move(trial_);
     }
     refine(trial_.depends_on_branches ? 1 : 0);
@@ -92,7 +92,8 @@ class Trials {
   std::optional<Trial> try_roughly() {
     const bool is_interrupt = function_.primary && describe_record(function_.primary->info).machine_frame;
     if (function_.evidence != Function::kCertain || options_.convention != Convention::kWindows ||
-        is_interrupt || options_.observe || options_.unwinder != nullptr) {
+        is_interrupt || !options_.callees_to_study.empty() || options_.study_callees || options_.observe ||
+        options_.unwinder != nullptr) {
       return std::nullopt;
     }
     TrialOptions options = options_;
@@ -143,13 +144,37 @@ class Trials {
 
   /// A callee or a wild store may change any local whose address is out. It seldom does, so a fault is only
   /// believed if it also shows where none does.
-  Trial find_witness(unsigned exact_paths) {
+  Trial find_witness(unsigned exact_paths, bool drops_paths = false) {
     TrialOptions options = options_;
     options.exploring.trusts_locals = true;
     options.exploring.precision.exact_paths = exact_paths;
+    options.exploring.precision.drops_paths = drops_paths;
     options.unwinder = nullptr;
     options.runtime = nullptr;
     return explore(options);
+  }
+
+  /// In a large function, following one path to each block costs a quarter as much as covering them all, and
+  /// usually shows each fault that was found.
+  bool confirm_on_few_paths() {
+    constexpr uint64_t kStepsOfLargeFunction = 400;
+    if (trial_.exploration.steps < kStepsOfLargeFunction || options_.study_callees ||
+        trial_.suspects.empty()) {
+      return false;
+    }
+    Trial witness = find_witness(1, true);
+    const auto is_confirmed = [&](Rule rule) {
+      return std::ranges::count(witness.findings, rule, &Finding::rule) > 0;
+    };
+    if (!std::ranges::all_of(trial_.suspects, is_confirmed)) {
+      return false;
+    }
+    for (Finding& finding : trial_.findings) {
+      merge_finding(witness.findings, std::move(finding));
+    }
+    trial_.findings = std::move(witness.findings);
+    trial_.doubts = std::move(witness.doubts);
+    return true;
   }
 
   /// Most faults are what they seem, and one trial shows that no callee, branch or local excuses them.

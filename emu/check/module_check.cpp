@@ -4,7 +4,6 @@
 
 #include <functional>
 
-#include "emu/check/call_graph.h"
 #include "emu/check/parallel.h"
 #include "emu/check/selection.h"
 
@@ -130,6 +129,7 @@ FunctionOutcome ModuleCheck::check_one(const Function& function, Round round, un
   trial.convention =
       conventions_ ? conventions_->of(function) : options_.convention.value_or(Convention::kWindows);
   trial.study_callees = round.study_callees && trial.convention == Convention::kWindows;
+  trial.callees_to_study = round.callees_to_study;
   trial.observe = options_.observe && round.has_extras;
   trial.unwinder = unwinders_.empty() || !round.has_extras ? nullptr : unwinders_[job].get();
   trial.runtime = &runtime_;
@@ -214,18 +214,15 @@ std::vector<FunctionOutcome::Kind> ModuleCheck::check_round(const Functions& fun
 }
 
 /// Checks some functions again, with what their callees really do.
-void ModuleCheck::recheck(const std::vector<size_t>& positions) {
-  Functions functions;
-  for (const size_t position : positions) {
-    functions.push_back(functions_[position]);
-  }
-  std::vector<FunctionOutcome> outcomes =
-      try_all(functions, {.study_callees = true, .has_extras = round_.has_extras});
-  for (size_t index = 0; index < positions.size(); ++index) {
-    if (outcomes[index].kind == FunctionOutcome::kFunction) {
-      outcomes_[positions[index]] = std::move(outcomes[index]);
+void ModuleCheck::recheck(const std::vector<MisledCaller>& callers) {
+  for_each_in_parallel(callers.size(), jobs_for(callers.size()), [&](size_t item, unsigned job) {
+    const auto& [position, callees] = callers[item];
+    FunctionOutcome outcome =
+        check_one(*functions_[position], {.callees_to_study = callees, .has_extras = round_.has_extras}, job);
+    if (outcome.kind == FunctionOutcome::kFunction) {
+      outcomes_[position] = std::move(outcome);
     }
-  }
+  });
 }
 
 void ModuleCheck::check_everything() {

@@ -4,6 +4,7 @@
 #include <unordered_set>
 
 #include "emu/check/byte_map.h"
+#include "emu/check/call_graph.h"
 #include "emu/check/checker.h"
 #include "emu/check/conventions.h"
 #include "emu/check/function_check.h"
@@ -29,6 +30,7 @@ class ModuleCheck {
   /// What a round asks beyond a verdict.
   struct Round {
     bool study_callees = false;
+    std::span<const Rva> callees_to_study;
     /// Observations, and the unwinder under test.
     bool has_extras = true;
   };
@@ -39,7 +41,7 @@ class ModuleCheck {
   /// Returns what each turned out to be.
   std::vector<FunctionOutcome::Kind> check_round(const Functions& functions);
   void accept(const Function& function, FunctionOutcome outcome);
-  void recheck(const std::vector<size_t>& positions);
+  void recheck(const std::vector<MisledCaller>& callers);
 
   void check_everything();
   bool needs_context(size_t position) const;

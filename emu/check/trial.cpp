@@ -123,12 +123,13 @@ class Judge final : public Observer {
   CallEffects effects_of(const Path& path, const Instruction& call, std::optional<Rva> target) override {
     trial_.has_called = true;
     if (target) {
-      conduct_.note_call(path.state, call.rva, *target);
+      conduct_.note_call(path.state, explorer_.symbols(), call.rva, *target);
     }
     CallEffects effects;
-    if (options_.study_callees || callees_.is_stack_probe(call)) {
-      effects =
-          callees_.effects_of(call, target, options_.study_callees ? Arguments::in(path.state) : Arguments());
+    const bool studies =
+        options_.study_callees || (target && std::ranges::binary_search(options_.callees_to_study, *target));
+    if (studies || callees_.is_stack_probe(call)) {
+      effects = callees_.effects_of(call, target, studies ? Arguments::in(path.state) : Arguments());
     } else if (options_.convention == Convention::kFramePointer) {
       effects = {.writes = {}, .keeps_red_zone = true};
     }
@@ -236,6 +237,9 @@ class Judge final : public Observer {
       const std::optional<Doubt>& reason = doubts[index];
       trial_.depends_on_callees |= episode.has_called && (reason || !episode.is_structural());
       trial_.depends_on_branches |= reason && options_.convention == Convention::kWindows;
+      if (!reason || reason->needs_precision) {
+        trial_.suspects.push_back(episode.finding.rule);
+      }
       if (!reason) {
         has_exact_fault = has_exact_fault || episode.is_exact || episode.is_structural();
         add_finding(std::move(episode.finding));
@@ -245,6 +249,7 @@ class Judge final : public Observer {
       }
     }
     trial_.depends_on_merges = trial_.depends_on_merges && !has_exact_fault;
+    sort_unique(trial_.suspects);
     for (Finding& finding : trial_.findings) {
       sort_unique(finding.rvas);
     }

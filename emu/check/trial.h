@@ -15,6 +15,8 @@ struct TrialOptions {
   ExploreOptions exploring;
   /// Learn what each callee really does, instead of taking it to keep the convention.
   bool study_callees = false;
+  /// Likewise for these alone. Sorted.
+  std::span<const Rva> callees_to_study;
   bool observe = false;
   /// Is asked at every state too, if there is one.
   ForeignUnwinder* unwinder = nullptr;
@@ -50,6 +52,8 @@ struct Trial {
 
   /// Unwinding was wrong on some path, if only on a doubtful one.
   bool has_differences = false;
+  /// The causes of those that are faults, or that more precision may show to be.
+  std::vector<Rule> suspects;
   /// Something was wrong or doubtful on a path through a call.
   bool depends_on_callees = false;
   /// Something was wrong that the branches on the way may rule out.

@@ -20,6 +20,10 @@ FlowGraph::FlowGraph(const FunctionIndex& index, Decoder& decoder, const Functio
       parts_(module_, decoder) {
   parts_.add(function);
   handlers_.add(index_, function, parts_);
+  // Growing the list would copy it, and touch twice the memory.
+  constexpr size_t kLeastUsualLength = 3;
+  constexpr size_t kMostReserved = size_t{1} << 20U;
+  sites_.reserve(std::min(parts_.around(start_).size() / kLeastUsualLength, kMostReserved));
 }
 
 void FlowGraph::open_page(Rva number) {

@@ -68,7 +68,12 @@ void FunctionIndex::group_rows() {
     rows.push_back({function_of(module_, entry), entry.begin, static_cast<uint32_t>(rows.size())});
   }
   std::erase_if(rows, [this](const Row& row) { return module_.table[row.index].is_padding(); });
-  std::ranges::sort(rows, {}, [](const Row& row) { return std::tuple(row.function, row.begin, row.index); });
+  const auto order = [](const Row& row) { return std::tuple(row.function, row.begin, row.index); };
+  if (!std::ranges::is_sorted(rows, {}, order)) {
+    std::ranges::stable_sort(rows, {}, order);
+  }
+  functions_.reserve(rows.size());
+  extents_.reserve(rows.size());
   for (const Row& row : rows) {
     if (functions_.empty() || functions_.back().entry != row.function) {
       functions_.push_back({.entry = row.function});
@@ -88,7 +93,9 @@ void FunctionIndex::group_rows() {
     }
   }
   std::ranges::sort(empty_entries_);
-  std::ranges::stable_sort(extents_, {}, &Extent::range);
+  if (!std::ranges::is_sorted(extents_, {}, &Extent::range)) {
+    std::ranges::stable_sort(extents_, {}, &Extent::range);
+  }
 }
 
 void FunctionIndex::set_primary(Function& function, const Link& primary) const {

@@ -86,6 +86,9 @@ void Schedule::join(Paths& paths, PathPtr path) {
   }
   const size_t room = (2 * quota) + kMostFrames;
   const bool stays_apart = peers < quota && paths.size() < room && path->guess == Guess::kNothing;
+  if (precision_.drops_paths && peers != 0 && !stays_apart) {
+    return release(std::move(path));
+  }
   if (merged != nullptr && !stays_apart) {
     merge(*merged, *path, joiner_.merge(merged->state, path->state));
     return release(std::move(path));
@@ -303,8 +306,9 @@ void Schedule::finish_round(uint32_t loop, Paths& arrivals) {
     path->counted_depths &= static_cast<uint8_t>(~own_bit);
     path->has_extra_round = path->has_extra_round || state.has_open_exit;
   }
+  const bool has_left = precision_.drops_paths && state.has_open_exit;
   const bool is_wanted = precision_.exact_paths != 0 || (precision_.loops_to_run & bit_of(loop)) != 0;
-  if (is_wanted && !state.has_stopped_running && counts && may_run(loop, state)) {
+  if (is_wanted && !has_left && !state.has_stopped_running && counts && may_run(loop, state)) {
     loop_steps_ += state.rounds != 0 ? steps_ - steps_at_last_round_ : 0;
     steps_at_last_round_ = steps_;
     ++state.rounds;
@@ -312,6 +316,10 @@ void Schedule::finish_round(uint32_t loop, Paths& arrivals) {
     if (!begin_rehearsals(loop, state, arrivals)) {
       std::ranges::move(arrivals, std::back_inserter(ready_));
     }
+    return;
+  }
+  if (precision_.drops_paths) {
+    std::ranges::for_each(arrivals, [](PathPtr& path) { release(std::move(path)); });
     return;
   }
   if (!std::exchange(state.has_stopped_running, true)) {

@@ -12,7 +12,7 @@ namespace unspool {
 using PathPtr = std::unique_ptr<Path>;
 using Paths = std::vector<PathPtr>;
 
-/// How much is kept apart. Every setting is sound; the dearer ones leave less in doubt.
+/// How much is kept apart. Every setting but `drops_paths` is sound; the dearer ones leave less in doubt.
 struct Precision {
   /// How many paths with one frame pass a join unmerged.
   unsigned exact_paths = 0;
@@ -20,6 +20,8 @@ struct Precision {
   LoopSet loops_to_run = 0;
   /// Numbers are forgotten early. The exploration gives up as soon as something is wrong or depends on one.
   bool is_rough = false;
+  /// A path that would be merged is dropped. That can show a fault, and proves nothing to be right.
+  bool drops_paths = false;
 };
 
 /// Holds the paths that wait to run, and applies the join rule to them.

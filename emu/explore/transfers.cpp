@@ -18,13 +18,6 @@ bool tests_inputs(const Comparison& comparison) {
          (tests_stack || (is_input(comparison.left) && is_input(comparison.right)));
 }
 
-/// Whether a callee is given a stack address, and it or another argument would be known if a loop were run.
-bool passes_stack_and_count(const State& state, const Symbols& symbols) {
-  const auto is_on_stack = [&](Gpr reg) { return state.gprs[reg].is_on_stack(); };
-  const auto is_counted = [&](Gpr reg) { return symbols.meaning(state.gprs[reg]).loops != 0; };
-  return std::ranges::any_of(kArgumentGprs, is_on_stack) && std::ranges::any_of(kArgumentGprs, is_counted);
-}
-
 }  // namespace
 
 void Explorer::leave_block(PathPtr path, const Site& site) {
@@ -220,9 +213,6 @@ bool Explorer::call(Path& path, const Site& site) {
     // Not a call but a way to read RIP: it pushes, and nothing returns.
     machine_.push(Value::number(module_.image_base + instruction.next()), instruction.rva, path.state);
     return true;
-  }
-  if (options_.precision.is_rough && passes_stack_and_count(path.state, machine_.symbols())) {
-    machine_.memory().note_need_of_numbers();
   }
   const CallEffects effects = effects_of_call(path, instruction);
   machine_.step_over_call(effects, instruction.rva, path.state);

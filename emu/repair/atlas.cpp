@@ -54,8 +54,8 @@ Atlas::Atlas(Checker& checker, const Module& module, const ModuleReport& report,
 }
 
 unsigned Atlas::jobs_for(size_t count) {
-  // Starting a thread and its emulator costs as much as this many small functions.
-  constexpr size_t kFunctionsPerJob = 16;
+  // Starting a thread costs as much as surveying this many small functions.
+  constexpr size_t kFunctionsPerJob = 4;
   const auto jobs = static_cast<unsigned>(std::min<size_t>(most_jobs_, 1 + (count / kFunctionsPerJob)));
   while (workers_.size() < jobs) {
     workers_.push_back(
