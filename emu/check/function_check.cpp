@@ -158,7 +158,12 @@ class Trials {
   /// usually shows each fault that was found.
   bool confirm_on_few_paths() {
     constexpr uint64_t kStepsOfLargeFunction = 400;
-    if (trial_.exploration.steps < kStepsOfLargeFunction || options_.study_callees ||
+    // Whether the inputs may rule out a store over a save only shows over several rounds.
+    const auto is_lost_save = [](Rule rule) {
+      return rule == Rule::kSaveOverwritten || rule == Rule::kSaveInHomeArea;
+    };
+    if (trial_.exploration.steps < kStepsOfLargeFunction ||
+        std::ranges::any_of(trial_.suspects, is_lost_save) || options_.study_callees ||
         trial_.suspects.empty()) {
       return false;
     }

@@ -72,7 +72,7 @@ void Explorer::extend_graph() {
   schedule_.count_steps(graph_.ordering().positions.size() / 2);
   ++extensions_;
   notes_origins_ = notes_origins_ || !graph_.handlers().continuations().empty() ||
-                   graph_.handlers().has_guards() || !labels().empty();
+                   graph_.handlers().has_guards() || (!options_.precision.drops_paths && !labels().empty());
   for (Paths* paths : std::array<Paths*, 2>{&withdrawn, &parked_}) {
     for (PathPtr& path : *paths) {
       schedule_.add(std::move(path));

@@ -137,6 +137,9 @@ Path* Schedule::absorb(Paths& kept, const Path& path, LoopSet counted, uint32_t 
 }
 
 void Schedule::add(PathPtr path) {
+  if (precision_.drops_paths && path->guess != Guess::kNothing) {
+    return release(std::move(path));
+  }
   const Ordering& ordering = graph_.ordering();
   uint32_t position = graph_.site(path->site).position;
   // A path that goes back to the head of a loop waits until all others have finished the round.
