@@ -66,6 +66,7 @@ add_executable(
   decode/unwind_info_test.cpp
   decode/unwinder_test.cpp
   emu/call_check_test.cpp
+  emu/callees_test.cpp
   emu/case_file_test.cpp
   emu/checker_test.cpp
   emu/cpu_test.cpp

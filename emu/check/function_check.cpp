@@ -45,7 +45,13 @@ class Trials {
     if (trial_.has_differences && (confirm_on_few_paths() || take_faults(find_witness(1)))) {
       return std::move(trial_);
     }
-    refine(trial_.depends_on_branches ? 1 : 0);
+    // What is left once the callees are known may depend on branches in its turn.
+    if (!trial_.depends_on_branches) {
+      refine(0);
+    }
+    if (trial_.depends_on_branches) {
+      refine(1);
+    }
     for (const unsigned paths : kMorePaths) {
       if (may_keep_more_apart(trial_)) {
         refine(paths);

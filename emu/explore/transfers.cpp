@@ -221,8 +221,8 @@ bool Explorer::call(Path& path, const Site& site) {
   // The return address is on the stack even if the callee never uses it.
   if (site.next != kNoIndex) {
     show(path, graph_.site(site.next));
-  } else {
-    observer_->visit(path, graph_.parts().decode(path.rva));
+  } else if (!observer_->visit(path, graph_.parts().decode(path.rva))) {
+    has_been_unwell_ = true;
   }
   if (notes_origins_) {
     raise_exception(path, site);
