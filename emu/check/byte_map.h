@@ -15,6 +15,7 @@ class ByteMap {
 
   /// Threads may call these at once.
   void add_executed(std::span<const Range> ranges);
+  bool is_dead(Rva rva) const { return dead_.contains(rva); }
   bool is_executed(Rva rva) const { return executed_.contains(rva); }
 
   /// An empty range runs on to the next byte that is executed or referred to.

@@ -69,6 +69,8 @@ std::optional<Doubt> doubt_of_guess(Guess guess) {
       return Doubt{"on a path through a jump or a handler whose targets are guessed"};
     case Guess::kReturn:
       return Doubt{"if a call returns that a breakpoint follows"};
+    case Guess::kResumption:
+      return Doubt{"if it goes on after a run of breakpoints"};
     case Guess::kFrames:
       return Doubt{
           fmt::format("on paths that pass the bound of {} frames at one place, or 4 at a loop", kMostFrames)};

@@ -168,6 +168,11 @@ std::vector<FunctionOutcome> ModuleCheck::try_all(const Functions& functions, Ro
 }
 
 void ModuleCheck::accept(const Function& function, FunctionOutcome outcome) {
+  if (function.evidence == Function::kReferenced && bytes_.is_dead(function.entry) &&
+      std::erase_if(outcome.report.findings, is_fault) != 0) {
+    outcome.report.doubts = {
+        "it would be wrong if it were called, but it may only be an arm of a switch that cannot run"};
+  }
   entries_.add(std::array{function.entry, function.start});
   for (const Call& call : outcome.calls) {
     if (!entries_.contains(call.callee)) {

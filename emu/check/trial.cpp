@@ -230,8 +230,7 @@ class Judge final : public Observer {
     trial_.depends_on_callees = trial_.has_called && !ledger.is_empty();
     trial_.depends_on_branches = !is_surely_wrong && !(episodes.empty() && ledger.is_empty());
     trial_.depends_on_merges = !ledger.is_empty() || !proven.empty();
-    trial_.depends_on_locals = !is_surely_wrong && trial_.exploration.accesses.has_forgotten_locals &&
-                               std::ranges::none_of(episodes, &Episode::is_structural);
+    trial_.depends_on_locals = !is_surely_wrong && trial_.exploration.accesses.has_forgotten_locals;
     for (size_t index = 0; index < episodes.size(); ++index) {
       Episode& episode = episodes[index];
       const std::optional<Doubt>& reason = doubts[index];

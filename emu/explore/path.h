@@ -38,6 +38,8 @@ enum class Guess : uint8_t {
   kTarget,
   /// It went on after a call and a breakpoint, which compilers use to say that the call never returns.
   kReturn,
+  /// It went on after a run of breakpoints, which may be padding or traps.
+  kResumption,
   /// It stands for more frames than are kept apart.
   kFrames,
 };

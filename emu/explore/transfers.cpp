@@ -252,8 +252,8 @@ void Explorer::interrupt(PathPtr path, const Site& site) {
     return schedule_.release(std::move(path));
   }
   // Compilers put a breakpoint where control cannot go on, and programmers where a debugger resumes it.
-  if (path->after_call && path->guess == Guess::kNothing) {
-    path->guess = Guess::kReturn;
+  if (path->guess == Guess::kNothing && (path->after_call || next != instruction.next())) {
+    path->guess = path->after_call ? Guess::kReturn : Guess::kResumption;
   }
   path->after_call = true;
   step_on(*path, next);
