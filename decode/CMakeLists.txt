@@ -7,6 +7,7 @@ unspool_library(
   build/builder.cpp
   build/instructions.cpp
   build/prolog.cpp
+  build/recorder.cpp
   image/archive.cpp
   image/binary.cpp
   image/coff.cpp
@@ -27,10 +28,13 @@ unspool_library(
   tables/row_search.cpp
   tables/unwind_error.cpp
   tables/unwind_info.cpp
+  tables/version3.cpp
+  tables/version3_lint.cpp
   unwind/epilog.cpp
   unwind/function_tables.cpp
   unwind/stack_walk.cpp
-  unwind/unwinder.cpp)
+  unwind/unwinder.cpp
+  unwind/version3_unwinder.cpp)
 set(apart build/archive_writer.cpp build/image_writer.cpp build/object_draft.cpp build/object_writer.cpp
           build/table_edit.cpp lines/codeview_lines.cpp lines/dwarf_lines.cpp lines/line_table.cpp
           lines/stabs_lines.cpp)
@@ -49,6 +53,7 @@ unspool_public_headers(
   build/builder.h
   build/instructions.h
   build/prolog.h
+  build/recorder.h
   image/binary.h
   image/module.h
   tables/chain.h
@@ -56,6 +61,7 @@ unspool_public_headers(
   tables/operation.h
   tables/unwind_error.h
   tables/unwind_info.h
+  tables/version3.h
   unwind/function_tables.h
   unwind/memory.h
   unwind/stack_walk.h

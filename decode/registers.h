@@ -24,16 +24,23 @@ enum Gpr : uint8_t {
   kR12,
   kR13,
   kR14,
-  kR15
+  kR15,
+  // APX's registers. R17 to R29 follow R16, and are volatile as it is.
+  kR16,
+  kR30 = 30,
+  kR31
 };
 
 inline constexpr unsigned kRegisterCount = 16;
+/// With those of APX.
+inline constexpr unsigned kGprCount = 32;
+inline constexpr std::array<Gpr, 2> kNonvolatileApxGprs = {kR30, kR31};
 inline constexpr std::array<Gpr, 8> kNonvolatileGprs = {kRbx, kRbp, kRsi, kRdi, kR12, kR13, kR14, kR15};
 inline constexpr std::array<Gpr, 7> kVolatileGprs = {kRax, kRcx, kRdx, kR8, kR9, kR10, kR11};
 inline constexpr unsigned kFirstNonvolatileXmm = 6;
 
 constexpr bool is_nonvolatile(Gpr reg) {
-  return reg == kRbx || (reg >= kRbp && reg <= kRdi) || reg >= kR12;
+  return reg == kRbx || (reg >= kRbp && reg <= kRdi) || (reg >= kR12 && reg <= kR15) || reg >= kR30;
 }
 
 struct Xmm {
@@ -52,7 +59,17 @@ struct Context {
   bool operator==(const Context&) const = default;
 };
 
-/// "rax" to "r15".
+/// R30 and R31: all of APX that a caller can count on.
+using ApxRegisters = std::array<uint64_t, 2>;
+
+/// A context with those beside it.
+struct ApxContext : Context {
+  ApxRegisters apx{};
+
+  bool operator==(const ApxContext&) const = default;
+};
+
+/// "rax" to "r31".
 std::string_view gpr_name(unsigned number);
 /// "xmm0" to "xmm15".
 std::string_view xmm_name(unsigned number);

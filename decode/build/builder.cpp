@@ -53,8 +53,8 @@ void Builder::proc(std::string name) {
 
 Builder::Fragment Builder::proc_frame(std::string name, std::optional<Handler> handler, uint8_t version) {
   proc(std::move(name));
-  if (version != 1 && version != 2) {
-    note(fail("the version must be 1 or 2"));
+  if (version == 0 || version > 3) {
+    note(fail("the version must be 1, 2 or 3"));
   }
   if (handler && (handler->flags == 0 || handler->flags > kFlagAnyHandler)) {
     note(fail("a handler needs the exception flag, the termination flag or both"));
@@ -80,6 +80,7 @@ void Builder::indirect(Fragment target) {
 Builder::Fragment Builder::open(Entry entry) {
   close();
   entry.range.begin = here();
+  last_instruction_ = here();
   entries_.push_back(std::move(entry));
   in_entry_ = true;
   in_proc_ = true;
@@ -89,7 +90,7 @@ Builder::Fragment Builder::open(Entry entry) {
 void Builder::close() {
   if (in_entry_) {
     entries_.back().range.end = here();
-    if (!entries_.back().prolog.has_ended()) {
+    if (!entries_.back().prolog.has_ended() && !entries_.back().recorder.has_ended()) {
       note(fail("there is no .endprolog"));
     }
   }
@@ -109,35 +110,73 @@ void Builder::describe(std::string_view name, Action action) {
   note(in_entry_ ? action(entries_.back().prolog) : fail(fmt::format("{} is outside PROC FRAME", name)));
 }
 
+void Builder::record(v3::Step::Kind kind, unsigned reg, uint64_t operand) {
+  Entry& entry = entries_.back();
+  note(entry.recorder.add(last_instruction_ - entry.range.begin, kind, reg, operand));
+}
+
+void Builder::push2reg(Gpr first, Gpr second) {
+  is_version_3() ? record(v3::Step::kPushPair, first, second) : note(fail(".push2reg needs version 3"));
+}
+
+void Builder::count_epilogs_from_start() {
+  is_version_3() ? entries_.back().recorder.count_epilogs_from_start()
+                 : note(fail("only version 3 can count epilogs from the start"));
+}
+
 void Builder::pushreg(Gpr reg) {
+  if (is_version_3()) {
+    return record(v3::Step::kPush, reg, 0);
+  }
   describe(".pushreg", [&](Prolog& prolog) { return prolog.pushreg(offset(), reg); });
 }
 
 void Builder::setframe(Gpr reg, uint64_t frame_offset) {
+  if (is_version_3()) {
+    return record(v3::Step::kSetFrame, reg, frame_offset);
+  }
   describe(".setframe", [&](Prolog& prolog) { return prolog.setframe(offset(), reg, frame_offset); });
 }
 
 void Builder::allocstack(uint64_t size) {
+  if (is_version_3()) {
+    return record(v3::Step::kAllocate, 0, size);
+  }
   describe(".allocstack", [&](Prolog& prolog) { return prolog.allocstack(offset(), size); });
 }
 
 void Builder::savereg(Gpr reg, uint64_t slot) {
+  if (is_version_3()) {
+    return record(v3::Step::kSave, reg, slot);
+  }
   describe(".savereg", [&](Prolog& prolog) { return prolog.savereg(offset(), reg, slot); });
 }
 
 void Builder::savexmm128(unsigned xmm, uint64_t slot) {
+  if (is_version_3()) {
+    return record(v3::Step::kSaveXmm, xmm, slot);
+  }
   describe(".savexmm128", [&](Prolog& prolog) { return prolog.savexmm128(offset(), xmm, slot); });
 }
 
 void Builder::pushframe(bool error_code) {
+  if (is_version_3()) {
+    return record(v3::Step::kMachineFrame, 0, error_code ? 1 : 0);
+  }
   describe(".pushframe", [&](Prolog& prolog) { return prolog.pushframe(offset(), error_code); });
 }
 
 void Builder::endprolog() {
+  if (is_version_3()) {
+    return note(entries_.back().recorder.endprolog(offset()));
+  }
   describe(".endprolog", [&](Prolog& prolog) { return prolog.endprolog(offset()); });
 }
 
 void Builder::epilog_begin() {
+  if (is_version_3()) {
+    return note(entries_.back().recorder.begin_epilog(offset()));
+  }
   if (!in_entry_) {
     return note(fail("an epilog is outside PROC FRAME"));
   }
@@ -145,6 +184,9 @@ void Builder::epilog_begin() {
 }
 
 void Builder::epilog_end() {
+  if (is_version_3()) {
+    return note(entries_.back().recorder.end_epilog(offset()));
+  }
   if (!in_entry_ || entries_.back().epilogs.empty()) {
     return note(fail("an epilog ends that has not begun"));
   }
@@ -172,10 +214,11 @@ void Builder::push_reg(Gpr reg) {
 }
 
 void Builder::rex_push_reg(Gpr reg) {
-  if (reg < kR8) {
-    bytes({0x48});
+  if (reg >= kR8) {
+    return push_reg(reg);
   }
-  push_reg(reg);
+  bytes({0x48, static_cast<uint8_t>(0x50U | reg)});
+  pushreg(reg);
 }
 
 void Builder::save_xmm128(unsigned xmm, uint64_t slot) {
@@ -198,11 +241,17 @@ void Builder::push_eflags() {
 }
 
 void Builder::emit(ZydisMnemonic mnemonic, std::initializer_list<x64::Operand> operands) {
+  last_instruction_ = here();
   note(x64::encode(mnemonic, operands, code_));
 }
 
 void Builder::bytes(std::initializer_list<uint8_t> bytes) {
-  code_.insert(code_.end(), bytes);
+  instruction({bytes.begin(), bytes.size()});
+}
+
+void Builder::instruction(Bytes bytes) {
+  last_instruction_ = here();
+  code_.insert(code_.end(), bytes.begin(), bytes.end());
 }
 
 Builder::Label Builder::new_label() {
@@ -283,9 +332,15 @@ Result<void> Builder::apply(const Fixup& fixup) {
 }
 
 Result<UnwindRecord> Builder::record_of(const Entry& entry, const std::vector<RuntimeFunction>& table) const {
-  UnwindRecord record = entry.prolog.record();
+  Result<UnwindRecord> described =
+      entry.version == 3 ? entry.recorder.record(entry.range.size()) : entry.prolog.record();
+  if (!described) {
+    return described;
+  }
+  UnwindRecord record = std::move(*described);
   record.version = entry.version;
   if (entry.parent) {
+    record.flags = kFlagChained;
     record.parent = table[entry.parent->id];
   }
   if (entry.handler) {

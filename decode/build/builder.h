@@ -2,6 +2,7 @@
 
 #include "decode/build/instructions.h"
 #include "decode/build/prolog.h"
+#include "decode/build/recorder.h"
 
 namespace unspool {
 
@@ -25,7 +26,7 @@ class Builder {
   // Procedures. Each lasts until `endp`.
   /// PROC: a leaf, with a name and no table entry.
   void proc(std::string name);
-  /// PROC FRAME [:handler]. Version 2 lists the epilogs that `epilog_begin` and `epilog_end` mark.
+  /// PROC FRAME [:handler]. Versions 2 and 3 list the epilogs that `epilog_begin` and `epilog_end` mark.
   Fragment proc_frame(std::string name, std::optional<Handler> handler = std::nullopt, uint8_t version = 1);
   /// Ends the open entry, if any, and starts one that is chained to `parent`. It has a prolog of its own.
   Fragment chain(Fragment parent);
@@ -41,9 +42,15 @@ class Builder {
   void savexmm128(unsigned xmm, uint64_t offset);
   void pushframe(bool error_code = false);
   void endprolog();
-  /// Before the first pop, and before the return or jump. Version 1 ignores both.
+  /// Before the first pop, and before the return or jump. Version 1 ignores both. In version 3 an epilog may
+  /// begin earlier, and each instruction that undoes a step is followed by that step's pseudo-operation.
   void epilog_begin();
   void epilog_end();
+  // Only in version 3.
+  /// `first` is pushed first. An epilog repeats that order.
+  void push2reg(Gpr first, Gpr second);
+  /// The open entry's epilogs get their positions from its start, and not from its end.
+  void count_epilogs_from_start();
 
   // The macros of ksamd64.inc, which emit an instruction and its pseudo-operation.
   /// From 2 GiB on, the size goes through RAX.
@@ -57,7 +64,9 @@ class Builder {
 
   // Code.
   void emit(ZydisMnemonic mnemonic, std::initializer_list<x64::Operand> operands = {});
+  /// To version 3, which says where instructions start, each call is one instruction.
   void bytes(std::initializer_list<uint8_t> bytes);
+  void instruction(Bytes bytes);
   Label new_label();
   void bind(Label label);
   /// A function of another module, to call or to jump to. There may be 255.
@@ -85,6 +94,8 @@ class Builder {
     std::optional<Fragment> parent;
     bool is_indirect = false;
     std::vector<Range> epilogs;
+    /// Takes the place of `prolog` and `epilogs` in version 3.
+    v3::Recorder recorder;
   };
   struct Fixup {
     size_t end;
@@ -98,6 +109,8 @@ class Builder {
   void close();
   template <class Action>
   void describe(std::string_view name, Action action);
+  bool is_version_3() const { return in_entry_ && entries_.back().version == 3; }
+  void record(v3::Step::Kind kind, unsigned reg, uint64_t operand);
   Result<Rva> address(Label label) const;
   Result<void> apply(const Fixup& fixup);
   Result<UnwindRecord> record_of(const Entry& entry, const std::vector<RuntimeFunction>& table) const;
@@ -108,6 +121,7 @@ class Builder {
   std::vector<Entry> entries_;
   std::vector<Rva> labels_;
   std::vector<Fixup> fixups_;
+  Rva last_instruction_ = 0;
   bool in_entry_ = false;
   bool in_proc_ = false;
   std::optional<Error> error_;

@@ -6,8 +6,11 @@ namespace unspool {
 namespace {
 
 Result<void> require_nonvolatile(std::string_view name, Gpr reg) {
-  if (reg >= kRegisterCount || !is_nonvolatile(reg)) {
-    return fail(fmt::format("{} needs a nonvolatile register, not {}", name, gpr_name(reg % kRegisterCount)));
+  if (reg >= kRegisterCount) {
+    return fail(fmt::format("{} needs version 3 for {}", name, gpr_name(reg)));
+  }
+  if (!is_nonvolatile(reg)) {
+    return fail(fmt::format("{} needs a nonvolatile register, not {}", name, gpr_name(reg)));
   }
   return {};
 }
@@ -58,7 +61,8 @@ Result<void> Prolog::add(std::string_view name, uint64_t at, Operation operation
 
 Result<void> Prolog::pushreg(uint64_t at, Gpr reg) {
   if (const Result<void> valid = require_nonvolatile(".pushreg", reg); !valid) {
-    return fail(valid.error().message + ": describe that push with .allocstack 8");
+    return is_nonvolatile(reg) ? valid
+                               : fail(valid.error().message + ": describe that push with .allocstack 8");
   }
   return add(".pushreg", at, push_operation(0, reg));
 }

@@ -29,26 +29,37 @@ void add_operation(const Operation& operation, Description& description) {
   }
 }
 
+void leave_out(Range epilog, Rva rva, Range& range) {
+  if (epilog.begin > rva) {
+    range.end = std::min(range.end, epilog.begin);
+  } else {
+    range.begin = std::max(range.begin, epilog.end);
+  }
+}
+
 void leave_out_listed_epilogs(const Link& link, Rva rva, Range& range) {
+  if (link.info.version == 3) {
+    const v3::Payload payload(link.info.version_3);
+    for (const v3::EpilogView& epilog : payload.epilogs()) {
+      leave_out(epilog.range_in(link.entry.range()), rva, range);
+    }
+  }
   const EpilogList list(link.info);
   for (size_t slot = 0; slot < list.slot_count(); ++slot) {
     const Rva start = link.entry.end - list.distance(slot);
-    if (start > rva) {
-      range.end = std::min(range.end, start);
-    } else {
-      range.begin = std::max(range.begin, start + list.epilog_size());
-    }
+    leave_out({start, start + list.epilog_size()}, rva, range);
   }
 }
 
 }  // namespace
 
 Description describe_record(const UnwindInfo& info) {
-  Description description{.prolog_size = info.prolog_size,
-                          .complete_from = info.prolog_size,
+  Description description{.prolog_size = info.prolog_length(),
+                          .complete_from = info.prolog_length(),
                           .frame_offset = info.frame_offset,
-                          .is_empty = info.codes.empty(),
-                          .lists_epilogs = info.version != 1};
+                          .is_empty = info.operations().begin() == Operations::end(),
+                          .lists_epilogs = info.version != 1,
+                          .describes_epilogs = info.version == 3};
   if (info.frame_register != 0) {
     description.frame_register = Gpr{info.frame_register};
     description.frame_register_from = info.is_chained() ? std::optional(0U) : std::nullopt;
@@ -77,7 +88,7 @@ SteadyStretch steady_stretch(const Module& module, const RuntimeFunction& row, R
     if (link->depth == 0) {
       leave_out_listed_epilogs(*link, rva, stretch.range);
     }
-    Rva complete = link->entry.begin + link->info.prolog_size;
+    Rva complete = link->entry.begin + link->info.prolog_length();
     stretch.bases |= link->info.frame_register != 0 ? 1U << link->info.frame_register : 0;
     for (const Operation operation : link->info.operations()) {
       if (operation.kind == Operation::kSetFrame) {

@@ -36,6 +36,8 @@ struct Description {
   bool starts_with_frame = false;
   /// Epilogs are known from the record, and not from the code.
   bool lists_epilogs = false;
+  /// Each of them has operations of its own, and all offsets are where instructions start.
+  bool describes_epilogs = false;
 };
 
 Description describe_record(const UnwindInfo& info);

@@ -4,6 +4,7 @@
 
 #include "decode/tables/handler_data.h"
 #include "decode/tables/row_search.h"
+#include "decode/tables/version3_lint.h"
 
 namespace unspool {
 namespace {
@@ -22,12 +23,11 @@ class Linter {
       report_error(primary.error());
     } else if (const UnwindResult<Link> link = first_link(module_, entry); link && !entry.is_indirect()) {
       check_header(link->info);
-      check_order(link->info);
-      check_frame_register(link->info, primary->info);
-      check_chain(*link);
-      check_epilogs(*link);
-      for (const Operation operation : link->info.operations()) {
-        check_operands(operation);
+      check_parent(*link);
+      if (link->info.version == 3) {
+        std::ranges::move(v3::lint_payload(module_, *link), std::back_inserter(lints_));
+      } else {
+        check_codes(*link, primary->info);
       }
     }
     return std::move(lints_);
@@ -41,8 +41,16 @@ class Linter {
 
   void report_error(const UnwindError& error) {
     const bool chain = error.kind == UnwindError::kChainTooLong || error.kind == UnwindError::kBadIndirection;
-    if (error.kind != UnwindError::kVersion3) {
-      lints_.push_back({chain ? Lint::kBadChain : Lint::kBadUnwindInfo, describe(error)});
+    lints_.push_back({chain ? Lint::kBadChain : Lint::kBadUnwindInfo, describe(error)});
+  }
+
+  void check_codes(const Link& link, const UnwindInfo& primary) {
+    check_order(link.info);
+    check_frame_register(link.info, primary);
+    check_chained_codes(link);
+    check_epilogs(link);
+    for (const Operation operation : link.info.operations()) {
+      check_operands(operation);
     }
   }
 
@@ -100,7 +108,7 @@ class Linter {
     if (info.rva % 4 != 0) {
       report(Lint::kMisalignedTable, "the unwind info at {:#x} is not 4-byte aligned", info.rva);
     }
-    if (info.flags > (kFlagAnyHandler | kFlagChained)) {
+    if (info.flags > (kFlagAnyHandler | kFlagChained | (info.version == 3 ? v3::kFlagLarge : 0))) {
       report(Lint::kBadFlags, "flags {:#x} include undefined bits", info.flags);
     }
     if (info.is_chained() && (info.flags & kFlagAnyHandler) != 0) {
@@ -206,7 +214,7 @@ class Linter {
     return false;
   }
 
-  void check_chain(const Link& link) {
+  void check_chained_codes(const Link& link) {
     if (!link.info.is_chained()) {
       return;
     }
@@ -215,6 +223,15 @@ class Linter {
           operation.kind == Operation::kMachineFrame) {
         report(Lint::kChainInconsistent, "a chained record moves RSP with {}", describe(operation));
       }
+    }
+  }
+
+  void check_parent(const Link& link) {
+    if (!link.info.is_chained()) {
+      return;
+    }
+    if ((parent_link(module_, link)->info.version == 3) != (link.info.version == 3)) {
+      report(Lint::kOpenPoint, "version 3 leaves open whether a chain may mix it with earlier versions");
     }
     const RuntimeFunction& parent = link.info.parent;
     if (parent.end < parent.begin || !module_.is_code(parent.begin)) {

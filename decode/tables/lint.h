@@ -35,6 +35,9 @@ struct Lint {
     kPdataFlags,
     kPdataNotAssociative,
     kWrongRelocation,
+    // What version 3 means here is not published.
+    kEpilogPairOrder,
+    kOpenPoint,
   };
 
   Kind kind;
@@ -46,8 +49,7 @@ struct Lint {
 };
 
 /// Checks row `index` of the module's table, its record and its relation to the row before it.
-/// Version 3 records and all-zero rows yield nothing. Departures that compilers make and Windows accepts
-/// yield nothing.
+/// All-zero rows yield nothing, nor do departures that compilers make and Windows accepts.
 std::vector<Lint> lint_entry(const Module& module, size_t index);
 
 /// What a linker would do to the row that is meant to begin at `function`. `lint_entry` includes it; this is

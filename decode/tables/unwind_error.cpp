@@ -12,9 +12,14 @@ std::string describe(const UnwindError& error) {
     case UnwindError::kInfoTruncated:
       return fmt::format("the unwind info at {:#x} runs past the end of its section", at);
     case UnwindError::kBadVersion:
-      return fmt::format("the unwind info at {:#x} has an unknown version", at);
     case UnwindError::kVersion3:
-      return fmt::format("the unwind info at {:#x} is version 3, which has no published algorithm", at);
+      return fmt::format("the unwind info at {:#x} has an unknown version", at);
+    case UnwindError::kPayloadOverrun:
+      return fmt::format("the unwind info at {:#x} counts more operations or epilogs than its payload holds",
+                         at);
+    case UnwindError::kNothingToInherit:
+      return fmt::format(
+          "the first epilog of the unwind info at {:#x} has no operations, and none to inherit", at);
     case UnwindError::kUnknownOpcode:
       return fmt::format("the unwind info at {:#x} has an unknown opcode", at);
     case UnwindError::kCodeTruncated:

@@ -12,6 +12,7 @@ struct UnwindError {
     kInfoOutOfRange,
     kInfoTruncated,
     kBadVersion,
+    /// Never given: version 3 is read like the others.
     kVersion3,
     kUnknownOpcode,
     kCodeTruncated,
@@ -19,10 +20,13 @@ struct UnwindError {
     kBadIndirection,
     kStackUnreadable,
     kStackNotAdvancing,
+    // Of version 3.
+    kPayloadOverrun,
+    kNothingToInherit,
   };
 
   Kind kind = kInfoOutOfRange;
-  /// The stack address for the last two kinds; otherwise the RVA of the record.
+  /// The stack address for the two kinds that concern the stack; otherwise the RVA of the record.
   uint64_t address = 0;
 
   bool operator==(const UnwindError&) const = default;

@@ -34,10 +34,84 @@ std::optional<UnwindError::Kind> find_bad_code(Bytes codes) {
   return std::nullopt;
 }
 
+/// The rest of `UnwindInfo::read`, up to the trailer.
+[[gnu::noinline]] std::optional<UnwindError::Kind> read_version_3(Bytes record, UnwindInfo& info) {
+  const v3::Payload payload(record);
+  if (const std::optional<UnwindError::Kind> problem = payload.problem()) {
+    return problem;
+  }
+  info.version_3 = record;
+  info.prolog_size_high = (info.flags & v3::kFlagLarge) != 0 ? record[kHeaderSize] : 0;
+  info.frame_register = 0;
+  info.frame_offset = 0;
+  for (const v3::Step step : payload.prolog()) {
+    if (step.kind == v3::Step::kSetFrame) {
+      info.frame_register = step.reg;
+      info.frame_offset = static_cast<uint8_t>(step.value);
+      break;
+    }
+  }
+  return std::nullopt;
+}
+
+std::vector<uint8_t> encode_codes(const UnwindRecord& record) {
+  std::vector<uint8_t> bytes = {static_cast<uint8_t>(record.version | (record.flags << 3U)),
+                                record.prolog_size, static_cast<uint8_t>(record.slot_count()),
+                                static_cast<uint8_t>(record.frame_register | record.frame_offset)};
+  for (const Operation& operation : record.operations) {
+    encode_operation(operation, bytes);
+  }
+  return bytes;
+}
+
 }  // namespace
 
+Operation Operations::Iterator::operation_for(const v3::Step& step, bool is_higher_of_pair,
+                                              uint32_t prolog_size) {
+  const auto at = static_cast<uint8_t>(std::min({step.at + 1U, prolog_size, uint32_t{UINT8_MAX}}));
+  switch (step.kind) {
+    case v3::Step::kPush:
+      return push_operation(at, Gpr{step.reg});
+    case v3::Step::kPushPair:
+      return push_operation(at, Gpr{is_higher_of_pair ? step.reg : step.second});
+    case v3::Step::kAllocate:
+      return allocate_operation(at, step.value);
+    case v3::Step::kSetFrame:
+      return set_frame_operation(at);
+    case v3::Step::kSave:
+      return save_operation(at, Gpr{step.reg}, step.value);
+    case v3::Step::kSaveXmm:
+      return save_xmm_operation(at, step.reg, step.value);
+    case v3::Step::kMachineFrame:
+      break;
+  }
+  return {.kind = Operation::kMachineFrame,
+          .code_offset = step.at == 0 ? uint8_t{0} : at,
+          .info = static_cast<uint8_t>(step.value)};
+}
+
+std::optional<v3::Step> step_for(const Operation& operation, const UnwindHeader& header) {
+  using v3::Step;
+  switch (operation.kind) {
+    case Operation::kPush:
+      return Step{.kind = Step::kPush, .reg = operation.info};
+    case Operation::kAllocate:
+      return Step{.kind = Step::kAllocate, .value = operation.value};
+    case Operation::kSetFrame:
+      return Step{.kind = Step::kSetFrame, .reg = header.frame_register, .value = header.frame_offset};
+    case Operation::kSave:
+      return Step{.kind = Step::kSave, .reg = operation.info, .value = operation.value};
+    case Operation::kSaveXmm:
+      return Step{.kind = Step::kSaveXmm, .reg = operation.info, .value = operation.value};
+    case Operation::kMachineFrame:
+      return Step{.kind = Step::kMachineFrame, .value = operation.info};
+    default:
+      return std::nullopt;
+  }
+}
+
 std::string describe(const UnwindHeader& header) {
-  std::string text = fmt::format("version {}, prolog {:#x}", header.version, header.prolog_size);
+  std::string text = fmt::format("version {}, prolog {:#x}", header.version, header.prolog_length());
   if (header.frame_register != 0) {
     text += fmt::format(", frame {} = rsp+{:#x}", gpr_name(header.frame_register), header.frame_offset);
   }
@@ -48,7 +122,8 @@ std::string describe(const UnwindHeader& header) {
 
 uint32_t UnwindInfo::size() const {
   const size_t trailer = is_chained() ? sizeof(RuntimeFunction) : sizeof(Rva);
-  return trailer_offset(codes.size()) + static_cast<uint32_t>(is_chained() || has_handler() ? trailer : 0);
+  return trailer_offset(version != 3 ? codes.size() : version_3.size() - kHeaderSize) +
+         static_cast<uint32_t>(is_chained() || has_handler() ? trailer : 0);
 }
 
 UnwindResult<void> UnwindInfo::read(Bytes bytes, Rva address) {
@@ -61,24 +136,26 @@ UnwindResult<void> UnwindInfo::read(Bytes bytes, Rva address) {
   prolog_size = bytes[1];
   frame_register = bytes[3] & 15U;
   frame_offset = bytes[3] & 0xf0U;
-  if (version != 1 && version != 2) {
-    return fail(version == 3 ? UnwindError::kVersion3 : UnwindError::kBadVersion, rva);
+  if (version == 0 || version > 3) {
+    return fail(UnwindError::kBadVersion, rva);
   }
   const size_t code_bytes = bytes[2] * kSlotSize;
   if (bytes.size() < kHeaderSize + code_bytes) {
     return fail(UnwindError::kInfoTruncated, rva);
   }
-  codes = bytes.subspan(kHeaderSize, code_bytes);
-  if (const std::optional<UnwindError::Kind> problem = find_bad_code(codes)) {
+  codes = bytes.subspan(kHeaderSize, version != 3 ? code_bytes : 0);
+  if (const std::optional<UnwindError::Kind> problem =
+          version != 3 ? find_bad_code(codes)
+                       : read_version_3(bytes.first(kHeaderSize + code_bytes), *this)) {
     return fail(*problem, rva);
   }
   if ((is_chained() || has_handler()) && bytes.size() < size()) {
     return fail(UnwindError::kInfoTruncated, rva);
   }
   if (is_chained()) {
-    parent = field<RuntimeFunction>(bytes, trailer_offset(codes.size()));
+    parent = field<RuntimeFunction>(bytes, trailer_offset(code_bytes));
   } else if (has_handler()) {
-    handler = field<Rva>(bytes, trailer_offset(codes.size()));
+    handler = field<Rva>(bytes, trailer_offset(code_bytes));
   }
   return {};
 }
@@ -139,18 +216,32 @@ size_t UnwindRecord::slot_count() const {
 
 UnwindRecord to_record(const UnwindInfo& info) {
   UnwindRecord record{info, {}};
+  if (info.version == 3) {
+    record.body = v3::to_body(v3::Payload(info.version_3));
+    return record;
+  }
   for (const Operation operation : info.operations()) {
     record.operations.push_back(operation);
   }
   return record;
 }
 
+UnwindRecord version_3_record(v3::Body body, uint32_t prolog_size) {
+  UnwindRecord record;
+  record.version = 3;
+  record.prolog_size = static_cast<uint8_t>(prolog_size);
+  record.prolog_size_high = static_cast<uint8_t>(prolog_size >> 8U);
+  record.body = std::move(body);
+  return record;
+}
+
 std::vector<uint8_t> encode(const UnwindRecord& record) {
-  std::vector<uint8_t> bytes = {static_cast<uint8_t>(record.version | (record.flags << 3U)),
-                                record.prolog_size, static_cast<uint8_t>(record.slot_count()),
-                                static_cast<uint8_t>(record.frame_register | record.frame_offset)};
-  for (const Operation& operation : record.operations) {
-    encode_operation(operation, bytes);
+  std::vector<uint8_t> bytes =
+      record.body
+          ? v3::encode(*record.body, record.flags, record.prolog_length()).value_or(std::vector<uint8_t>())
+          : encode_codes(record);
+  if (bytes.empty()) {
+    return bytes;
   }
   bytes.resize(align_up(bytes.size(), 4));
   if (record.is_chained()) {

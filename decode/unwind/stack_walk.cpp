@@ -11,6 +11,11 @@ std::optional<uint64_t> WalkedFrame::handler_for(uint8_t pass) const {
 
 UnwindResult<WalkedFrame> walk_frame(const FunctionTables& tables, const Context& context,
                                      const Memory& stack) {
+  return walk_frame(tables, ApxContext{context}, stack);
+}
+
+UnwindResult<WalkedFrame> walk_frame(const FunctionTables& tables, const ApxContext& context,
+                                     const Memory& stack) {
   static const Module no_module;
   std::optional<FoundFunction> function = tables.find(context.rip);
   const UnwindResult<Frame> frame = function
@@ -30,7 +35,7 @@ UnwindResult<WalkedFrame> walk_frame(const FunctionTables& tables, const Context
 UnwindResult<WalkedFrame> StackWalk::next() {
   UnwindResult<WalkedFrame> frame = walk_frame(tables_, context_, stack_);
   if (frame) {
-    context_ = frame->unwound.caller;
+    context_ = frame->unwound.apx_caller();
   }
   return frame;
 }

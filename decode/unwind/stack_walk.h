@@ -23,14 +23,21 @@ struct WalkedFrame {
 UnwindResult<WalkedFrame> walk_frame(const FunctionTables& tables, const Context& context,
                                      const Memory& stack);
 
+/// The same with R30 and R31.
+UnwindResult<WalkedFrame> walk_frame(const FunctionTables& tables, const ApxContext& context,
+                                     const Memory& stack);
+
 /// Walks a stack from its innermost frame. The tables and the memory must outlive the walk.
 class StackWalk {
  public:
   StackWalk(const FunctionTables& tables, const Context& start, const Memory& stack)
+      : StackWalk(tables, ApxContext{start}, stack) {}
+  StackWalk(const FunctionTables& tables, const ApxContext& start, const Memory& stack)
       : tables_(tables), stack_(stack), context_(start) {}
 
   /// The context of the frame that `next` will unwind.
   const Context& context() const { return context_; }
+  const ApxRegisters& apx() const { return context_.apx; }
   /// A thread's outermost frame returns to address zero.
   bool done() const { return context_.rip == 0; }
 
@@ -42,7 +49,7 @@ class StackWalk {
  private:
   const FunctionTables& tables_;
   const Memory& stack_;
-  Context context_;
+  ApxContext context_;
 };
 
 }  // namespace unspool

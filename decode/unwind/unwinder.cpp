@@ -1,32 +1,24 @@
 #include "decode/unwind/unwinder.h"
 
-#include "decode/tables/chain.h"
 #include "decode/unwind/epilog.h"
+#include "decode/unwind/frame_writer.h"
+#include "decode/unwind/version3_unwinder.h"
 
 namespace unspool {
 namespace {
 
-/// Where a machine frame keeps the old RSP, counted from its RIP.
-constexpr uint64_t kMachineFrameRsp = 24;
-
 /// Lets a result be built in place: clearing a Frame and then copying into it costs a third of an unwind.
 struct FrameStartingFrom {
   const Context& context;
+  ApxRegisters apx;
 
-  explicit operator Frame() const { return {.caller = context}; }
+  explicit operator Frame() const { return {.caller = context, .apx = apx}; }
 };
 
-/// One unwind in progress. The first error sticks, so the steps need no checks between them.
-class FrameUnwinder {
+/// One unwind in progress.
+class FrameUnwinder : public FrameWriter {
  public:
-  FrameUnwinder(const Module& module, const Memory& stack, Frame& frame)
-      : module_(module),
-        stack_(stack),
-        frame_(frame),
-        rva_(static_cast<Rva>(frame.caller.rip - module.image_base)) {}
-
-  bool has_failed() const { return has_failed_; }
-  UnwindError error() const { return error_; }
+  using FrameWriter::FrameWriter;
 
   void run(const RuntimeFunction* entry) {
     if (entry == nullptr) {
@@ -40,6 +32,9 @@ class FrameUnwinder {
       return;
     }
     frame_.entry = link->entry;
+    if (link->info.version == 3) [[unlikely]] {
+      return run_version_3(*entry);
+    }
     frame_.establisher_frame = establisher_frame(*link);
     const bool in_epilog =
         link->info.version == 1 ? finish_matched_epilog(*link) : finish_listed_epilog(*link);
@@ -52,63 +47,21 @@ class FrameUnwinder {
   }
 
  private:
-  void note(UnwindError error) {
-    error_ = has_failed_ ? error_ : error;
-    has_failed_ = true;
+  /// It parses the record again, so that the usual path need not keep its own in memory.
+  void run_version_3(const RuntimeFunction& entry) {
+    if (const UnwindResult<void> done = v3::unwind(module_, entry, stack_, v3::Reading::kUsual, frame_);
+        !done) {
+      note(done.error());
+    }
   }
-
-  uint64_t& rsp() { return frame_.caller.gpr[kRsp]; }
-
-  /// Wraps around for a fragment below its parent, which makes all the parent's codes apply.
-  uint32_t offset_in(const Link& link) const { return rva_ - link.entry.begin; }
 
   uint64_t frame_base(const UnwindInfo& info) const {
     return frame_.caller.gpr[info.frame_register] - info.frame_offset;
   }
 
-  uint64_t read(uint64_t address) {
-    uint64_t value = 0;
-    if (!stack_.read(address, value)) {
-      note({UnwindError::kStackUnreadable, address});
-    }
-    return value;
-  }
-
-  void restore(unsigned reg, uint64_t address) {
-    frame_.caller.gpr[reg] = read(address);
-    frame_.found_at.gpr[reg] = address;
-  }
-
   void pop(unsigned reg) {
-    restore(reg, rsp());
+    restore_any(reg, rsp());
     rsp() += 8;
-  }
-
-  void pop_return_address() {
-    frame_.caller.rip = read(rsp());
-    frame_.found_at.rip = rsp();
-    rsp() += 8;
-  }
-
-  void pop_machine_frame(uint64_t address) {
-    frame_.caller.rip = read(address);
-    frame_.found_at.rip = address;
-    restore(kRsp, address + kMachineFrameRsp);
-    frame_.machine_frame = true;
-  }
-
-  /// Moves to the parent record. Returns false at the primary, and on an error.
-  bool follow_chain(Link& link) {
-    if (!link.info.is_chained()) {
-      return false;
-    }
-    const UnwindResult<Link> parent = parent_link(module_, link);
-    if (!parent) {
-      note(parent.error());
-      return false;
-    }
-    link = *parent;
-    return true;
   }
 
   uint64_t establisher_frame(const Link& link) {
@@ -118,7 +71,7 @@ class FrameUnwinder {
     if (offset_in(link) >= link.info.prolog_size || link.info.is_chained()) {
       return frame_base(link.info);
     }
-    for (const Operation operation : link.info.operations()) {
+    for (const Operation operation : Operations(link.info.codes)) {
       if (operation.kind == Operation::kSetFrame) {
         return offset_in(link) >= operation.code_offset ? frame_base(link.info) : rsp();
       }
@@ -127,7 +80,7 @@ class FrameUnwinder {
   }
 
   bool chain_has_codes(Link link) {
-    while (link.info.codes.empty()) {
+    while (link.info.codes.empty() && link.info.version != 3) {
       if (!follow_chain(link)) {
         return false;
       }
@@ -212,7 +165,10 @@ class FrameUnwinder {
     do {
       // Windows forgets a machine frame at each link, so it only counts in the primary record.
       frame_.machine_frame = false;
-      for (const Operation operation : link.info.operations()) {
+      if (link.info.version == 3) [[unlikely]] {
+        undo_version_3_parent(link.info);
+      }
+      for (const Operation operation : Operations(link.info.codes)) {
         if (offset_in(link) >= operation.code_offset) {
           undo(operation, link.info);
         }
@@ -221,9 +177,13 @@ class FrameUnwinder {
     if (!frame_.machine_frame) {
       pop_return_address();
     }
-    if (link.info.has_handler() && offset_in(link) >= link.info.prolog_size) {
-      frame_.handler = Handler{link.info.handler, link.info.handler_data(),
-                               static_cast<uint8_t>(link.info.flags & kFlagAnyHandler)};
+    note_handler(link);
+  }
+
+  void undo_version_3_parent(const UnwindInfo& info) {
+    frame_.rests_on_open_point = true;
+    for (const Operation operation : info.operations()) {
+      undo(operation, info);
     }
   }
 
@@ -240,11 +200,10 @@ class FrameUnwinder {
         rsp() = frame_base(info);
         break;
       case Operation::kSave:
-        restore(operation.info, save_slot);
+        restore_any(operation.info, save_slot);
         break;
       case Operation::kSaveXmm:
-        frame_.caller.xmm[operation.info] = {read(save_slot), read(save_slot + 8)};
-        frame_.found_at.xmm[operation.info] = save_slot;
+        restore_xmm(operation.info, save_slot);
         break;
       case Operation::kMachineFrame:
         pop_machine_frame(rsp() + (operation.info != 0 ? 8 : 0));
@@ -254,32 +213,43 @@ class FrameUnwinder {
         break;
     }
   }
-
-  const Module& module_;
-  const Memory& stack_;
-  Frame& frame_;
-  Rva rva_;
-  bool has_failed_ = false;
-  UnwindError error_;
 };
 
-}  // namespace
-
-UnwindResult<Frame> unwind_frame(const Module& module, const Context& context, const Memory& stack) {
-  const std::optional<Rva> rva = module.to_rva(context.rip);
-  return unwind_frame(module, rva ? module.find_entry(*rva) : nullptr, context, stack);
-}
-
 // Inlining its steps keeps the parsed record in registers. The rare and large ones are marked noinline.
-[[gnu::flatten]] UnwindResult<Frame> unwind_frame(const Module& module, const RuntimeFunction* entry,
-                                                  const Context& context, const Memory& stack) {
-  UnwindResult<Frame> frame(tl::in_place, FrameStartingFrom{context});
+[[gnu::flatten]] UnwindResult<Frame> unwind_from(const Module& module, const RuntimeFunction* entry,
+                                                 const FrameStartingFrom& start, const Memory& stack) {
+  UnwindResult<Frame> frame(tl::in_place, start);
   FrameUnwinder unwinder(module, stack, *frame);
   unwinder.run(entry);
   if (unwinder.has_failed()) {
     frame = fail(unwinder.error());
   }
   return frame;
+}
+
+const RuntimeFunction* entry_for(const Module& module, const Context& context) {
+  const std::optional<Rva> rva = module.to_rva(context.rip);
+  return rva ? module.find_entry(*rva) : nullptr;
+}
+
+}  // namespace
+
+UnwindResult<Frame> unwind_frame(const Module& module, const Context& context, const Memory& stack) {
+  return unwind_from(module, entry_for(module, context), {context, {}}, stack);
+}
+
+UnwindResult<Frame> unwind_frame(const Module& module, const RuntimeFunction* entry, const Context& context,
+                                 const Memory& stack) {
+  return unwind_from(module, entry, {context, {}}, stack);
+}
+
+UnwindResult<Frame> unwind_frame(const Module& module, const ApxContext& context, const Memory& stack) {
+  return unwind_from(module, entry_for(module, context), {context, context.apx}, stack);
+}
+
+UnwindResult<Frame> unwind_frame(const Module& module, const RuntimeFunction* entry,
+                                 const ApxContext& context, const Memory& stack) {
+  return unwind_from(module, entry, {context, context.apx}, stack);
 }
 
 std::string_view region_name(Region region) {

@@ -15,6 +15,7 @@ struct Locations {
   uint64_t rip = 0;
   std::array<uint64_t, kRegisterCount> gpr{};
   std::array<uint64_t, kRegisterCount> xmm{};
+  ApxRegisters apx{};
 };
 
 struct Handler {
@@ -36,6 +37,13 @@ struct Frame {
   Region region = Region::kLeaf;
   /// The caller's RIP and RSP came from a machine frame, so RIP is not a return address.
   bool machine_frame = false;
+  /// Another reading of version 3, whose algorithm is not published, may give another answer.
+  bool rests_on_open_point = false;
+  /// The caller's R30 and R31. Only a version 3 record restores them. One that is left alone is as it was in
+  /// the ApxContext, and zero if a plain Context was given.
+  ApxRegisters apx{};
+
+  ApxContext apx_caller() const { return {caller, apx}; }
 };
 
 /// Recovers the caller's context. A return address is passed as it is, not less one.
@@ -45,6 +53,11 @@ UnwindResult<Frame> unwind_frame(const Module& module, const Context& context, c
 /// The same for an entry that the caller has looked up, or for a leaf if it is null.
 UnwindResult<Frame> unwind_frame(const Module& module, const RuntimeFunction* entry, const Context& context,
                                  const Memory& stack);
+
+/// Both again, with R30 and R31.
+UnwindResult<Frame> unwind_frame(const Module& module, const ApxContext& context, const Memory& stack);
+UnwindResult<Frame> unwind_frame(const Module& module, const RuntimeFunction* entry,
+                                 const ApxContext& context, const Memory& stack);
 
 std::string_view region_name(Region region);
 

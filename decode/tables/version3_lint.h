@@ -1,0 +1,10 @@
+#pragma once
+
+#include "decode/tables/lint.h"
+
+namespace unspool::v3 {
+
+/// The rules for the payload of a version 3 record, whose chain can be parsed.
+std::vector<Lint> lint_payload(const Module& module, const Link& link);
+
+}  // namespace unspool::v3
