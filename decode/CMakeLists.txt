@@ -5,6 +5,7 @@ unspool_library(
   decode
   registers.cpp
   build/builder.cpp
+  build/builder_macros.cpp
   build/instructions.cpp
   build/prolog.cpp
   build/recorder.cpp

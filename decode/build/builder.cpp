@@ -112,7 +112,9 @@ void Builder::describe(std::string_view name, Action action) {
 
 void Builder::record(v3::Step::Kind kind, unsigned reg, uint64_t operand) {
   Entry& entry = entries_.back();
-  note(entry.recorder.add(last_instruction_ - entry.range.begin, kind, reg, operand));
+  // In an epilog it is the IRETQ still to come that undoes a machine frame.
+  const bool is_to_come = kind == v3::Step::kMachineFrame && entry.recorder.is_in_epilog();
+  note(entry.recorder.add((is_to_come ? here() : last_instruction_) - entry.range.begin, kind, reg, operand));
 }
 
 void Builder::push2reg(Gpr first, Gpr second) {
@@ -191,53 +193,6 @@ void Builder::epilog_end() {
     return note(fail("an epilog ends that has not begun"));
   }
   entries_.back().epilogs.back().end = here();
-}
-
-void Builder::alloc_stack(uint64_t size) {
-  if (size > INT32_MAX) {
-    emit(ZYDIS_MNEMONIC_MOV, {x64::reg32(kRax), x64::imm(static_cast<int32_t>(size))});
-    emit(ZYDIS_MNEMONIC_SUB, {x64::reg(kRsp), x64::reg(kRax)});
-  } else {
-    emit(ZYDIS_MNEMONIC_SUB, {x64::reg(kRsp), x64::imm(static_cast<int64_t>(size))});
-  }
-  allocstack(size);
-}
-
-void Builder::save_reg(Gpr reg, uint64_t slot) {
-  emit(ZYDIS_MNEMONIC_MOV, {x64::mem(kRsp, static_cast<int64_t>(slot)), x64::reg(reg)});
-  savereg(reg, slot);
-}
-
-void Builder::push_reg(Gpr reg) {
-  emit(ZYDIS_MNEMONIC_PUSH, {x64::reg(reg)});
-  pushreg(reg);
-}
-
-void Builder::rex_push_reg(Gpr reg) {
-  if (reg >= kR8) {
-    return push_reg(reg);
-  }
-  bytes({0x48, static_cast<uint8_t>(0x50U | reg)});
-  pushreg(reg);
-}
-
-void Builder::save_xmm128(unsigned xmm, uint64_t slot) {
-  emit(ZYDIS_MNEMONIC_MOVAPS, {x64::mem(kRsp, static_cast<int64_t>(slot), 16), x64::xmm(xmm)});
-  savexmm128(xmm, slot);
-}
-
-void Builder::set_frame(Gpr reg, uint64_t frame_offset) {
-  if (frame_offset == 0) {
-    emit(ZYDIS_MNEMONIC_MOV, {x64::reg(reg), x64::reg(kRsp)});
-  } else {
-    emit(ZYDIS_MNEMONIC_LEA, {x64::reg(reg), x64::mem(kRsp, static_cast<int64_t>(frame_offset))});
-  }
-  setframe(reg, frame_offset);
-}
-
-void Builder::push_eflags() {
-  emit(ZYDIS_MNEMONIC_PUSHFQ);
-  allocstack(8);
 }
 
 void Builder::emit(ZydisMnemonic mnemonic, std::initializer_list<x64::Operand> operands) {

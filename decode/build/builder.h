@@ -43,7 +43,8 @@ class Builder {
   void pushframe(bool error_code = false);
   void endprolog();
   /// Before the first pop, and before the return or jump. Version 1 ignores both. In version 3 an epilog may
-  /// begin earlier, and each instruction that undoes a step is followed by that step's pseudo-operation.
+  /// begin earlier, and each instruction that undoes a step is followed by that step's pseudo-operation. Only
+  /// `pushframe` comes ahead of its IRETQ.
   void epilog_begin();
   void epilog_end();
   // Only in version 3.

@@ -19,6 +19,7 @@ class Recorder {
   void count_epilogs_from_start() { counts_from_start_ = true; }
 
   bool has_ended() const { return prolog_size_.has_value(); }
+  bool is_in_epilog() const { return is_in_epilog_; }
   /// For an entry of `size` bytes, with no flags.
   Result<UnwindRecord> record(uint32_t size) const;
 

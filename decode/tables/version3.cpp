@@ -303,6 +303,22 @@ Body to_body(const Payload& payload) {
   return body;
 }
 
+std::vector<std::string> describe_payload(const Payload& payload, Range fragment) {
+  std::vector<std::string> lines;
+  for (const Step step : payload.prolog()) {
+    lines.push_back(fmt::format("+{:#04x}  {}", step.at, describe(step)));
+  }
+  for (const EpilogView& epilog : payload.epilogs()) {
+    lines.push_back(fmt::format(
+        "EPILOG at {:#x}, last instruction +{:#x}{}{}", epilog.range_in(fragment).begin, epilog.last,
+        epilog.returns_to_parent ? ", returns to the parent" : "", epilog.inherits ? ", inherited" : ""));
+    for (const Step step : epilog.steps) {
+      lines.push_back(fmt::format("  +{:#04x}  {}", step.at, describe(step)));
+    }
+  }
+  return lines;
+}
+
 std::optional<std::vector<uint8_t>> encode(const Body& body, uint8_t flags, uint32_t prolog_size) {
   if (body.prolog.size() > kMostSteps || body.epilogs.size() > kMostEpilogs || prolog_size > UINT16_MAX) {
     return std::nullopt;

@@ -124,6 +124,9 @@ struct Body {
 
 Body to_body(const Payload& payload);
 
+/// A line for each operation and each epilog of the record for `fragment`.
+std::vector<std::string> describe_payload(const Payload& payload, Range fragment);
+
 /// The header and the payload. Epilogs share operations, and inherit, wherever they can.
 /// Nothing if the format's counts, positions and 510 bytes cannot hold it.
 std::optional<std::vector<uint8_t>> encode(const Body& body, uint8_t flags, uint32_t prolog_size);

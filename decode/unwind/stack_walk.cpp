@@ -14,8 +14,8 @@ UnwindResult<WalkedFrame> walk_frame(const FunctionTables& tables, const Context
   return walk_frame(tables, ApxContext{context}, stack);
 }
 
-UnwindResult<WalkedFrame> walk_frame(const FunctionTables& tables, const ApxContext& context,
-                                     const Memory& stack) {
+UnwindResult<WalkedFrame> walk_apx_frame(const FunctionTables& tables, const ApxContext& context,
+                                         const Memory& stack) {
   static const Module no_module;
   std::optional<FoundFunction> function = tables.find(context.rip);
   const UnwindResult<Frame> frame = function

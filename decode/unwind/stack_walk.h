@@ -24,15 +24,22 @@ UnwindResult<WalkedFrame> walk_frame(const FunctionTables& tables, const Context
                                      const Memory& stack);
 
 /// The same with R30 and R31.
-UnwindResult<WalkedFrame> walk_frame(const FunctionTables& tables, const ApxContext& context,
-                                     const Memory& stack);
+UnwindResult<WalkedFrame> walk_apx_frame(const FunctionTables& tables, const ApxContext& context,
+                                         const Memory& stack);
+
+template <std::same_as<ApxContext> Registers>
+UnwindResult<WalkedFrame> walk_frame(const FunctionTables& tables, const Registers& context,
+                                     const Memory& stack) {
+  return walk_apx_frame(tables, context, stack);
+}
 
 /// Walks a stack from its innermost frame. The tables and the memory must outlive the walk.
 class StackWalk {
  public:
   StackWalk(const FunctionTables& tables, const Context& start, const Memory& stack)
       : StackWalk(tables, ApxContext{start}, stack) {}
-  StackWalk(const FunctionTables& tables, const ApxContext& start, const Memory& stack)
+  template <std::same_as<ApxContext> Registers>
+  StackWalk(const FunctionTables& tables, const Registers& start, const Memory& stack)
       : tables_(tables), stack_(stack), context_(start) {}
 
   /// The context of the frame that `next` will unwind.

@@ -227,15 +227,11 @@ class FrameUnwinder : public FrameWriter {
   return frame;
 }
 
-const RuntimeFunction* entry_for(const Module& module, const Context& context) {
-  const std::optional<Rva> rva = module.to_rva(context.rip);
-  return rva ? module.find_entry(*rva) : nullptr;
-}
-
 }  // namespace
 
 UnwindResult<Frame> unwind_frame(const Module& module, const Context& context, const Memory& stack) {
-  return unwind_from(module, entry_for(module, context), {context, {}}, stack);
+  const std::optional<Rva> rva = module.to_rva(context.rip);
+  return unwind_frame(module, rva ? module.find_entry(*rva) : nullptr, context, stack);
 }
 
 UnwindResult<Frame> unwind_frame(const Module& module, const RuntimeFunction* entry, const Context& context,
@@ -243,12 +239,8 @@ UnwindResult<Frame> unwind_frame(const Module& module, const RuntimeFunction* en
   return unwind_from(module, entry, {context, {}}, stack);
 }
 
-UnwindResult<Frame> unwind_frame(const Module& module, const ApxContext& context, const Memory& stack) {
-  return unwind_from(module, entry_for(module, context), {context, context.apx}, stack);
-}
-
-UnwindResult<Frame> unwind_frame(const Module& module, const RuntimeFunction* entry,
-                                 const ApxContext& context, const Memory& stack) {
+UnwindResult<Frame> unwind_apx_frame(const Module& module, const RuntimeFunction* entry,
+                                     const ApxContext& context, const Memory& stack) {
   return unwind_from(module, entry, {context, context.apx}, stack);
 }
 

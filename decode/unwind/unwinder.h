@@ -1,6 +1,8 @@
 // Unwinds one frame as RtlLookupFunctionEntry and RtlVirtualUnwind do. Allocates nothing.
 #pragma once
 
+#include <concepts>
+
 #include "decode/registers.h"
 #include "decode/tables/unwind_info.h"
 #include "decode/unwind/memory.h"
@@ -54,10 +56,22 @@ UnwindResult<Frame> unwind_frame(const Module& module, const Context& context, c
 UnwindResult<Frame> unwind_frame(const Module& module, const RuntimeFunction* entry, const Context& context,
                                  const Memory& stack);
 
-/// Both again, with R30 and R31.
-UnwindResult<Frame> unwind_frame(const Module& module, const ApxContext& context, const Memory& stack);
-UnwindResult<Frame> unwind_frame(const Module& module, const RuntimeFunction* entry,
-                                 const ApxContext& context, const Memory& stack);
+/// The same with R30 and R31.
+UnwindResult<Frame> unwind_apx_frame(const Module& module, const RuntimeFunction* entry,
+                                     const ApxContext& context, const Memory& stack);
+
+// An ApxContext picks that by itself. These are templates so that a list in braces still means a Context.
+template <std::same_as<ApxContext> Registers>
+UnwindResult<Frame> unwind_frame(const Module& module, const RuntimeFunction* entry, const Registers& context,
+                                 const Memory& stack) {
+  return unwind_apx_frame(module, entry, context, stack);
+}
+
+template <std::same_as<ApxContext> Registers>
+UnwindResult<Frame> unwind_frame(const Module& module, const Registers& context, const Memory& stack) {
+  const std::optional<Rva> rva = module.to_rva(context.rip);
+  return unwind_apx_frame(module, rva ? module.find_entry(*rva) : nullptr, context, stack);
+}
 
 std::string_view region_name(Region region);
 
