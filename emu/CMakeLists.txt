@@ -154,6 +154,17 @@ target_sources(
           repair/territory.cpp
           repair/true_frame.cpp)
 
+# Version 3 and APX.
+target_sources(
+  unspool_emu
+  PRIVATE check/open_points.cpp
+          execute/apx.cpp
+          inputs/case_pseudo_operations.cpp
+          machine/apx/lowering.cpp
+          machine/apx/pieces.cpp
+          repair/epilogs.cpp
+          run/thread_apx.cpp)
+
 add_library(unspool_plugin INTERFACE)
 add_library(unspool::plugin ALIAS unspool_plugin)
 set_target_properties(unspool_plugin PROPERTIES EXPORT_NAME plugin)

@@ -2,6 +2,7 @@
 
 #include <Zydis/Zydis.h>
 
+#include "emu/machine/apx/lowering.h"
 #include "emu/machine/form_builder.h"
 
 namespace unspool {
@@ -12,12 +13,6 @@ ZydisDecoder make_decoder(bool minimal) {
   ZydisDecoderInit(&decoder, ZYDIS_MACHINE_MODE_LONG_64, ZYDIS_STACK_WIDTH_64);
   ZydisDecoderEnableMode(&decoder, ZYDIS_DECODER_MODE_MINIMAL, minimal ? ZYAN_TRUE : ZYAN_FALSE);
   return decoder;
-}
-
-bool decode_fully(Bytes code, DecodedInstruction& decoded) {
-  static const ZydisDecoder decoder = make_decoder(false);
-  return !code.empty() && ZYAN_SUCCESS(ZydisDecoderDecodeFull(&decoder, code.data(), code.size(),
-                                                              &decoded.instruction, decoded.operands.data()));
 }
 
 /// The bytes without the displacement and the first immediate.
@@ -35,14 +30,7 @@ Encoding form_key(Bytes code, const ZydisDecodedInstruction& instruction) {
 
 int32_t scaled_displacement(Bytes code) {
   DecodedInstruction decoded;
-  if (decode_fully(code, decoded)) {
-    for (const ZydisDecodedOperand& operand : decoded.used_operands()) {
-      if (operand.type == ZYDIS_OPERAND_TYPE_MEMORY) {
-        return static_cast<int32_t>(operand.mem.disp.value);
-      }
-    }
-  }
-  return 0;
+  return decode_fully(code, decoded) ? displacement_of(decoded) : 0;
 }
 
 ZydisFormatter make_formatter() {
@@ -73,6 +61,34 @@ int64_t read_field(Bytes code, size_t offset, unsigned size, bool is_signed) {
 }
 
 }  // namespace
+
+bool decode_fully(Bytes code, DecodedInstruction& decoded) {
+  static const ZydisDecoder decoder = make_decoder(false);
+  // Zydis reads an EVEX prefix with APX's X4 as that of Knights Corner, which never ran Windows.
+  return !code.empty() &&
+         ZYAN_SUCCESS(ZydisDecoderDecodeFull(&decoder, code.data(), code.size(), &decoded.instruction,
+                                             decoded.operands.data())) &&
+         decoded.instruction.encoding != ZYDIS_INSTRUCTION_ENCODING_MVEX;
+}
+
+int32_t displacement_of(const DecodedInstruction& decoded) {
+  for (const ZydisDecodedOperand& operand : decoded.used_operands()) {
+    if (operand.type == ZYDIS_OPERAND_TYPE_MEMORY) {
+      return static_cast<int32_t>(operand.mem.disp.value);
+    }
+  }
+  return 0;
+}
+
+std::string format_instruction(const DecodedInstruction& decoded, uint64_t address) {
+  static const ZydisFormatter formatter = make_formatter();
+  std::array<char, 256> text{};
+  return ZYAN_SUCCESS(ZydisFormatterFormatInstruction(
+             &formatter, &decoded.instruction, decoded.operands.data(),
+             decoded.instruction.operand_count_visible, text.data(), text.size(), address, nullptr))
+             ? text.data()
+             : "";
+}
 
 Decoder::Shortcut& Decoder::shortcut_for(uint64_t key) {
   return shortcuts_[((key * 0x9e3779b97f4a7c15) >> 32U) & (shortcuts_.size() - 1)];
@@ -108,14 +124,14 @@ Instruction Decoder::decode_with_zydis(Bytes code, Rva rva) {
   ZydisDecodedInstruction raw;
   if (code.empty() ||
       !ZYAN_SUCCESS(ZydisDecoderDecodeInstruction(&decoder, nullptr, code.data(), code.size(), &raw))) {
-    return {.rva = rva};
+    return decode_apx(code, rva);
   }
   const Encoding key = form_key(code, raw);
   const Form* form = forms_.find(key);
   if (form == nullptr) {
     DecodedInstruction decoded;
     if (!decode_fully(code, decoded)) {
-      return {.rva = rva};
+      return decode_apx(code, rva);
     }
     form = &forms_.add(key, build_form(decoded, code));
   }
@@ -140,28 +156,50 @@ Instruction Decoder::decode_with_zydis(Bytes code, Rva rva) {
           .flow = form->flow};
 }
 
+Instruction Decoder::decode_apx(Bytes code, Rva rva) {
+  const std::optional<apx::Lowered> lowered = apx::Lowered::from(code);
+  if (!lowered) {
+    return {.rva = rva};
+  }
+  Encoding key;
+  std::copy_n(code.begin(), lowered->opcode_length(), key.bytes.begin());
+  key.bytes.back() = lowered->length();
+  const Form* form = apx_forms_.find(key);
+  if (form == nullptr) {
+    apx::Recipe recipe;
+    Form made = lowered->build(recipe);
+    made.recipe = recipe.steps.empty() ? nullptr : &recipes_.emplace_back(std::move(recipe));
+    form = &apx_forms_.add(key, made);
+  }
+  return {.form = form,
+          .immediate = lowered->immediate(),
+          .displacement = lowered->displacement(),
+          .rva = rva,
+          .length = lowered->length(),
+          .flow = form->flow};
+}
+
 void Decoder::trim() {
   constexpr size_t kMostForms = 200'000;
-  if (forms_.size() > kMostForms) {
+  if (forms_.size() + apx_forms_.size() > kMostForms) {
     *this = Decoder();
   }
 }
 
 Disassembly disassemble(Bytes code, Rva rva) {
-  static const ZydisFormatter formatter = make_formatter();
   DecodedInstruction decoded;
-  std::array<char, 256> text{};
-  if (!decode_fully(code, decoded) ||
-      !ZYAN_SUCCESS(ZydisFormatterFormatInstruction(&formatter, &decoded.instruction, decoded.operands.data(),
-                                                    decoded.instruction.operand_count_visible, text.data(),
-                                                    text.size(), rva, nullptr))) {
-    return {"(bad)", 1};
+  std::string text = decode_fully(code, decoded) ? format_instruction(decoded, rva) : "";
+  if (text.empty()) {
+    const std::optional<apx::Lowered> lowered = apx::Lowered::from(code);
+    return lowered ? Disassembly{lowered->text(rva), lowered->length(), lowered->opcode_length(),
+                                 lowered->runs_on()}
+                   : Disassembly{"(bad)", 1};
   }
   const ZydisInstructionCategory category = decoded.instruction.meta.category;
   const auto& raw = decoded.instruction.raw;
   const auto opcode_length =
       static_cast<uint8_t>(decoded.instruction.length - ((raw.disp.size + raw.imm[0].size) / 8));
-  return {text.data(), decoded.instruction.length, opcode_length,
+  return {std::move(text), decoded.instruction.length, opcode_length,
           category != ZYDIS_CATEGORY_RET && category != ZYDIS_CATEGORY_UNCOND_BR};
 }
 

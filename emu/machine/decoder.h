@@ -4,6 +4,7 @@
 #include <string>
 
 #include "decode/image/module.h"
+#include "emu/machine/apx/recipe.h"
 #include "emu/machine/encoding_map.h"
 
 namespace unspool {
@@ -32,6 +33,8 @@ class Decoder {
   };
 
   Instruction decode_with_zydis(Bytes code, Rva rva);
+  /// For the bytes that Zydis refuses.
+  Instruction decode_apx(Bytes code, Rva rva);
   Shortcut& shortcut_for(uint64_t key);
 
   /// Direct-mapped. It spares most instructions the call to Zydis, which would be a third of all time.
@@ -39,6 +42,8 @@ class Decoder {
   /// For an instruction's first two bytes, a bit for each length that a key with them has had.
   std::vector<uint8_t> key_lengths_ = std::vector<uint8_t>(size_t{1} << 16U);
   EncodingMap<Form> forms_;
+  EncodingMap<Form> apx_forms_;
+  std::deque<apx::Recipe> recipes_;
 };
 
 struct Disassembly {

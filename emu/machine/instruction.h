@@ -11,6 +11,10 @@
 
 namespace unspool {
 
+namespace apx {
+struct Recipe;
+}
+
 /// Where control goes after an instruction.
 enum class Flow : uint8_t {
   kNext,
@@ -135,10 +139,16 @@ struct Form {
   bool writes_hidden_memory = false;
   /// Ordinary programs never hold it, so meeting it suggests that data is being read as code.
   bool is_exotic = false;
+  /// It is in one of APX's encodings. Its operands and masks may then name R16 to R31.
+  bool is_apx = false;
+  /// APX's NF: the stand-in changes flags that the instruction leaves alone.
+  bool keeps_flags = false;
 
   /// What Unicorn runs in its place, less the immediate; empty if Unicorn cannot run it exactly.
   Encoding stand_in;
   uint8_t immediate_size = 0;
+  /// If there is one, the instruction is executed by it, and not by `effect`.
+  const apx::Recipe* recipe = nullptr;
 
   bool is_conditional() const {
     return effect == Effect::kConditionalCopy || effect == Effect::kSetOnCondition;

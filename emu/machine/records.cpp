@@ -32,6 +32,10 @@ ContextRecord ContextRecord::from(const Context& context) {
   return {.gpr = context.gpr, .rip = context.rip, .xmm = context.xmm};
 }
 
+ContextRecord ContextRecord::from(const ApxContext& context) {
+  return {.gpr = context.gpr, .rip = context.rip, .xmm = context.xmm, .apx = context.apx};
+}
+
 std::string describe(const ExceptionRecord& record) {
   if (record.code == status::kAccessViolation && record.parameter_count == 2) {
     const std::string_view access = record.parameters[0] == 0 ? "reading" : "writing";

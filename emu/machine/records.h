@@ -21,10 +21,14 @@ struct ContextRecord {
   uint64_t rip = 0;
   std::array<uint8_t, 0xa0> x87{};
   std::array<Xmm, kRegisterCount> xmm{};
-  std::array<uint8_t, 0x230> rest{};
+  /// Windows keeps these in an extension behind the record. Here they lie in reserved bytes of it, so that
+  /// they go wherever it is copied to.
+  ApxRegisters apx{};
+  std::array<uint8_t, 0x220> rest{};
 
   static ContextRecord from(const Context& context);
-  Context to_context() const { return {rip, gpr, xmm}; }
+  static ContextRecord from(const ApxContext& context);
+  ApxContext to_context() const { return {{rip, gpr, xmm}, apx}; }
 };
 static_assert(sizeof(ContextRecord) == 0x4d0 && offsetof(ContextRecord, rip) == 0xf8 &&
               offsetof(ContextRecord, xmm) == 0x1a0);

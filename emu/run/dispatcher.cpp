@@ -7,8 +7,8 @@ namespace {
 
 /// One frame, ready for its handler to be called.
 struct Stop {
-  Context context;
-  Context caller;
+  ApxContext context;
+  ApxContext caller;
   DispatcherRecord dispatcher;
   Region region = Region::kLeaf;
   /// An unwind was at this frame when the present exception interrupted it.
@@ -18,7 +18,7 @@ struct Stop {
 /// What the two passes share: the walk over guest and system frames, and the call of a handler.
 class Pass {
  protected:
-  Pass(Process& process, uint8_t flag, const Context& origin)
+  Pass(Process& process, uint8_t flag, const ApxContext& origin)
       : process_(process), flag_(flag), cursor_(origin) {}
 
   /// Nothing at the root, or if the run has ended.
@@ -73,7 +73,7 @@ class Pass {
 
   /// Returns the disposition.
   std::optional<uint32_t> call_handler(const Stop& stop, uint64_t record, uint64_t context,
-                                       const Context& origin) {
+                                       const ApxContext& origin) {
     const DispatcherRecord& dispatcher = stop.dispatcher;
     dispatcher_at_ = dispatcher_at_ != 0 ? dispatcher_at_ : process_.reserve(sizeof(DispatcherRecord));
     process_.memory.put(dispatcher_at_, dispatcher);
@@ -91,7 +91,7 @@ class Pass {
   }
 
   /// The frame that execution is about to go on in must have the registers that it had.
-  void audit_catcher(const Context& context) const {
+  void audit_catcher(const ApxContext& context) const {
     const ShadowStack::Caller* truth = shadow_of(context);
     if (truth == nullptr) {
       return;
@@ -107,7 +107,7 @@ class Pass {
     process_.memory.put(at, (process_.memory.get<uint32_t>(at).value_or(0) & ~clear) | set);
   }
 
-  void raise_instead(uint32_t code, uint64_t chained, const Context& origin) const {
+  void raise_instead(uint32_t code, uint64_t chained, const ApxContext& origin) const {
     if (process_.nested_failures++ > 8) {
       return process_.end(RunReport::kFailed, "unhandled exception " + describe(ExceptionRecord{code}));
     }
@@ -116,13 +116,13 @@ class Pass {
 
   Process& process_;
   uint8_t flag_;
-  Context cursor_;
+  ApxContext cursor_;
   /// The outermost frame whose handler was running when this exception was raised.
   uint64_t nested_frame_ = 0;
 
  private:
   /// The record of the frame that has this RIP and RSP. If there is none, the walk has gone astray.
-  const ShadowStack::Caller* shadow_of(const Context& context) const {
+  const ShadowStack::Caller* shadow_of(const ApxContext& context) const {
     const std::vector<ShadowStack::Caller>& callers = process_.shadow.callers();
     const auto rsp_of = [](const ShadowStack::Caller& caller) { return caller.context.gpr[kRsp]; };
     for (const ShadowStack::Caller& caller :
@@ -135,7 +135,7 @@ class Pass {
   }
 
   /// Handlers are called for the right frames if each frame's caller is the next that the shadow stack has.
-  void audit_step(const Context& context, const Context& caller) const {
+  void audit_step(const ApxContext& context, const ApxContext& caller) const {
     const ShadowStack::Caller* own = shadow_of(context);
     if (own != nullptr && own != process_.shadow.callers().data() && shadow_of(caller) != own - 1) {
       process_.mismatch(
@@ -154,7 +154,7 @@ class Pass {
       process_.end(RunReport::kFailed, "exception dispatch loses the stack: " + reason);
       return std::nullopt;
     }
-    Stop stop{cursor_, frame->unwound.caller, {}, frame->unwound.region};
+    Stop stop{cursor_, frame->unwound.apx_caller(), {}, frame->unwound.region};
     audit_step(stop.context, stop.caller);
     stop.dispatcher.control_pc = cursor_.rip;
     stop.dispatcher.establisher_frame = frame->unwound.establisher_frame;
@@ -177,8 +177,11 @@ class Pass {
 
 class Search : Pass {
  public:
-  Search(Process& process, const ExceptionRecord& record, const Context& origin)
-      : Pass(process, kFlagExceptionHandler, origin), record_(record), origin_(origin) {}
+  Search(Process& process, const ExceptionRecord& record, const ApxContext& origin)
+      : Pass(process, kFlagExceptionHandler, origin),
+        record_(record),
+        origin_(origin),
+        volatile_apx_(process.thread.volatile_apx) {}
 
   void run() {
     process_.trace("exception {} at {}", describe(record_), process_.place(record_.address));
@@ -222,6 +225,7 @@ class Search : Pass {
           record_at_, origin_);
     }
     process_.trace("continue execution");
+    process_.thread.volatile_apx = volatile_apx_;
     restore_context(process_, process_.memory.get<ContextRecord>(context_at_).value_or(ContextRecord{}), 0);
   }
 
@@ -240,14 +244,15 @@ class Search : Pass {
   }
 
   ExceptionRecord record_;
-  Context origin_;
+  ApxContext origin_;
+  decltype(Thread::volatile_apx) volatile_apx_;
   uint64_t record_at_ = 0;
   uint64_t context_at_ = 0;
 };
 
 class Unwind : Pass {
  public:
-  Unwind(Process& process, const UnwindRequest& request, const Context& origin)
+  Unwind(Process& process, const UnwindRequest& request, const ApxContext& origin)
       : Pass(process, kFlagTerminationHandler, origin), request_(request), origin_(origin) {}
 
   void run() {
@@ -293,7 +298,7 @@ class Unwind : Pass {
  private:
   /// Returns whether the unwind goes on.
   bool visit(Stop& stop, bool is_target) {
-    Context context = stop.context;
+    ApxContext context = stop.context;
     context.gpr[kRax] = request_.return_value;
     if (!process_.memory.put(request_.context, ContextRecord::from(context))) {
       process_.end(RunReport::kFailed, "RtlUnwindEx is given a context that cannot be written");
@@ -329,7 +334,7 @@ class Unwind : Pass {
   }
 
   UnwindRequest request_;
-  Context origin_;
+  ApxContext origin_;
 };
 
 /// A jmp_buf, which starts with the frame and holds the registers in this order.
@@ -347,7 +352,7 @@ void load_jump_buffer(GuestMemory& memory, uint64_t address, ContextRecord& cont
 
 }  // namespace
 
-void dispatch_exception(Process& process, ExceptionRecord record, Context origin) {
+void dispatch_exception(Process& process, ExceptionRecord record, ApxContext origin) {
   const std::vector<ShadowStack::Caller>& callers = process.shadow.callers();
   if (callers.empty() || !callers.back().is_interrupted || callers.back().context != origin) {
     process.shadow.push(origin, true);
@@ -355,7 +360,7 @@ void dispatch_exception(Process& process, ExceptionRecord record, Context origin
   Search(process, record, origin).run();
 }
 
-void unwind_to_target(Process& process, UnwindRequest request, const Context& origin) {
+void unwind_to_target(Process& process, UnwindRequest request, const ApxContext& origin) {
   Unwind(process, request, origin).run();
 }
 
@@ -365,7 +370,7 @@ void restore_context(Process& process, ContextRecord context, uint64_t record) {
     load_jump_buffer(process.memory, reason.parameters[0], context);
   } else if (reason.code == status::kConsolidate && reason.parameter_count >= 1) {
     // The callback runs on top of the old stack, as if the target frame had called it.
-    const Context target = context.to_context();
+    const ApxContext target = context.to_context();
     process.shadow.resume_at(target.gpr[kRsp]);
     process.shadow.push(target, true);
     const std::optional<uint64_t> address =

@@ -7,7 +7,7 @@
 namespace unspool {
 
 /// The search: calls each frame's exception handler, from `origin` outwards.
-void dispatch_exception(Process& process, ExceptionRecord record, Context origin);
+void dispatch_exception(Process& process, ExceptionRecord record, ApxContext origin);
 
 /// The arguments of RtlUnwindEx. The last three are guest addresses, and may be zero.
 struct UnwindRequest {
@@ -20,7 +20,7 @@ struct UnwindRequest {
 };
 
 /// The unwind: calls each frame's termination handler, from `origin` up to the target, and resumes there.
-void unwind_to_target(Process& process, UnwindRequest request, const Context& origin);
+void unwind_to_target(Process& process, UnwindRequest request, const ApxContext& origin);
 
 /// RtlRestoreContext. `record` is a guest address, or zero.
 void restore_context(Process& process, ContextRecord context, uint64_t record);

@@ -87,7 +87,7 @@ Returned virtual_unwind(ServiceCall& call) {
   Process& process = call.process;
   const uint64_t base = call.argument(1);
   auto record = call.get<ContextRecord>(call.argument(4));
-  Context context = record.to_context();
+  ApxContext context = record.to_context();
   context.rip = call.argument(2);
   // A registered table knows the function's other fragments, which tells a local jump from a tail call.
   std::shared_ptr<const Module> module = process.tables.module_at(context.rip);
@@ -106,6 +106,7 @@ Returned virtual_unwind(ServiceCall& call) {
   }
   record.gpr = frame->caller.gpr;
   record.xmm = frame->caller.xmm;
+  record.apx = frame->apx;
   record.rip = frame->caller.rip;
   call.put(call.argument(4), record);
   call.put(call.argument(6), frame->establisher_frame);

@@ -97,7 +97,7 @@ class JitDoctor {
     const Module moved = process_.view_from(base);
     const UnwindResult<Frame> frame =
         unwind_frame(moved, &row, found_.context, LiveStack(process_.memory, found_.context.gpr[kRsp]));
-    if (!frame || wrong_registers(found_.truth, frame->caller) != 0) {
+    if (!frame || wrong_registers(found_.truth, *frame) != 0) {
       return false;
     }
     // A row that finds the same record from its own base serves another copy of this code.

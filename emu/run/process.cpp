@@ -18,7 +18,7 @@ std::string describe_mismatch(const ShadowStack::Mismatch& found) {
   if (!found.frame) {
     return "the frame cannot be unwound: " + describe(found.frame.error());
   }
-  const Context& unwound = found.frame->unwound.caller;
+  const ApxContext unwound = found.frame->unwound.apx_caller();
   const RegisterSet one = leading_register(wrong_registers(found.truth, unwound));
   if (one == kRspBit) {
     const uint64_t rsp = found.context.gpr[kRsp];
@@ -65,7 +65,7 @@ uint64_t Process::reserve(uint64_t size) {
 
 std::optional<uint64_t> Process::call(uint64_t function, std::span<const uint64_t> arguments,
                                       SystemFrame frame) {
-  Context& registers = thread.registers;
+  ApxContext& registers = thread.registers;
   const uint64_t old_rsp = registers.gpr[kRsp];
   frame.rsp = reserve(8 * std::max<size_t>(arguments.size(), 4));
   bool has_room = memory.put(frame.rsp - 8, kSystemReturn);
@@ -106,8 +106,9 @@ std::optional<uint64_t> Process::call(uint64_t function, std::span<const uint64_
 std::optional<FunctionTables::Row> Process::call_table_callback(uint64_t function, uint64_t pc,
                                                                 uint64_t context) {
   const bool leaves_no_trace = is_checking_ && !is_on_the_side_;
-  const Context interrupted = thread.registers;
+  const ApxContext interrupted = thread.registers;
   const uint32_t eflags = thread.eflags;
+  const auto volatile_apx = thread.volatile_apx;
   if (leaves_no_trace) {
     memory.checkpoint();
     is_on_the_side_ = true;
@@ -124,6 +125,7 @@ std::optional<FunctionTables::Row> Process::call_table_callback(uint64_t functio
   shadow.resume_at(rsp);
   thread.registers = interrupted;
   thread.eflags = eflags;
+  thread.volatile_apx = volatile_apx;
   const std::optional<RuntimeFunction> entry = memory.get<RuntimeFunction>(row.value_or(0));
   if (leaves_no_trace) {
     memory.rollback();
@@ -132,12 +134,12 @@ std::optional<FunctionTables::Row> Process::call_table_callback(uint64_t functio
   return entry ? std::optional(FunctionTables::Row{*entry, row.value_or(0)}) : std::nullopt;
 }
 
-std::optional<SystemFrame> Process::system_frame_at(const Context& context) const {
+std::optional<SystemFrame> Process::system_frame_at(const ApxContext& context) const {
   const auto frame = std::ranges::find(frames_, context.gpr[kRsp], &SystemFrame::rsp);
   return context.rip == kSystemReturn && frame != frames_.end() ? std::optional(*frame) : std::nullopt;
 }
 
-void Process::resume(const Context& context) {
+void Process::resume(const ApxContext& context) {
   thread.registers = context;
   shadow.resume_at(context.gpr[kRsp]);
   if (injection && injection->has_happened && context.gpr[kRsp] >= injection->rsp) {
@@ -206,7 +208,7 @@ void Process::execute() {
 }
 
 void Process::note_call() {
-  Context caller = thread.registers;
+  ApxContext caller = thread.registers;
   caller.rip = memory.get<uint64_t>(caller.gpr[kRsp]).value_or(0);
   caller.gpr[kRsp] += 8;
   // Frames that were left without a return, as a hand-written longjmp leaves them.
@@ -258,7 +260,7 @@ void Process::serve_import(const std::string& name) {
   if (service == nullptr) {
     return end(RunReport::kStopped, fmt::format("the import {} is not provided", name));
   }
-  const Context entered = thread.registers;
+  const ApxContext entered = thread.registers;
   ServiceCall request(*this);
   shadow.resume_at(request.caller().gpr[kRsp]);
   shadow.push(request.caller(), true);

@@ -18,7 +18,7 @@ struct SystemFrame {
 
   Kind kind = kCallback;
   /// The guest context that the system took over from.
-  Context origin;
+  ApxContext origin;
   /// For a handler, the DISPATCHER_CONTEXT that it was given.
   uint64_t dispatcher_record = 0;
   /// RSP once the call has returned.
@@ -57,11 +57,11 @@ class Process {
   /// A call made while the stack is being checked leaves no trace.
   std::optional<FunctionTables::Row> call_table_callback(uint64_t function, uint64_t pc, uint64_t context);
   /// The system's frame that a walk has come to, if it has come to one.
-  std::optional<SystemFrame> system_frame_at(const Context& context) const;
+  std::optional<SystemFrame> system_frame_at(const ApxContext& context) const;
   /// Makes room on the guest's stack.
   uint64_t reserve(uint64_t size);
   /// The guest goes on here, and everything further down its stack is abandoned.
-  void resume(const Context& context);
+  void resume(const ApxContext& context);
   /// Memory as a function table with this base address sees it.
   Module view_from(uint64_t base);
 

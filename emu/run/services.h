@@ -14,7 +14,7 @@ class ServiceCall {
   }
 
   /// The context in which the caller goes on.
-  const Context& caller() const { return caller_; }
+  const ApxContext& caller() const { return caller_; }
   const std::optional<GuestMemory::Fault>& fault() const { return fault_; }
 
   uint64_t argument(size_t index) {
@@ -45,7 +45,7 @@ class ServiceCall {
     }
   }
 
-  Context caller_;
+  ApxContext caller_;
   std::optional<GuestMemory::Fault> fault_;
 };
 

@@ -28,7 +28,7 @@ class LiveStack final : public Memory {
 class ShadowStack {
  public:
   struct Caller {
-    Context context;
+    ApxContext context;
     /// The system took over from this context, for an exception or a service. No table leads back to it.
     bool is_interrupted = false;
     /// Unwinding it has been seen to give the caller below it, and its part of the stack is as it was then.
@@ -41,18 +41,18 @@ class ShadowStack {
   struct Mismatch {
     /// Zero for the innermost.
     size_t depth;
-    const Context& context;
-    const Context& truth;
+    const ApxContext& context;
+    const ApxContext& truth;
     const UnwindResult<WalkedFrame>& frame;
     /// Where the frame's function was entered.
     uint64_t entered_at;
   };
 
   const std::vector<Caller>& callers() const { return callers_; }
-  void push(const Context& caller, bool is_interrupted = false) {
+  void push(const ApxContext& caller, bool is_interrupted = false) {
     callers_.push_back({caller, is_interrupted});
   }
-  void push_call(const Context& caller, uint64_t callee) {
+  void push_call(const ApxContext& caller, uint64_t callee) {
     callers_.push_back({.context = caller, .callee = callee});
   }
   /// Execution goes on with this RSP: after a return, or in a frame that an unwind has reached.
@@ -62,7 +62,7 @@ class ShadowStack {
 
   /// Walks the whole stack from `context`. A frame is skipped only if its walk would repeat the last one:
   /// it has the same registers, and no byte at or above its RSP has been written since.
-  void verify(const FunctionTables& tables, GuestMemory& memory, const Context& context,
+  void verify(const FunctionTables& tables, GuestMemory& memory, const ApxContext& context,
               const std::function<void(const Mismatch&)>& report);
 
  private:

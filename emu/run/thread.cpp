@@ -56,6 +56,9 @@ Thread::Step Thread::step() {
 
 Thread::Step Thread::execute(const Instruction& instruction) {
   const Form& form = *instruction.form;
+  if (form.recipe != nullptr) {
+    return execute_apx(instruction);
+  }
   if (form.effect != Effect::kNone && (form.memory.irregular || form.memory.segment == MemoryOperand::kFs)) {
     return Step::kUnsupported;
   }
@@ -90,6 +93,9 @@ uint64_t Thread::address_of(const Instruction& instruction) const {
 }
 
 std::optional<uint64_t> Thread::read(const Operand& operand, const Instruction& instruction) {
+  if (operand.kind == Operand::kImmediate) {
+    return instruction.immediate;
+  }
   if (operand.kind == Operand::kGpr) {
     return truncate(registers.gpr[operand.reg], operand.size);
   }
@@ -167,7 +173,7 @@ Thread::Step Thread::run_on_cpu(const Instruction& instruction) {
   const uint64_t address = form.memory.present ? address_of(instruction) : kOperandWindow;
   switch (bench_.cpu.execute(instruction, address, registers, flags, memory_)) {
     case Cpu::Outcome::kDone:
-      eflags = (flags & kUserFlags) | kFixedFlags;
+      eflags = form.keeps_flags ? eflags : (flags & kUserFlags) | kFixedFlags;
       return Step::kDone;
     case Cpu::Outcome::kMemoryFault:
       return raise_access_violation(memory_.fault());

@@ -27,8 +27,10 @@ class Thread {
   Step step();
   const ExceptionRecord& exception() const { return exception_; }
 
-  Context registers;
+  ApxContext registers;
   uint32_t eflags = 0x202;
+  /// R16 to R29.
+  std::array<uint64_t, kR30 - kR16> volatile_apx{};
 
  private:
   uint64_t& rsp() { return registers.gpr[kRsp]; }
@@ -36,6 +38,8 @@ class Thread {
   std::optional<uint64_t> read(const Operand& operand, const Instruction& instruction);
 
   Step execute(const Instruction& instruction);
+  Step execute_apx(const Instruction& instruction);
+  void exchange_loans(const apx::Recipe& recipe);
   std::optional<Step> model(const Instruction& instruction);
   Step copy_vector(const Instruction& instruction);
   Step run_on_cpu(const Instruction& instruction);
