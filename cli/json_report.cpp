@@ -27,7 +27,7 @@ Json to_json(const Finding& finding) {
     object["source"] = {{"file", finding.source->file}, {"line", finding.source->line}};
   }
   object["registers"] = Json::array();
-  for (RegisterSet one = 1; one <= kRipBit; one <<= 1U) {
+  for (RegisterSet one = 1; one != 0; one <<= 1U) {
     if ((finding.registers & one) != 0) {
       object["registers"].push_back(one == kRipBit ? "rip" : register_name(one));
     }

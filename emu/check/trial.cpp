@@ -5,6 +5,7 @@
 #include "emu/check/comparison.h"
 #include "emu/check/episode_log.h"
 #include "emu/check/leftovers.h"
+#include "emu/check/open_points.h"
 #include "emu/check/unwinders/examiner.h"
 
 namespace unspool {
@@ -106,7 +107,7 @@ class Judge final : public Observer {
     }
     const Snapshot state(path.state, module_.image_base + rva);
     const UnwindResult<Frame> frame = unwind_frame(module_, state.registers(), state);
-    return frame && (wrong_registers(truth_, frame->caller) & owed_) == 0;
+    return frame && (wrong_registers(truth_, *frame) & owed_) == 0;
   }
 
   void leave(const Path& path, const Instruction& instruction, Exit exit,
@@ -146,18 +147,21 @@ class Judge final : public Observer {
     const uint64_t rip = module_.image_base + path.rva;
     const Snapshot state(path.state, rip);
     const RuntimeFunction* row = row_at(path.rva);
-    const UnwindResult<Frame> frame = unwind_frame(module_, row, state.registers(), state);
+    UnwindResult<Frame> frame = unwind_frame(module_, row, state.registers(), state);
     if (!frame) {
       doubt("it runs into code whose tables cannot be used: " + describe(frame.error()));
       return false;
     }
-    const RegisterSet wrong = wrong_registers(truth_, frame->caller) & owed_;
+    RegisterSet wrong = wrong_registers(truth_, *frame) & owed_;
+    if (wrong != 0 && frame->rests_on_open_point) {
+      wrong = try_other_readings(module_, state, truth_, owed_, *frame);
+    }
     const bool is_settled = frame->region == Region::kBody || frame->region == Region::kLeaf;
     if (options_.observe) {
       trial_.observations.push_back(observe(truth_, path.rva, state, *frame, wrong));
     }
     if (examiner_ && path.guess == Guess::kNothing) {
-      examiner_->ask(path, rip, wrong == 0, impact_at(path, instruction));
+      examiner_->ask(path, rip, wrong == 0 && !frame->rests_on_open_point, impact_at(path, instruction));
     }
     if (is_settled || path.at_return_address) {
       path.restored = restored_by(*frame);
@@ -317,7 +321,7 @@ class Judge final : public Observer {
   const Function& function_;
   const TrialOptions& options_;
   RegisterSet owed_;
-  Context truth_;
+  ApxContext truth_;
   State start_;
   Explorer explorer_;
   RuntimeCheck runtime_{index_, function_, explorer_,

@@ -25,7 +25,7 @@ struct Arguments {
 
 /// What a call does to its caller. The defaults are what the calling convention allows.
 struct CallEffects {
-  static constexpr uint32_t kNonvolatileGprMask = 0xf0f8;
+  static constexpr uint32_t kNonvolatileGprMask = 0xf0f8 | kApxBits;
   static constexpr uint16_t kNonvolatileXmmMask = 0xffc0;
   static constexpr SlotSet kHomeArea = 0xf;
 

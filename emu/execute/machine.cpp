@@ -26,6 +26,9 @@ bool computes_bits(const Form& form) {
 }  // namespace
 
 void Machine::execute(const Instruction& instruction, State& state) {
+  if (instruction.form->recipe != nullptr) [[unlikely]] {
+    return execute_apx(instruction, std::nullopt, state);
+  }
   if (!instruction.writes(kRsp)) {
     return apply(instruction, state);
   }
@@ -110,7 +113,7 @@ Value Machine::read(const Operand& operand, const Instruction& instruction, Stat
     case Operand::kImmediate:
       return Value::number(instruction.immediate);
     default:
-      return symbols_.unknown();
+      return instruction.form->recipe != nullptr ? read_apx_target(instruction, state) : symbols_.unknown();
   }
 }
 
@@ -161,6 +164,9 @@ Value Machine::value_on_condition(bool holds, const Instruction& instruction, St
 }
 
 void Machine::execute_as_if(bool holds, const Instruction& instruction, State& state) {
+  if (instruction.form->recipe != nullptr) {
+    return execute_apx(instruction, holds, state);
+  }
   const Value old_rsp = state.rsp();
   write(instruction.form->first, value_on_condition(holds, instruction, state), instruction, state);
   settle_rsp(old_rsp, state);
@@ -344,6 +350,9 @@ void Machine::step_over_call(const CallEffects& effects, Rva rva, State& state) 
   }
   apply_writes(effects, rva, state);
   make_registers_unknown(~effects.gprs_kept & UINT16_MAX & ~gpr_bit(kRsp), ~effects.xmms_kept, state);
+  if (!state.apx.empty() || (~effects.gprs_kept & kApxBits) != 0) [[unlikely]] {
+    forget_apx_registers(~effects.gprs_kept, state);
+  }
   if (result) {
     state.set_gpr(kRax, *result);
   }

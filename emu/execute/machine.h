@@ -64,6 +64,14 @@ class Machine {
   Value result_in(const Instruction& instruction, const Operands& operands, State& state);
   void set_flags(const Form& form, const Operands& operands, const Value& result, State& state);
 
+  // In apx.cpp.
+  /// `holds` is the instruction's condition, if that is taken as given.
+  void execute_apx(const Instruction& instruction, std::optional<bool> holds, State& state);
+  void execute_guarded(const Instruction& step, const apx::Recipe& recipe, std::optional<bool> holds,
+                       State& state);
+  Value read_apx_target(const Instruction& instruction, State& state);
+  void forget_apx_registers(uint32_t gprs, State& state);
+
   // In vectors.cpp.
   State::Halves read_halves(const Operand& operand, const Instruction& instruction, State& state);
   void write_halves(State::Halves halves, const Instruction& instruction, State& state);

@@ -182,6 +182,10 @@ class Callees::Study final : public Observer {
     effects_.stack_move = is_expressible ? move : Value::of(kEntrySymbols);
     effects_.returns = true;
     const bool is_sure = path.guess == Guess::kNothing;
+    // A path that has not used R16 to R29 does not note that its calls change them.
+    constexpr uint32_t kVolatileApx = ~(UINT16_MAX | kApxBits);
+    effects_.gprs_kept &= ~((state.changed_apx_gprs() & (is_sure ? UINT32_MAX : kVolatileApx)) |
+                            (path.has_called ? kVolatileApx : 0));
     for (unsigned reg = 0; reg < kRegisterCount; ++reg) {
       if (state.gprs[reg] != Value::of(entry_gpr(reg)) &&
           (is_sure || !is_nonvolatile(static_cast<Gpr>(reg)))) {

@@ -7,7 +7,7 @@
 namespace unspool {
 
 /// Symbols and register masks have room for APX's registers.
-inline constexpr unsigned kMostGprs = 32;
+inline constexpr unsigned kMostGprs = kGprCount;
 
 constexpr SymbolId entry_gpr(unsigned reg) {
   return 1 + reg;
@@ -39,6 +39,7 @@ inline ValueSet value_bit(const Value& value) {
 /// What a set of registers held at entry.
 constexpr ValueSet values_of(RegisterSet registers) {
   ValueSet values = (registers & kRipBit) != 0 ? value_bit(kReturnAddress) : 0;
+  values |= ValueSet{registers & kApxBits} << entry_gpr(0);
   for (unsigned reg = 0; reg < kRegisterCount; ++reg) {
     if ((registers & gpr_bit(reg)) != 0 && (is_nonvolatile(static_cast<Gpr>(reg)) || reg == kRsp)) {
       values |= value_bit(entry_gpr(reg));

@@ -32,7 +32,9 @@ ValueSet in_place_in_one(const State& left, const State& right, ValueSet wanted)
     const bool differs = (left.gprs[reg] == Value::of(symbol)) != (right.gprs[reg] == Value::of(symbol));
     values |= differs ? value_bit(symbol) : 0;
   });
-  return have_same_xmms(left, right) ? values : (left.values_in_place() ^ right.values_in_place()) & wanted;
+  return have_same_xmms(left, right) && left.apx.empty() && right.apx.empty()
+             ? values
+             : (left.values_in_place() ^ right.values_in_place()) & wanted;
 }
 
 [[gnu::always_inline]] inline bool is_any_number(const Value& value, const Facts& facts) {
@@ -52,7 +54,7 @@ bool stands_alone(const State& state, const Value& value) {
   if (value.symbol < kEntrySymbols) {
     return false;
   }
-  const auto holders = std::ranges::count_if(state.gprs, shares) +
+  const auto holders = std::ranges::count_if(state.gprs, shares) + std::ranges::count_if(state.apx, shares) +
                        std::ranges::count_if(state.stack.slots(), shares, &Stack::Slot::value);
   return holders == 1 && !state.facts.mentions(value.symbol) &&
          (!value.is_on_stack() || std::ranges::none_of(state.stack.slots(), names_area));
@@ -83,8 +85,8 @@ bool have_same_frame(const State& left, const State& right) {
 }
 
 bool are_equal(const State& left, const State& right) {
-  return left.gprs == right.gprs && have_same_xmms(left, right) && left.stack == right.stack &&
-         left.facts == right.facts && left.has_leaked == right.has_leaked &&
+  return left.gprs == right.gprs && left.apx == right.apx && have_same_xmms(left, right) &&
+         left.stack == right.stack && left.facts == right.facts && left.has_leaked == right.has_leaked &&
          left.may_run_backwards == right.may_run_backwards;
 }
 
@@ -128,6 +130,25 @@ Value Joiner::choose(const Value& left, const Facts& left_facts, const Value& ri
   return symbols_.add(choice).tagged(base);
 }
 
+/// Joins R16 to R31 as `join` does the others. Returns the values that are blurred.
+template <class JoinValues>
+[[gnu::noinline]] ValueSet join_apx(State& state, const State& other, JoinValues& join_values,
+                                    bool& has_leaked) {
+  ValueSet blurred = 0;
+  state.open_apx();
+  for (unsigned reg = kR16; reg < kGprCount; ++reg) {
+    Value& ours = state.apx[reg - kR16];
+    if (const Value theirs = other.any_gpr(reg); ours != theirs) {
+      blurred |= value_bit(ours) | value_bit(theirs);
+      const bool had_address = ours.is_on_stack() || theirs.is_on_stack();
+      ours = join_values(ours, theirs);
+      state.written |= gpr_bit(reg) & kApxBits;
+      has_leaked = has_leaked || (had_address && !ours.is_on_stack());
+    }
+  }
+  return blurred;
+}
+
 /// Applies `join_values` to each register and slot in which the two differ.
 template <class JoinValues>
 ValueSet Joiner::join(State& state, const State& other, JoinValues join_values, bool& has_changed) {
@@ -145,6 +166,9 @@ ValueSet Joiner::join(State& state, const State& other, JoinValues join_values, 
     state.set_gpr(reg, join_values(value, other.gprs[reg]));
     has_leaked = has_leaked || (had_address && !value.is_on_stack());
   });
+  if (!state.apx.empty() || !other.apx.empty()) [[unlikely]] {
+    blurred |= join_apx(state, other, join_values, has_leaked);
+  }
   const unsigned halves = have_same_xmms(state, other) ? 0 : 2 * kRegisterCount;
   for (unsigned half = 0; half < halves; ++half) {
     State::Halves ours = state.xmms[half / 2];

@@ -7,7 +7,7 @@ Progression::Progression(Joiner joiner, const State& first, const State& second,
     : joiner_(joiner), loop_(loop), current_(third) {
   joiner_.widen(current_, second, loop);
   current_.facts.set_flags(kAnyFlags);
-  for (unsigned reg = 0; reg < kRegisterCount; ++reg) {
+  for (unsigned reg = 0; reg < kRegisterCount + third.apx.size(); ++reg) {
     add_if_steady({.reg = reg}, first, second, third);
   }
   for (const Stack::Slot& slot : third.stack.slots()) {
@@ -17,7 +17,7 @@ Progression::Progression(Joiner joiner, const State& first, const State& second,
 
 std::optional<Value> Progression::read(const State& state, const Counter& counter) {
   if (counter.reg) {
-    return state.gprs[*counter.reg];
+    return state.any_gpr(*counter.reg);
   }
   const auto slot = std::ranges::find_if(state.stack.slots(), [&](const Stack::Slot& one) {
     return one.area == counter.area && one.offset == counter.offset;
@@ -26,6 +26,12 @@ std::optional<Value> Progression::read(const State& state, const Counter& counte
 }
 
 void Progression::write(State& state, const Counter& counter, const Value& value) {
+  if (counter.reg >= kR16) {
+    state.open_apx();
+    state.apx[*counter.reg - kR16] = value;
+    state.written |= gpr_bit(*counter.reg) & kApxBits;
+    return;
+  }
   if (counter.reg) {
     return state.set_gpr(*counter.reg, value);
   }

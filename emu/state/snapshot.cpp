@@ -10,6 +10,9 @@ constexpr std::array<uint64_t, kEntrySymbols> kEntryBits = [] {
     bits[entry_xmm(static_cast<unsigned>(reg), 0)] = scramble(~(0x100 + reg));
     bits[entry_xmm(static_cast<unsigned>(reg), 1)] = scramble(~(0x200 + reg));
   }
+  for (uint64_t reg = kR16; reg < kGprCount; ++reg) {
+    bits[entry_gpr(static_cast<unsigned>(reg))] = scramble(~reg);
+  }
   // Canonical, as unwinders that check addresses expect, and far from any image.
   bits[kReturnAddress] = 0x7e57'ca11'e400;
   // An interrupted thread's stack pointer is unrelated to the frame that records it.
@@ -36,8 +39,9 @@ uint64_t bits_of(SymbolId half) {
 
 }  // namespace
 
-Context callers_context(bool is_interrupt) {
-  Context context{.rip = kEntryBits[kReturnAddress]};
+ApxContext callers_context(bool is_interrupt) {
+  ApxContext context{{.rip = kEntryBits[kReturnAddress]},
+                     {kEntryBits[entry_gpr(kR30)], kEntryBits[entry_gpr(kR31)]}};
   for (unsigned reg = 0; reg < kRegisterCount; ++reg) {
     context.gpr[reg] = kEntryBits[entry_gpr(reg)];
     context.xmm[reg] = {kEntryBits[entry_xmm(reg, 0)], kEntryBits[entry_xmm(reg, 1)]};
@@ -50,6 +54,7 @@ Context callers_context(bool is_interrupt) {
 Snapshot::Snapshot(const State& state, uint64_t rip, Distance distance)
     : has_fixed_rsp_(state.rsp().is_fixed()) {
   registers_.rip = rip;
+  registers_.apx = {bits_of(state.any_gpr(kR30), distance), bits_of(state.any_gpr(kR31), distance)};
   for (unsigned reg = 0; reg < kRegisterCount; ++reg) {
     registers_.gpr[reg] = bits_of(state.gprs[reg], distance);
     registers_.xmm[reg] = {bits_of(state.xmms[reg][0]), bits_of(state.xmms[reg][1])};

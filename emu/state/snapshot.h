@@ -7,7 +7,7 @@
 namespace unspool {
 
 /// What unwinding one frame must give back. Each of the caller's values has a number of its own.
-Context callers_context(bool is_interrupt = false);
+ApxContext callers_context(bool is_interrupt = false);
 
 class Snapshot final : public Memory {
  public:
@@ -25,7 +25,7 @@ class Snapshot final : public Memory {
 
   Snapshot(const State& state, uint64_t rip, Distance distance = Distance::kHuge);
 
-  const Context& registers() const { return registers_; }
+  const ApxContext& registers() const { return registers_; }
   uint64_t rsp() const { return registers_.gpr[kRsp]; }
   /// Whether its distance from the caller's RSP is known.
   bool has_fixed_rsp() const { return has_fixed_rsp_; }
@@ -38,7 +38,7 @@ class Snapshot final : public Memory {
   std::optional<uint64_t> find(uint64_t bits) const;
 
  private:
-  Context registers_;
+  ApxContext registers_;
   bool has_fixed_rsp_;
   size_t count_ = 0;
   std::array<Slot, Stack::kMostSlots> slots_;

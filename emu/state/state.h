@@ -17,6 +17,8 @@ struct State {
   std::array<Halves, kRegisterCount> xmms{};
   Stack stack;
   Facts facts;
+  /// R16 to R31. It is empty, and they are as they were at the entry, until the path uses one.
+  std::vector<Value> apx;
 
   /// The registers that were written since whoever watches them cleared this.
   RegisterSet written = 0;
@@ -34,6 +36,26 @@ struct State {
     written |= gpr_bit(reg);
   }
 
+  /// Any of the 32.
+  Value any_gpr(unsigned reg) const {
+    return reg < kR16 ? gprs[reg] : (apx.empty() ? Value::of(entry_gpr(reg)) : apx[reg - kR16]);
+  }
+
+  void open_apx() {
+    for (auto reg = static_cast<unsigned>(kR16 + apx.size()); reg < kGprCount; ++reg) {
+      apx.push_back(Value::of(entry_gpr(reg)));
+    }
+  }
+
+  /// A bit for each of R16 to R31 that is not as it was at the entry.
+  uint32_t changed_apx_gprs() const {
+    uint32_t changed = 0;
+    for (unsigned index = 0; index < apx.size(); ++index) {
+      changed |= apx[index] != Value::of(entry_gpr(kR16 + index)) ? gpr_bit(kR16 + index) : 0;
+    }
+    return changed;
+  }
+
   /// Some registers go where their values are not followed.
   void leak(uint32_t registers) {
     for_each_bit(has_leaked ? 0 : registers,
@@ -47,7 +69,7 @@ struct State {
 
   /// The values that are owed, and are in their own registers.
   ValueSet values_in_place() const {
-    ValueSet values = 0;
+    ValueSet values = ValueSet{~changed_apx_gprs() & kApxBits} << entry_gpr(0);
     for (const Gpr reg : kNonvolatileGprs) {
       values |= gprs[reg] == Value::of(entry_gpr(reg)) ? value_bit(entry_gpr(reg)) : 0;
     }
@@ -60,7 +82,7 @@ struct State {
 
   /// The nonvolatile registers that no longer hold the caller's values.
   RegisterSet changed_registers() const {
-    RegisterSet changed = 0;
+    RegisterSet changed = changed_apx_gprs() & kApxBits;
     for (const Gpr reg : kNonvolatileGprs) {
       changed |= gprs[reg] != Value::of(entry_gpr(reg)) ? gpr_bit(reg) : 0;
     }

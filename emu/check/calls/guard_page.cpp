@@ -45,7 +45,7 @@ uint32_t unbounded_after(const Instruction& instruction, uint32_t before) {
   }
   uint32_t inputs = form.gprs_in;
   for (const uint8_t reg : {form.memory.base, form.memory.index}) {
-    inputs |= form.effect == Effect::kLoadAddress && reg < kRegisterCount ? gpr_bit(reg) : 0;
+    inputs |= form.effect == Effect::kLoadAddress && reg < kGprCount ? gpr_bit(reg) : 0;
   }
   constexpr std::array kGrowing = {ZYDIS_MNEMONIC_MOV, ZYDIS_MNEMONIC_MOVSXD, ZYDIS_MNEMONIC_CDQE,
                                    ZYDIS_MNEMONIC_LEA, ZYDIS_MNEMONIC_ADD,    ZYDIS_MNEMONIC_INC,
@@ -171,7 +171,7 @@ class GuardPageCheck {
   bool is_probe(const CallSite& call) const {
     const Instruction& instruction = sites_[call.site].instruction;
     const bool is_in_prolog =
-        function_.primary && instruction.rva - function_.entry < function_.primary->info.prolog_size;
+        function_.primary && instruction.rva - function_.entry < function_.primary->info.prolog_length();
     const bool has_size = call.rax.value_or(0) >= kStackPageSize;
     return (has_size && is_in_prolog) || call.points_below_rsp || precedes_allocation(call.site, has_size) ||
            needs_.is_stack_probe(instruction, call.target);

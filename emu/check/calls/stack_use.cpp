@@ -22,12 +22,12 @@ bool is_prefetch(const Form& form) {
 std::optional<StackAccess> explicit_access(const Instruction& instruction, const State& state,
                                            const Symbols& symbols) {
   const MemoryOperand& memory = instruction.form->memory;
-  if ((!memory.reads && !memory.writes) || memory.base >= kRegisterCount ||
+  if ((!memory.reads && !memory.writes) || memory.base >= kGprCount ||
       memory.segment != MemoryOperand::kFlat || is_prefetch(*instruction.form)) {
     return std::nullopt;
   }
-  const Value& base = state.gprs[memory.base];
-  const Value index = memory.index < kRegisterCount ? state.gprs[memory.index] : Value();
+  const Value base = state.any_gpr(memory.base);
+  const Value index = memory.index < kGprCount ? state.any_gpr(memory.index) : Value();
   if (!base.is_on_stack() && !index.is_on_stack() && !symbols.has_stack(base)) {
     return std::nullopt;
   }

@@ -39,10 +39,10 @@ struct StackAccess {
 /// Most instructions do not, and this tells so quickly.
 inline bool may_use_stack(const Form& form, const State& state) {
   const MemoryOperand& memory = form.memory;
-  if (memory.base < kRegisterCount && (memory.reads || memory.writes)) {
-    const Value& base = state.gprs[memory.base];
+  if (memory.base < kGprCount && (memory.reads || memory.writes)) {
+    const Value base = state.any_gpr(memory.base);
     if (base.is_on_stack() || !Symbols::is_plain(base.symbol) ||
-        (memory.index < kRegisterCount && state.gprs[memory.index].is_on_stack())) {
+        (memory.index < kGprCount && state.any_gpr(memory.index).is_on_stack())) {
       return true;
     }
   }
