@@ -49,6 +49,12 @@ class Dumper {
   }
 
   void write_codes(const Link& link) const {
+    if (link.info.version == 3) {
+      for (const std::string& line : describe_payload(v3::Payload(link.info.version_3), link.entry.range())) {
+        console_.line("    {}", line);
+      }
+      return;
+    }
     const EpilogList epilogs(link.info);
     for (size_t slot = 0; slot < epilogs.slot_count(); ++slot) {
       if (epilogs.distance(slot) != 0) {

@@ -17,7 +17,11 @@ bool is_gpr(RegisterSet one) {
   return number_of(one) < kRegisterCount;
 }
 
-std::string describe_register(const Context& truth, const Snapshot& state, const Frame& frame,
+bool is_apx(RegisterSet one) {
+  return (one & kApxBits) != 0;
+}
+
+std::string describe_register(const ApxContext& truth, const Snapshot& state, const Frame& frame,
                               RegisterSet one) {
   const std::string name =
       one == kRipBit ? "the return address" : fmt::format("caller's {}", register_name(one));
@@ -36,7 +40,7 @@ std::string describe_register(const Context& truth, const Snapshot& state, const
 }  // namespace
 
 RegisterSet restored_by(const Frame& frame) {
-  RegisterSet restored = 0;
+  RegisterSet restored = differing_nonvolatiles(frame.found_at.apx, {});
   for (const Gpr reg : kNonvolatileGprs) {
     restored |= frame.found_at.gpr[reg] != 0 ? gpr_bit(reg) : 0;
   }
@@ -57,19 +61,24 @@ std::string_view register_name(RegisterSet one) {
   if (one == kRipBit) {
     return "the return address";
   }
-  return is_gpr(one) ? gpr_name(number_of(one)) : xmm_name(xmm_number(one));
+  return is_gpr(one) || is_apx(one) ? gpr_name(number_of(one)) : xmm_name(xmm_number(one));
 }
 
 uint64_t value_of(RegisterSet one, const Context& context) {
-  if (one == kRipBit) {
-    return context.rip;
+  if (one >= kRipBit) {
+    return one == kRipBit ? context.rip : 0;
   }
   return is_gpr(one) ? context.gpr[number_of(one)] : context.xmm[xmm_number(one)].low;
 }
 
+uint64_t value_of(RegisterSet one, const ApxContext& context) {
+  return is_apx(one) ? context.apx[number_of(one) - kR30]
+                     : value_of(one, static_cast<const Context&>(context));
+}
+
 uint64_t location_of(RegisterSet one, const Locations& locations) {
-  if (one == kRipBit) {
-    return locations.rip;
+  if (one >= kRipBit) {
+    return one == kRipBit ? locations.rip : locations.apx[number_of(one) - kR30];
   }
   return is_gpr(one) ? locations.gpr[number_of(one)] : locations.xmm[xmm_number(one)];
 }
@@ -90,7 +99,7 @@ std::string stack_position(uint64_t address, const Snapshot& state) {
   return stack_position(address, state.rsp());
 }
 
-std::string describe_difference(const Context& truth, const Snapshot& state, const Frame& frame,
+std::string describe_difference(const ApxContext& truth, const Snapshot& state, const Frame& frame,
                                 RegisterSet wrong) {
   const RegisterSet leader = leading_register(wrong);
   if (leader != kRspBit) {
@@ -105,7 +114,7 @@ std::string describe_difference(const Context& truth, const Snapshot& state, con
                      stack_position(frame.caller.gpr[kRsp], state));
 }
 
-Observation observe(const Context& truth, Rva rva, const Snapshot& state, const Frame& frame,
+Observation observe(const ApxContext& truth, Rva rva, const Snapshot& state, const Frame& frame,
                     RegisterSet wrong) {
   Observation observation;
   observation.rva = rva;
@@ -116,7 +125,7 @@ Observation observe(const Context& truth, Rva rva, const Snapshot& state, const 
     observation.handler = frame.handler->routine;
     observation.establisher_frame = stack_position(frame.establisher_frame, state);
   }
-  for (RegisterSet one = 1; one <= kRipBit; one <<= 1U) {
+  for (RegisterSet one = 1; one != 0; one = one == kRipBit ? gpr_bit(kR30) : one << 1U) {
     const std::string_view name = one == kRipBit ? "rip" : register_name(one);
     if (const uint64_t location = location_of(one, frame.found_at); location != 0 && one != kRspBit) {
       observation.unwound_slots.push_back({name, stack_position(location, state)});

@@ -25,12 +25,22 @@ inline RegisterSet wrong_registers(const Context& truth, const Context& unwound)
          (truth.gpr[kRsp] != unwound.gpr[kRsp] ? kRspBit : 0);
 }
 
+inline RegisterSet wrong_registers(const ApxContext& truth, const Frame& frame) {
+  return wrong_registers(truth, frame.caller) | differing_nonvolatiles(truth.apx, frame.apx);
+}
+
+inline RegisterSet wrong_registers(const ApxContext& truth, const ApxContext& other) {
+  return wrong_registers(static_cast<const Context&>(truth), other) |
+         differing_nonvolatiles(truth.apx, other.apx);
+}
+
 /// The one register of a set that best explains the rest: RSP, then RIP, then the lowest.
 RegisterSet leading_register(RegisterSet set);
 /// For one register: "rbx", "xmm6" or "the return address".
 std::string_view register_name(RegisterSet one);
-/// Its value, or the low half of it.
+/// Its value, or the low half of it. A plain Context has zero for R30 and R31.
 uint64_t value_of(RegisterSet one, const Context& context);
+uint64_t value_of(RegisterSet one, const ApxContext& context);
 /// Where the unwinder read it; zero if it did not.
 uint64_t location_of(RegisterSet one, const Locations& locations);
 
@@ -39,10 +49,10 @@ std::string stack_position(uint64_t address, uint64_t rsp);
 std::string stack_position(uint64_t address, const Snapshot& state);
 
 /// Such as "caller's RSP is rsp+0x10, the tables give rsp+0x30".
-std::string describe_difference(const Context& truth, const Snapshot& state, const Frame& frame,
+std::string describe_difference(const ApxContext& truth, const Snapshot& state, const Frame& frame,
                                 RegisterSet wrong);
 
-Observation observe(const Context& truth, Rva rva, const Snapshot& state, const Frame& frame,
+Observation observe(const ApxContext& truth, Rva rva, const Snapshot& state, const Frame& frame,
                     RegisterSet wrong);
 
 /// The nonvolatile registers that an unwind has read from the stack.

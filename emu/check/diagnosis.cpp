@@ -9,6 +9,24 @@
 namespace unspool {
 namespace {
 
+/// Empty where the rule's own advice holds for version 3 too.
+std::string advice_for_version_3(Rule rule) {
+  switch (rule) {
+    case Rule::kPrologMismatch:
+      return "give each push and allocation an operation of its size, at the start of the instruction that "
+             "moves RSP";
+    case Rule::kFrameRegisterMismatch:
+      return "make the register and offset of SET_FPREG those of the instruction that sets it";
+    case Rule::kEpilogNotListed:
+      return "describe the epilog from the release of the stack, with the return or jump as its last "
+             "instruction";
+    case Rule::kEpilogMismatch:
+      return "give each instruction of the epilog the operation that it undoes, at the instruction's start";
+    default:
+      return "";
+  }
+}
+
 class Doctor {
  public:
   Doctor(const FunctionIndex& index, const Parts& code, const Symptom& symptom)
@@ -28,12 +46,26 @@ class Doctor {
   }
 
   Diagnosis diagnose() {
+    Diagnosis found = find_cause();
+    if (record_.describes_epilogs && found.advice.empty()) {
+      found.advice = advice_for_version_3(found.rule);
+    }
+    return found;
+  }
+
+  Diagnosis find_cause() {
     if (loads_other_stack()) {
       return {Rule::kContextSwitch,
               fmt::format("{} moves to a stack that the tables cannot find", quoted(culprit_))};
     }
     if (std::optional<Diagnosis> found = about_coverage()) {
       return *found;
+    }
+    if (has_outrun_epilog()) {
+      return {
+          Rule::kEpilogNotListed,
+          fmt::format("{} is given as the last instruction of the epilog, so what follows is unwound as body",
+                      quoted(culprit_))};
     }
     // A pop in the body, such as of a constant just pushed, may only change a register that was never saved.
     const bool frame_is_intact = (symptom_.wrong & kRspBit) == 0 &&
@@ -70,6 +102,15 @@ class Doctor {
     return fmt::format("`{}`", disassemble(module_.bytes_at(instruction.rva), instruction.rva).text);
   }
 
+  /// Whether the path has run straight out of the end of an epilog that version 3 describes.
+  bool has_outrun_epilog() const {
+    if (!record_.describes_epilogs || frame_.region == Region::kEpilog || !culprit_.flows(Flow::kNext)) {
+      return false;
+    }
+    const v3::Payload payload(parse_unwind_info(module_, frame_.entry->unwind_info)->version_3);
+    return payload.epilog_at(frame_.entry->range(), culprit_.rva) != nullptr;
+  }
+
   std::optional<Diagnosis> about_coverage() const {
     const bool has_table =
         index_.owner(symptom_.function.entry) != nullptr || !symptom_.function.rows.empty();
@@ -100,6 +141,9 @@ class Doctor {
   }
 
   std::string advice_on_stranger(const Instruction& stranger) const {
+    if (stranger.form->is_apx && stranger.form->effect == Effect::kPop) {
+      return "describe the function with version 3, or restore the registers with plain pops";
+    }
     if (can_move_ahead(code_, code_.ranges(), culprit_.rva, stranger)) {
       return fmt::format("move {} before {}", quoted(stranger), quoted(culprit_));
     }
@@ -143,7 +187,9 @@ class Doctor {
       return std::nullopt;
     }
     if (leaves && record_.lists_epilogs) {
-      return Diagnosis{Rule::kEpilogNotListed, "the version 2 record does not list this part of an epilog"};
+      return Diagnosis{Rule::kEpilogNotListed,
+                       fmt::format("the version {} record does not list this part of an epilog",
+                                   record_.describes_epilogs ? 3 : 2)};
     }
     if (leaves && stranger) {
       return Diagnosis{Rule::kInstructionInEpilog,
@@ -159,6 +205,10 @@ class Doctor {
   }
 
   Diagnosis about_false_epilog() const {
+    if (record_.describes_epilogs && culprit_.form != nullptr) {
+      return {Rule::kEpilogMismatch,
+              fmt::format("the epilog's operations do not match the stack after {}", quoted(culprit_))};
+    }
     Instruction here = code_.decode(path_.rva);
     while (here.flows(Flow::kNext) && !record_.lists_epilogs) {
       here = code_.decode(here.next());

@@ -9,7 +9,7 @@ namespace unspool {
 /// The first instruction of a path at which the unwinder's answer is wrong.
 struct Symptom {
   const Function& function;
-  const Context& truth;
+  const ApxContext& truth;
   const Path& path;
   const Snapshot& state;
   const Frame& frame;

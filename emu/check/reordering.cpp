@@ -8,7 +8,7 @@ namespace {
 uint32_t registers_read(const Form& form) {
   uint32_t read = form.gprs_in;
   for (const uint8_t reg : {form.memory.base, form.memory.index}) {
-    read |= reg < kRegisterCount ? gpr_bit(reg) : 0;
+    read |= reg < kGprCount ? gpr_bit(reg) : 0;
   }
   return read;
 }

@@ -46,7 +46,7 @@ constexpr auto kRules = std::to_array<RuleInfo>({
     {kUnrecognizedEpilog, "unrecognized-epilog", kError,
      "The frame is removed in a way that Windows does not match.",
      "end with `add rsp` or `lea rsp`, pops, and then ret or a tail jump"},
-    {kEpilogNotListed, "epilog-not-listed", kError, "A version 2 record does not list an epilog.",
+    {kEpilogNotListed, "epilog-not-listed", kError, "A version 2 or 3 record does not list an epilog.",
      "list the epilog from its first pop, with the size of its pops plus one"},
     {kEpilogMismatch, "epilog-mismatch", kError,
      "What is taken for an epilog does not lead back to the caller.",
@@ -91,10 +91,13 @@ constexpr auto kRules = std::to_array<RuleInfo>({
     {kUnwinderWildRead, "unwinder-wild-read", kError,
      "The unwinder under test reads memory that is neither the stack nor the module.",
      "mend the unwinder's address arithmetic; `unspool minimize` makes a small case to debug it with"},
+    {kUnwinderLacksVersion3, "unwinder-lacks-version-3", kWarning,
+     "The unwinder under test does not know version 3, and is not asked about functions that use it.",
+     "teach it version 3 if it is to unwind APX code"},
     {kEntryOutOfRange, "entry-out-of-range", kError, "A table entry is not a range of code.",
      "make begin and end RVAs in one code section, with begin first"},
     {kBadUnwindInfo, "bad-unwind-info", kError, "The unwind info cannot be parsed.",
-     "point the entry to a whole record of version 1 or 2, with opcodes up to 10"},
+     "point the entry to a whole record of version 1, 2 or 3, with defined opcodes"},
     {kBadChain, "bad-chain", kError, "A chain or an indirect entry never reaches a primary record.",
      "end the chain within 32 links, and point an indirect entry at a direct one"},
     {kTableUnsorted, "table-unsorted", kWarning,
@@ -125,7 +128,7 @@ constexpr auto kRules = std::to_array<RuleInfo>({
      "name a frame register exactly when one SET_FPREG sets it, ahead of the saves"},
     {kChainInconsistent, "chain-inconsistent", kWarning, "A chained record departs from its primary.",
      "repeat the primary's frame register and offset, and only save registers"},
-    {kBadEpilogCodes, "bad-epilog-codes", kWarning, "The version 2 list of epilogs is malformed.",
+    {kBadEpilogCodes, "bad-epilog-codes", kWarning, "The list of epilogs is malformed.",
      "put an even number of epilog slots first, each inside the entry"},
     {kDuplicateEntries, "duplicate-entries", kWarning,
      "Two rows cover the same range with different records.",
@@ -142,6 +145,12 @@ constexpr auto kRules = std::to_array<RuleInfo>({
      "put the row in a .pdata section that is associative with the function's section"},
     {kWrongRelocation, "wrong-relocation", kWarning, "An RVA in an object's tables is not relocated as one.",
      "use IMAGE_REL_AMD64_ADDR32NB: .rva, @IMGREL, imagerel or wrt ..imagebase"},
+    {kEpilogPairOrder, "epilog-pair-order", kWarning,
+     "A version 3 epilog names the registers of a pair in the other order than its prolog does.",
+     "repeat the prolog's order, which is right if an operation means one layout everywhere"},
+    {kOpenPoint, "open-point", kWarning,
+     "A version 3 record relies on a point that the format's description leaves open.",
+     "describe the frame without it, until Microsoft says what it means"},
     {kHandlerNotExecutable, "handler-not-executable", kError,
      "An exception makes Windows call a handler that cannot be executed.",
      "put the handler in an executable section, and store its RVA after the codes"},
@@ -203,8 +212,7 @@ constexpr bool rules_are_in_order() {
 }
 
 static_assert(rules_are_in_order());
-static_assert(static_cast<int>(kWrongRelocation) - static_cast<int>(kEntryOutOfRange) ==
-              Lint::kWrongRelocation);
+static_assert(static_cast<int>(kOpenPoint) - static_cast<int>(kEntryOutOfRange) == Lint::kOpenPoint);
 
 }  // namespace
 

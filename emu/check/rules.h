@@ -40,6 +40,7 @@ enum class Rule : uint8_t {
   kUnwinderFault,
   kUnwinderHang,
   kUnwinderWildRead,
+  kUnwinderLacksVersion3,
   // The lints, in the order of Lint::Kind.
   kEntryOutOfRange,
   kBadUnwindInfo,
@@ -63,6 +64,8 @@ enum class Rule : uint8_t {
   kPdataFlags,
   kPdataNotAssociative,
   kWrongRelocation,
+  kEpilogPairOrder,
+  kOpenPoint,
   // Handlers and their data.
   kHandlerNotExecutable,
   kHandlerDataMalformed,

@@ -1,79 +1,14 @@
 #include <fmt/format.h>
 
-#include "decode/build/prolog.h"
 #include "emu/inputs/case_file.h"
 #include "emu/inputs/case_layout.h"
+#include "emu/inputs/case_pseudo_operations.h"
 
 namespace unspool {
 namespace {
 
 constexpr size_t kLargestCase = size_t{256} << 20U;
 constexpr std::string_view kMagic = "unspool-case";
-
-/// The words of one line, taken in turn. The first mistake sticks, and later words read as defaults.
-class Line {
- public:
-  explicit Line(std::vector<Word> words) : words_(std::move(words)) {}
-
-  const Word& first() const { return words_.front(); }
-  bool at_end() const { return next_ == words_.size() || error_; }
-  const Word& peek() const { return words_[std::min(next_, words_.size() - 1)]; }
-
-  bool accept(std::string_view keyword) {
-    const bool found = !at_end() && peek().is(keyword);
-    next_ += found ? 1 : 0;
-    return found;
-  }
-
-  const Word& word(std::string_view what) {
-    if (at_end()) {
-      Word end = words_.back();
-      end.column += static_cast<uint32_t>(end.text.size());
-      note(end.error(fmt::format("{} is missing", what)));
-      return words_.back();
-    }
-    return words_[next_++];
-  }
-
-  /// The next word, converted by a function that gives an optional.
-  template <class Parse>
-  auto value(std::string_view what, Parse parse) {
-    const Word& text = word(what);
-    const auto parsed = parse(to_lower(text.text));
-    if (!parsed) {
-      note(text.error(fmt::format("expected {}, not {}", what, to_word(text.text.substr(0, 60)))));
-    }
-    return parsed.value_or(typename decltype(parsed)::value_type{});
-  }
-
-  uint64_t number() { return value("a number", parse_number); }
-  Gpr gpr() { return value("a 64-bit register", gpr_from_name); }
-
-  Rva rva() {
-    return static_cast<Rva>(value("an RVA", [](std::string_view text) {
-      const std::optional<uint64_t> number = parse_number(text);
-      return number <= UINT32_MAX ? number : std::nullopt;
-    }));
-  }
-
-  void note(const Result<void>& result) {
-    if (!result && !error_) {
-      error_ = result.error();
-    }
-  }
-
-  Result<void> finish() {
-    if (!at_end()) {
-      note(peek().error(fmt::format("{} is one word too many", to_word(peek().text.substr(0, 60)))));
-    }
-    return error_ ? fail(*error_) : Result<void>();
-  }
-
- private:
-  std::vector<Word> words_;
-  size_t next_ = 0;
-  std::optional<Error> error_;
-};
 
 std::optional<Verdict> verdict_from_name(std::string_view name) {
   for (const Verdict verdict : {Verdict::kCorrect, Verdict::kWrong, Verdict::kInconclusive}) {
@@ -113,7 +48,7 @@ class CaseReader {
       if (words->empty()) {
         return finish();
       }
-      Line line(std::move(*words));
+      CaseLine line(std::move(*words));
       is_first ? read_version(line) : read_statement(line);
       if (const Result<void> done = line.finish(); !done) {
         return fail(done.error());
@@ -129,9 +64,11 @@ class CaseReader {
     uint8_t handler_flags = 0;
     std::optional<Word> handler;
     Prolog prolog;
+    /// In its place, for version 3.
+    std::optional<v3::Recorder> recorder;
   };
 
-  static void read_version(Line& line) {
+  static void read_version(CaseLine& line) {
     if (!line.accept(kMagic)) {
       return line.note(line.first().error("a case starts with `unspool-case 1`"));
     }
@@ -141,7 +78,7 @@ class CaseReader {
     }
   }
 
-  void read_statement(Line& line) {
+  void read_statement(CaseLine& line) {
     if (line.accept("expect")) {
       read_expectation(line);
     } else if (line.accept("convention")) {
@@ -169,7 +106,7 @@ class CaseReader {
     }
   }
 
-  void read_expectation(Line& line) {
+  void read_expectation(CaseLine& line) {
     if (case_.expected) {
       return line.note(line.first().error("there is an `expect` line already"));
     }
@@ -182,7 +119,7 @@ class CaseReader {
     }
   }
 
-  void read_section(Line& line) {
+  void read_section(CaseLine& line) {
     if (procedure_) {
       return line.note(line.first().error("a section starts before `endp`"));
     }
@@ -193,19 +130,23 @@ class CaseReader {
   }
 
   /// Several imports may have one name, or none, so only the first becomes a label.
-  void read_import(Line& line) {
+  void read_import(CaseLine& line) {
     const Rva rva = line.rva();
     const Word& name = line.word("a name");
     layout_.add_import(name, rva);
     static_cast<void>(layout_.define(name, rva));
   }
 
-  void read_proc(Line& line) {
+  void read_proc(CaseLine& line) {
     if (procedure_) {
       return line.note(line.first().error("a procedure starts before `endp`"));
     }
     const Word& name = line.word("a name");
     Procedure procedure{.where = line.first(), .begin = layout_.here(), .has_frame = line.accept("frame")};
+    if (procedure.has_frame && line.accept("version")) {
+      line.value("3", [](std::string_view text) { return text == "3" ? std::optional(3) : std::nullopt; });
+      procedure.recorder.emplace();
+    }
     if (procedure.has_frame && line.accept("handler")) {
       procedure.handler = line.word("the handler");
       procedure.handler_flags = kFlagAnyHandler;
@@ -215,59 +156,40 @@ class CaseReader {
     procedure_ = std::move(procedure);
   }
 
-  void read_endp(Line& line) {
+  void read_endp(CaseLine& line) {
     if (!procedure_) {
       return line.note(line.first().error("`endp` has no procedure to end"));
     }
     if (procedure_->has_frame) {
-      if (!procedure_->prolog.has_ended()) {
-        return line.note(line.first().error("the procedure has no .endprolog"));
+      const Range range{procedure_->begin, layout_.here()};
+      Result<UnwindRecord> record = fail("the procedure has no .endprolog");
+      if (procedure_->recorder) {
+        record = procedure_->recorder->record(range.size());
+      } else if (procedure_->prolog.has_ended()) {
+        record = procedure_->prolog.record();
       }
-      UnwindRecord record = procedure_->prolog.record();
-      record.flags = procedure_->handler_flags;
-      layout_.add_row({procedure_->begin, layout_.here()}, std::move(record), procedure_->handler);
+      if (!record) {
+        return line.note(line.first().error(record.error().message));
+      }
+      record->flags = procedure_->handler_flags;
+      layout_.add_row(range, std::move(*record), procedure_->handler);
     }
     procedure_.reset();
   }
 
-  void read_pseudo_operation(Line& line) {
+  void read_pseudo_operation(CaseLine& line) {
     if (!procedure_ || !procedure_->has_frame) {
       return line.note(line.first().error("a pseudo-operation needs `proc NAME frame` before it"));
     }
-    const Result<void> applied =
-        apply_pseudo_operation(line, procedure_->prolog, layout_.here() - procedure_->begin);
+    const uint64_t at = layout_.here() - procedure_->begin;
+    const Result<void> applied = procedure_->recorder ? apply_for_version_3(line, *procedure_->recorder, at)
+                                                      : apply_pseudo_operation(line, procedure_->prolog, at);
     if (!applied) {
       line.note(line.first().error(applied.error().message));
     }
   }
 
-  static Result<void> apply_pseudo_operation(Line& line, Prolog& prolog, uint64_t at) {
-    if (line.accept(".pushreg")) {
-      return prolog.pushreg(at, line.gpr());
-    }
-    if (line.accept(".allocstack")) {
-      return prolog.allocstack(at, line.number());
-    }
-    if (line.accept(".setframe") || line.accept(".savereg")) {
-      const Gpr reg = line.gpr();
-      const uint64_t offset = line.number();
-      return line.first().is(".setframe") ? prolog.setframe(at, reg, offset)
-                                          : prolog.savereg(at, reg, offset);
-    }
-    if (line.accept(".savexmm128")) {
-      const uint8_t xmm = line.value("an XMM register", xmm_from_name);
-      return prolog.savexmm128(at, xmm, line.number());
-    }
-    if (line.accept(".pushframe")) {
-      return prolog.pushframe(at, line.accept("code"));
-    }
-    if (line.accept(".endprolog")) {
-      return prolog.endprolog(at);
-    }
-    return fail(fmt::format("{} is no pseudo-operation", to_word(line.first().text.substr(0, 60))));
-  }
-
-  void read_bytes(Line& line) {
+  void read_bytes(CaseLine& line) {
     using enum CaseLayout::Reference;
     while (!line.at_end()) {
       if (line.peek().text.size() > 1 && line.peek().text.ends_with(':')) {

@@ -7,6 +7,7 @@
 #include "decode/tables/handler_data.h"
 #include "emu/host/text.h"
 #include "emu/inputs/case_file.h"
+#include "emu/inputs/case_pseudo_operations.h"
 #include "emu/machine/decoder.h"
 
 namespace unspool {
@@ -127,6 +128,9 @@ class CaseWriter {
     if (!link || link->info.has_handler() || link->info.prolog_size > row.range().size()) {
       return false;
     }
+    if (link->info.version == 3) {
+      return !row.is_indirect() && plan_version_3_procedure(*link, name);
+    }
     const UnwindRecord record = to_record(link->info);
     statements_.emplace(row.begin, fmt::format("proc {} frame", to_word(name)));
     Prolog prolog;
@@ -142,6 +146,17 @@ class CaseWriter {
     statements_.emplace(row.end, "endp");
     replaced_[row.unwind_info] = link->info.size();
     return prolog.endprolog(record.prolog_size) && prolog.record() == record;
+  }
+
+  bool plan_version_3_procedure(const Link& link, std::string_view name) {
+    const std::optional<PseudoOperations> lines = pseudo_operations_for_version_3(link);
+    statements_.emplace(link.entry.begin, fmt::format("proc {} frame version 3", to_word(name)));
+    for (const auto& [at, text] : lines.value_or(PseudoOperations())) {
+      statements_.emplace(link.entry.begin + at, "    " + text);
+    }
+    statements_.emplace(link.entry.end, "endp");
+    replaced_[link.info.rva] = link.info.size();
+    return lines.has_value();
   }
 
   /// The table's own bytes matter only to indirect entries.
@@ -161,16 +176,23 @@ class CaseWriter {
   void plan_records() {
     for (const RuntimeFunction& row : module_.table) {
       for (const Link& link : whole_chain(module_, row).value_or(std::vector<Link>())) {
-        plan_record(link.info);
+        plan_record(link);
       }
     }
   }
 
-  void plan_record(const UnwindInfo& info) {
+  void plan_record(const Link& link) {
+    const UnwindInfo& info = link.info;
     fields_[info.rva] = {
         4, fmt::format("{:#x}: {}", info.rva, describe(static_cast<const UnwindHeader&>(info)))};
     Rva rva = info.rva + 4;
-    for (const Operation operation : info.operations()) {
+    if (info.version_3.size() > 4) {
+      fields_[rva] = {
+          static_cast<uint32_t>(info.version_3.size() - 4),
+          fmt::format("{}",
+                      fmt::join(describe_payload(v3::Payload(info.version_3), link.entry.range()), "; "))};
+    }
+    for (const Operation operation : Operations(info.codes)) {
       const bool has_offset = operation.kind != Operation::kEpilogPair;
       const std::string offset = has_offset ? fmt::format("at {:#x}: ", operation.code_offset) : "";
       const auto size = static_cast<uint32_t>(operation.slots * kSlotSize);

@@ -63,7 +63,8 @@ void DeliveryLog::note(const Path& path, const Instruction& instruction) {
                          static_cast<int64_t>(kStackTop - state.rsp()) - 8});
   if (frame->region == Region::kBody && frame->entry) {
     const bool is_primary = frame->entry->begin == primary_->entry.begin;
-    steady_ = {is_primary ? frame->entry->begin + primary_->info.prolog_size : path.rva, frame->entry->end};
+    steady_ = {is_primary ? frame->entry->begin + primary_->info.prolog_length() : path.rva,
+               frame->entry->end};
     base_ = base;
   }
 }

@@ -10,8 +10,7 @@ class FramePointers {
 
   std::optional<int64_t> address_of(const Instruction& instruction) const {
     const MemoryOperand& memory = instruction.form->memory;
-    if (memory.base >= kRegisterCount || memory.index != MemoryOperand::kNoRegister ||
-        !offsets_[memory.base]) {
+    if (memory.base >= kGprCount || memory.index != MemoryOperand::kNoRegister || !offsets_[memory.base]) {
       return std::nullopt;
     }
     return *offsets_[memory.base] + instruction.displacement;
@@ -23,7 +22,7 @@ class FramePointers {
       return;
     }
     const std::optional<int64_t> result = result_of(instruction, is_in_prolog);
-    for (unsigned reg = 0; reg < kRegisterCount; ++reg) {
+    for (unsigned reg = 0; reg < kGprCount; ++reg) {
       if (instruction.writes(static_cast<Gpr>(reg))) {
         offsets_[reg] = result;
       }
@@ -34,7 +33,7 @@ class FramePointers {
   std::optional<int64_t> result_of(const Instruction& instruction, bool is_in_prolog) const {
     const Form& form = *instruction.form;
     if (form.effect == Effect::kPush && offsets_[kRsp]) {
-      return *offsets_[kRsp] - 8;
+      return *offsets_[kRsp] - form.width;
     }
     if (form.first.size != 8) {
       return std::nullopt;
@@ -42,8 +41,7 @@ class FramePointers {
     if (form.effect == Effect::kLoadAddress) {
       return address_of(instruction);
     }
-    if (form.effect == Effect::kCopy && form.second.kind == Operand::kGpr &&
-        form.second.reg < kRegisterCount) {
+    if (form.effect == Effect::kCopy && form.second.kind == Operand::kGpr && form.second.reg < kGprCount) {
       return offsets_[form.second.reg];
     }
     // MSVC's prologs allocate once, after their pushes.
@@ -51,7 +49,7 @@ class FramePointers {
     return allocates ? std::optional<int64_t>(0) : std::nullopt;
   }
 
-  std::array<std::optional<int64_t>, kRegisterCount> offsets_;
+  std::array<std::optional<int64_t>, kGprCount> offsets_;
 };
 
 }  // namespace

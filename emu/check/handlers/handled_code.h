@@ -25,7 +25,7 @@ class HandledCode {
 
   /// Whether one of the record's entries covers `rva`.
   bool contains(Rva rva) const { return primary().entry.range().contains(rva) || is_in_other_entry(rva); }
-  bool is_in_prolog(Rva rva) const { return rva - primary().entry.begin < primary().info.prolog_size; }
+  bool is_in_prolog(Rva rva) const { return rva - primary().entry.begin < primary().info.prolog_length(); }
   /// The instruction that holds the byte before `rva`. Nothing if that byte may be data.
   std::optional<Instruction> instruction_before(Rva rva) const;
   /// That instruction, if it goes on past `rva`.
