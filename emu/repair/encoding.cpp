@@ -25,6 +25,30 @@ Operation operation_for(const Step& step) {
   return machine_frame_operation(at, step.amount != 0);
 }
 
+/// Two pushes of one instruction become a pair. Epilogs for which there is no room are left out.
+UnwindRecord as_version_3(const Record& record) {
+  UnwindRecord older = unwind_record_for(record);
+  v3::Body body{.epilogs = record.epilogs};
+  for (const Operation& operation : older.operations) {
+    v3::Step step = *step_for(operation, older);
+    step.at = static_cast<uint16_t>(std::max(operation.code_offset - 1, 0));
+    v3::Step* later = body.prolog.empty() ? nullptr : &body.prolog.back();
+    if (later != nullptr && later->kind == v3::Step::kPush && step.kind == v3::Step::kPush &&
+        later->at == step.at && operation.code_offset != 0) {
+      *later = {.kind = v3::Step::kPushPair, .reg = step.reg, .second = later->reg, .at = step.at};
+    } else {
+      body.prolog.push_back(step);
+    }
+  }
+  while (!v3::encode(body, 0, record.prolog_size)) {
+    if (body.epilogs.empty()) {
+      return older;
+    }
+    body.epilogs.pop_back();
+  }
+  return version_3_record(std::move(body), record.prolog_size);
+}
+
 class PlanEncoder {
  public:
   PlanEncoder(const Plan& plan, Rva origin) : plan_(plan), tables_{.origin = origin} {
@@ -46,6 +70,10 @@ class PlanEncoder {
   }
 
  private:
+  UnwindRecord record_for(const Record& record) const {
+    return plan_.is_version_3 ? as_version_3(record) : unwind_record_for(record);
+  }
+
   Rva end_of_entry_range() const {
     Rva end = plan_.entry;
     for (const Piece& piece : plan_.pieces) {
@@ -74,7 +102,7 @@ class PlanEncoder {
   }
 
   Rva add_chained(const Record& record, Rva parent) {
-    UnwindRecord chained = unwind_record_for(record);
+    UnwindRecord chained = record_for(record);
     chained.flags = kFlagChained;
     chained.parent = {whole_.begin, whole_.end, parent};
     return add_bytes(encode(chained), true);
@@ -83,8 +111,8 @@ class PlanEncoder {
   /// Puts a record where the old one was, so that it ends at the same handler. Nothing if it does not fit.
   std::optional<Rva> put_before_handler(const Record& record) {
     const UnwindInfo& old = *plan_.handler;
-    UnwindRecord replacement = unwind_record_for(record);
-    replacement.flags = old.flags;
+    UnwindRecord replacement = record_for(record);
+    replacement.flags = old.version == 3 ? old.flags & kFlagAnyHandler : old.flags;
     std::vector<uint8_t> bytes = encode(replacement);
     if (bytes.size() > old.size()) {
       return std::nullopt;
@@ -97,9 +125,9 @@ class PlanEncoder {
 
   Rva add_primary() {
     if (!plan_.handler) {
-      return add_bytes(encode(unwind_record_for(plan_.primary)), false);
+      return add_bytes(encode(record_for(plan_.primary)), false);
     }
-    if (plan_.handler->version == 1 && record_from(*plan_.handler) == plan_.primary) {
+    if (plan_.handler->version == 1 && !plan_.is_version_3 && record_from(*plan_.handler) == plan_.primary) {
       return plan_.handler->rva;
     }
     if (const std::optional<Rva> in_place = put_before_handler(plan_.primary)) {
@@ -123,7 +151,7 @@ class PlanEncoder {
     if (plan_.is_interrupt) {
       bare.steps.push_back({.kind = Step::kMachineFrame});
     }
-    return add_bytes(encode(unwind_record_for(bare)), false);
+    return add_bytes(encode(record_for(bare)), false);
   }
 
   Rva add_fragment(const Fragment& fragment) {

@@ -6,7 +6,7 @@
 namespace unspool::repair {
 
 /// The rows and records of version 1 that say what a plan says. Version 2 serves where there are to be no
-/// epilogs, since it makes the unwinder read no code.
+/// epilogs, since it makes the unwinder read no code. A plan for version 3 has that throughout.
 NewTables encode_plan(const Plan& plan, Rva origin);
 
 /// One record, with no parent and no handler.

@@ -11,17 +11,17 @@ constexpr Rva kLargestRecord = 0x400;
 
 RegisterSet misfit_of(const Module& module, const RuntimeFunction* row, bool is_interrupt,
                       const Probe& probe) {
-  static const std::array<Context, 2> callers = {callers_context(false), callers_context(true)};
+  static const std::array<ApxContext, 2> callers = {callers_context(false), callers_context(true)};
   if (probe.recoverable == 0) {
     return 0;
   }
-  const Context& caller = callers[is_interrupt ? 1 : 0];
+  const ApxContext& caller = callers[is_interrupt ? 1 : 0];
   const FrameSample sample(probe.frame(), caller, module.image_base + probe.stop->rva);
   const UnwindResult<Frame> frame = unwind_frame(module, row, sample.registers(), sample);
   if (!frame || (probe.needs_handler && !frame->handler)) {
     return probe.recoverable;
   }
-  return wrong_registers(caller, frame->caller) & probe.recoverable;
+  return wrong_registers(caller, *frame) & probe.recoverable;
 }
 
 }  // namespace
@@ -46,7 +46,8 @@ void Fitting::wear(const Plan& plan, const std::optional<Fragment>& fragment) {
   Plan trial{.entry = plan.entry,
              .is_interrupt = plan.is_interrupt,
              .primary = plan.primary,
-             .handler = plan.handler};
+             .handler = plan.handler,
+             .is_version_3 = plan.is_version_3};
   trial.pieces.push_back({{plan.entry, plan.entry + 1}, fragment});
   records_.assign(kLargestRecord, 0);
   if (plan.handler) {

@@ -48,6 +48,9 @@ Shape Plan::form() const {
 }
 
 std::optional<Record> record_from(const UnwindInfo& info) {
+  if (info.prolog_length() > kLongestProlog) {
+    return std::nullopt;
+  }
   Record record{.prolog_size = info.prolog_size};
   if (info.frame_register != 0) {
     record.base = FrameBase{Gpr{info.frame_register}, info.frame_offset};

@@ -40,6 +40,8 @@ struct Record {
   uint32_t prolog_size = 0;
   /// Otherwise nothing in its code is taken for an epilog, not even a jump that looks like a tail call.
   bool has_epilogs = true;
+  /// Only for version 3, with their positions from the entry.
+  std::vector<v3::Epilog> epilogs;
 
   bool operator==(const Record&) const = default;
 };
@@ -75,6 +77,7 @@ struct Plan {
   std::optional<UnwindInfo> handler;
   /// That handler counts from the start of the row that it is given, so every row must lead to the entry.
   bool counts_from_entry = false;
+  bool is_version_3 = false;
 
   Shape form() const;
 };

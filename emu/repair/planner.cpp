@@ -5,6 +5,7 @@
 #include "decode/unwind/epilog.h"
 #include "emu/check/comparison.h"
 #include "emu/explore/entry_state.h"
+#include "emu/repair/epilogs.h"
 
 namespace unspool::repair {
 namespace {
@@ -31,6 +32,21 @@ void add_piece(Plan& plan, Range range, std::optional<Fragment> fragment) {
   }
 }
 
+bool may_be_in_epilog(const Module& module, Decoder& decoder, Rva rva) {
+  const Bytes code = module.bytes_at(rva);
+  const Form* form = decoder.decode(code, rva).form;
+  return decode_epilog_step(code).kind != EpilogStep::kOther ||
+         (form != nullptr && form->is_apx && (form->effect == Effect::kPop || form->flow == Flow::kJump));
+}
+
+/// Another row has the code of those that start beyond the primary's own.
+void drop_foreign_epilogs(Plan& plan) {
+  const auto own = std::ranges::find_if(plan.pieces, [](const Piece& piece) { return !piece.fragment; });
+  std::erase_if(plan.primary.epilogs, [&](const v3::Epilog& epilog) {
+    return own == plan.pieces.end() || !own->range.contains(plan.entry + static_cast<Rva>(epilog.position));
+  });
+}
+
 bool imports(const Module& module, std::string_view name) {
   return std::ranges::any_of(module.imports,
                              [&](const Import& import) { return import.name.ends_with(name); });
@@ -39,7 +55,11 @@ bool imports(const Module& module, std::string_view name) {
 }  // namespace
 
 Planner::Planner(const Module& module, Decoder& decoder, const Territory& territory, Rva origin)
-    : module_(module), decoder_(decoder), territory_(territory), fitting_(module, territory, origin) {
+    : module_(module),
+      decoder_(decoder),
+      territory_(territory),
+      fitting_(module, territory, origin),
+      is_version_3_(needs_version_3(territory)) {
   if (territory.old_primary && territory.old_primary->info.has_handler()) {
     handler_ = territory.old_primary->info;
     handler_data_ = read_handler_data(module, *territory.old_primary);
@@ -65,7 +85,7 @@ bool Planner::needs_handler(const Stop& stop) const {
       (!stop.is_return_address && !(catches_faults && std::ranges::any_of(handler_data_.guards, guards)))) {
     return false;
   }
-  const Context caller = callers_context();
+  const ApxContext caller = callers_context();
   const FrameSample sample(*stop.frame, caller, module_.image_base + stop.rva);
   const UnwindResult<Frame> frame = unwind_frame(module_, sample.registers(), sample);
   return frame && frame->handler && frame->handler->data == handler_->handler_data();
@@ -79,7 +99,7 @@ void Planner::choose_probes() {
       ++range;
     }
     Probe probe{.stop = &stop,
-                .may_be_epilog = decode_epilog_step(module_.bytes_at(stop.rva)).kind != EpilogStep::kOther,
+                .may_be_epilog = may_be_in_epilog(module_, decoder_, stop.rva),
                 .needs_handler = needs_handler(stop)};
     Probe* last = probes_.empty() || starts_range || stop.rva == territory_.entry ? nullptr : &probes_.back();
     const bool has_same_frame = last != nullptr && last->stop->frame == stop.frame;
@@ -161,7 +181,17 @@ Plan Planner::bare_plan(Record primary) const {
       .is_interrupt = territory_.is_interrupt,
       .primary = std::move(primary),
       .handler = handler_,
-      .counts_from_entry = handler_ && format != HandlerData::kScopeTable && format != HandlerData::kPascal};
+      .counts_from_entry = handler_ && format != HandlerData::kScopeTable && format != HandlerData::kPascal,
+      .is_version_3 = is_version_3_};
+}
+
+Record Planner::with_epilogs(const Record& record) {
+  fitting_.wear(bare_plan(record), std::nullopt);
+  return for_version_3(record, territory_, [this](const Stop& stop) {
+    const std::vector<WholeFrame>& ways = ways_for(*stop.frame);
+    return fitting_.misfit({.stop = &stop,
+                            .recoverable = ways.empty() ? 0 : ways.front().recovered & territory_.owed}) == 0;
+  });
 }
 
 size_t Planner::end_of_fit(const Plan& plan, const std::optional<Fragment>& fragment, size_t first,
@@ -230,6 +260,7 @@ std::optional<Plan> Planner::cover(Record primary, size_t most_pieces) {
       first = reach;
     }
   }
+  drop_foreign_epilogs(plan);
   return plan;
 }
 
@@ -238,6 +269,9 @@ Result<Plan> Planner::plan() {
     return fail(movable.error());
   }
   std::vector<Record> records = candidates();
+  for (Record& record : is_version_3_ ? std::span(records) : std::span<Record>()) {
+    record = with_epilogs(record);
+  }
   // A part that is jumped to and from, such as GCC's cold code, may need no epilog at all.
   const bool starts_with_frame = !probes_.empty() && !probes_.front().frame().is_empty();
   for (size_t index = 0, count = records.size(); index < count && starts_with_frame && handler_; ++index) {

@@ -34,6 +34,7 @@ class Planner {
   Result<void> require_movable_handler() const;
   std::vector<Record> candidates() const;
   Plan bare_plan(Record primary) const;
+  Record with_epilogs(const Record& record);
   size_t end_of_fit(const Plan& plan, const std::optional<Fragment>& fragment, size_t first, size_t end);
   std::optional<Plan> cover(Record primary, size_t most_pieces);
   std::pair<Fragment, size_t> longest_fragment(const Plan& plan, size_t first, size_t end);
@@ -42,6 +43,7 @@ class Planner {
   Decoder& decoder_;
   const Territory& territory_;
   Fitting fitting_;
+  bool is_version_3_;
   std::optional<UnwindInfo> handler_;
   HandlerData handler_data_;
   std::vector<Probe> probes_;

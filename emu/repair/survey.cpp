@@ -104,7 +104,7 @@ class Surveyor final : public Observer {
       return true;
     }
     bool moves_pointer = (form->gprs_out & stack_pointers_) != 0;
-    for_each_bit(form->gprs_out & kGprBits,
+    for_each_bit(form->gprs_out & UINT16_MAX,
                  [&](unsigned reg) { moves_pointer = moves_pointer || path.state.gprs[reg].is_on_stack(); });
     return moves_pointer || (kNonvolatileBits & ~path.state.changed_registers()) != last_->in_place;
   }

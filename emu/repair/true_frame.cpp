@@ -97,9 +97,12 @@ TrueFrame common_part(const TrueFrame& one, const TrueFrame& other) {
   return common;
 }
 
-FrameSample::FrameSample(const TrueFrame& frame, const Context& caller, uint64_t rip)
+FrameSample::FrameSample(const TrueFrame& frame, const ApxContext& caller, uint64_t rip)
     : frame_(frame), caller_(caller), registers_(caller) {
   registers_.rip = rip;
+  for (const Gpr reg : kNonvolatileApxGprs) {
+    registers_.apx[reg - kR30] = (frame.in_place & gpr_bit(reg)) != 0 ? caller.apx[reg - kR30] : 0;
+  }
   for (unsigned reg = 0; reg < kRegisterCount; ++reg) {
     if (const std::optional<int64_t> pointer = frame.pointer(reg)) {
       registers_.gpr[reg] = kStackTop + static_cast<uint64_t>(*pointer);

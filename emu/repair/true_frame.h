@@ -60,11 +60,11 @@ struct TrueFrame {
 
 TrueFrame common_part(const TrueFrame& one, const TrueFrame& other);
 
-inline constexpr RegisterSet kGprBits = UINT16_MAX;
+inline constexpr RegisterSet kGprBits = UINT16_MAX | kApxBits;
 inline constexpr RegisterSet kXmmBits = kRipBit - xmm_bit(kFirstNonvolatileXmm);
 /// The registers that a function must give back, without RSP and RIP.
 inline constexpr RegisterSet kNonvolatileBits = [] {
-  RegisterSet set = kXmmBits;
+  RegisterSet set = kXmmBits | kApxBits;
   for (const Gpr reg : kNonvolatileGprs) {
     set |= gpr_bit(reg);
   }
@@ -81,15 +81,15 @@ constexpr uint8_t register_number(RegisterSet one) {
 class FrameSample final : public Memory {
  public:
   /// `caller` is what unwinding must give. Both it and the frame must outlive the sample.
-  FrameSample(const TrueFrame& frame, const Context& caller, uint64_t rip);
+  FrameSample(const TrueFrame& frame, const ApxContext& caller, uint64_t rip);
 
-  const Context& registers() const { return registers_; }
+  const ApxContext& registers() const { return registers_; }
   bool read(uint64_t address, uint64_t& value) const override;
 
  private:
   const TrueFrame& frame_;
-  const Context& caller_;
-  Context registers_;
+  const ApxContext& caller_;
+  ApxContext registers_;
 };
 
 }  // namespace unspool::repair

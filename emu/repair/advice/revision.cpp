@@ -8,6 +8,7 @@
 #include "emu/check/comparison.h"
 #include "emu/check/reordering.h"
 #include "emu/repair/advice/rehousing.h"
+#include "emu/repair/epilogs.h"
 #include "emu/repair/obstacles.h"
 #include "emu/repair/planner.h"
 
@@ -380,8 +381,9 @@ std::optional<Revision> revise(const FunctionIndex& index, Decoder& decoder, con
   const bool has_one_record = listed == nullptr ? index.owner(territory.entry) == nullptr
                                                 : listed->rows.size() == 1 && territory.ranges.size() == 1 &&
                                                       listed->primary && listed->primary->info.version == 1;
-  if (!has_one_record || territory.stops.front().rva != territory.entry ||
-      !territory.stops.front().frame->is_empty()) {
+  // The directives that advice is given in are those of version 1.
+  if (!has_one_record || has_apx(index.module(), decoder, territory) ||
+      territory.stops.front().rva != territory.entry || !territory.stops.front().frame->is_empty()) {
     return std::nullopt;
   }
   Revision revision = Reviser(index, decoder, territory, origin).run("");
