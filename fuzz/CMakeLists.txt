@@ -41,7 +41,10 @@ unspool_library(
   targets/paths_target.cpp
   targets/raw_target.cpp
   targets/targets.cpp
-  paths/round_trip.cpp)
+  paths/round_trip.cpp
+  generator/version3_frames.cpp
+  mutation/version3_mutator.cpp
+  mutation/version3_rewrites.cpp)
 target_link_libraries(unspool_fuzz PUBLIC unspool::emu)
 
 add_executable(unspool_make_seeds EXCLUDE_FROM_ALL targets/make_seeds.cpp)

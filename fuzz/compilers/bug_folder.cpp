@@ -58,8 +58,17 @@ std::vector<std::pair<std::string, std::string>> cases_for(const BugReport& repo
 
 Cause Cause::of(const FunctionReport& function, const Finding& finding) {
   const std::string& message = finding.message;
-  if (finding.rule == Rule::kInstructionInEpilog) {
+  // APX has four instructions that pop, and version 1 misses each for one reason.
+  if (finding.rule == Rule::kInstructionInEpilog && message.starts_with("`pop")) {
+    return {finding.rule, "`pop"};
+  }
+  // These messages start with the instruction that is to blame.
+  if (finding.rule == Rule::kInstructionInEpilog ||
+      (finding.rule == Rule::kEpilogNotListed && message.starts_with('`'))) {
     return {finding.rule, message.substr(0, message.find_first_of(" `", 1))};
+  }
+  if (finding.rule == Rule::kEpilogPairOrder) {
+    return {finding.rule, ""};
   }
   // Compilers build these frames with code of their own.
   for (const std::string_view mark : {std::string_view("hot and cold"), std::string_view("catch$"),

@@ -95,8 +95,14 @@ class Campaign {
       const std::vector<uint8_t> randomness =
           seeded_bytes(~options_.seed, numbers[item], 16 * options_.compilers.size());
       Choices choices(randomness);
+      // Apart, so that a seed gives the other flags that it always gave.
+      const std::vector<uint8_t> more_randomness =
+          seeded_bytes(scramble(options_.seed), numbers[item], randomness.size());
+      Choices extensions(more_randomness);
       for (const Compiler& compiler : options_.compilers) {
-        builds.push_back({numbers[item], &*programs[item], &compiler, with_random_flags(compiler, choices)});
+        builds.push_back(
+            {numbers[item], &*programs[item], &compiler,
+             with_random_extensions(with_random_flags(compiler, choices), compiler, extensions)});
       }
     }
     for_each_in_parallel(builds.size(), jobs, [&](size_t item, unsigned job) { build(builds[item], job); });

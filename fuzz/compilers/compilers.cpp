@@ -6,6 +6,8 @@ namespace unspool {
 namespace {
 
 constexpr const char* kVersion2Flag = "-fwinx64-eh-unwindv2=best-effort";
+constexpr const char* kVersion3Flag = "-fwinx64-eh-unwind=v3";
+constexpr const char* kApxFlag = "-mapxf";
 
 Command plus(Command command, const Command& more) {
   command.insert(command.end(), more.begin(), more.end());
@@ -22,9 +24,14 @@ Result<Compiler> identify_compiler(Command command) {
   Compiler compiler{.command = std::move(command), .version = *version};
   compiler.is_clang = version->find("clang") != std::string::npos;
   compiler.targets_msvc = version->find("windows-msvc") != std::string::npos;
+  const auto accepts = [&](const char* flag) {
+    return run_program(plus(compiler.command, {flag, "-fsyntax-only", "-x", "c", "/dev/null"})).has_value();
+  };
+  // With APX, clang refuses version 2 only when it comes to a function.
   compiler.emits_version_2 =
-      compiler.is_clang &&
-      run_program(plus(compiler.command, {kVersion2Flag, "-fsyntax-only", "-x", "c", "/dev/null"}));
+      compiler.is_clang && std::ranges::count(compiler.command, kApxFlag) == 0 && accepts(kVersion2Flag);
+  compiler.emits_version_3 = compiler.is_clang && accepts(kVersion3Flag);
+  compiler.has_apx = std::ranges::count(compiler.command, "-mno-apxf") == 0 && accepts(kApxFlag);
   compiler.name = std::filesystem::path(compiler.command.front()).filename().string();
   if (compiler.is_clang) {
     compiler.name += compiler.targets_msvc ? "-msvc" : "-gnu";
@@ -56,6 +63,12 @@ std::vector<Command> standard_matrix(const Compiler& compiler) {
   if (compiler.emits_version_2) {
     flags.push_back({"-O2", kVersion2Flag});
   }
+  if (compiler.emits_version_3) {
+    flags.push_back({"-O2", kVersion3Flag});
+  }
+  if (compiler.has_apx) {
+    flags.push_back({"-O2", kApxFlag});
+  }
   for (Command& command : flags) {
     command = plus(compiler.command, command);
   }
@@ -83,6 +96,21 @@ Command with_random_flags(const Compiler& compiler, Choices& choices) {
   maybe(4, compiler.targets_msvc ? Command{"-Xclang", "-cfguard"} : Command{"-fcf-protection=full"});
   if (compiler.emits_version_2) {
     maybe(2, {kVersion2Flag});
+  }
+  return command;
+}
+
+Command with_random_extensions(Command command, const Compiler& compiler, Choices& choices) {
+  // APX brings version 3 with it where the compiler has that, and is refused with an older one.
+  const char* flag = nullptr;
+  if (compiler.has_apx && choices.one_in(4)) {
+    flag = kApxFlag;
+  } else if (compiler.emits_version_3 && choices.one_in(3)) {
+    flag = kVersion3Flag;
+  }
+  if (flag != nullptr) {
+    std::erase(command, kVersion2Flag);
+    command.emplace_back(flag);
   }
   return command;
 }

@@ -16,6 +16,8 @@ struct Compiler {
   bool is_clang = false;
   bool targets_msvc = false;
   bool emits_version_2 = false;
+  bool emits_version_3 = false;
+  bool has_apx = false;
 };
 
 /// Asks the compiler what it is.
@@ -26,6 +28,8 @@ std::vector<Compiler> find_compilers();
 /// A few commands that between them cover the usual ways of building.
 std::vector<Command> standard_matrix(const Compiler& compiler);
 Command with_random_flags(const Compiler& compiler, Choices& choices);
+/// May add version 3 or APX to such a command, if the compiler has them.
+Command with_random_extensions(Command command, const Compiler& compiler, Choices& choices);
 
 /// Runs `command -c SOURCE -o OBJECT`, and reads the object into memory.
 Result<Case> compile(Command command, const std::filesystem::path& source,

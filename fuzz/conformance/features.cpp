@@ -21,6 +21,10 @@ class FeatureFinder {
       add(is_malformed ? Feature::kMalformedTables : Feature::kLeaf);
       return features_;
     }
+    if (chain.front().info.version == 3) {
+      add_version_3(chain.front());
+      return features_;
+    }
     add(Feature::kIndirectEntry, row->is_indirect());
     add(Feature::kVersion2, chain.front().info.version == 2);
     if (region == Region::kEpilog) {
@@ -54,6 +58,30 @@ class FeatureFinder {
   }
 
   bool has(Feature feature) const { return features_[static_cast<size_t>(feature)]; }
+
+  /// Its features stand apart from the others, since an unwinder has other code for it, or none.
+  void add_version_3(const Link& link) {
+    const v3::Payload payload(link.info.version_3);
+    const v3::EpilogView* epilog = payload.epilog_at(link.entry.range(), rva_);
+    add(Feature::kVersion3);
+    add(Feature::kLargeProlog, (link.info.flags & v3::kFlagLarge) != 0);
+    if (epilog != nullptr) {
+      add(Feature::kVersion3Epilog);
+      add(Feature::kLargeEpilog, epilog->is_large);
+      add(Feature::kInheritedEpilog, epilog->inherits);
+      add(Feature::kEpilogFromStart, !epilog->counts_from_end);
+    }
+    const uint32_t offset =
+        rva_ - (epilog != nullptr ? epilog->range_in(link.entry.range()).begin : link.entry.begin);
+    for (const v3::Step step : epilog != nullptr ? epilog->steps : payload.prolog()) {
+      if ((step.at >= offset) == (epilog != nullptr)) {
+        add(step.size == 1 ? Feature::kConsecutivePair : Feature::kPair, step.kind == v3::Step::kPushPair);
+        add(Feature::kApxRegister, step.reg >= kR16 || step.second >= kR16);
+        add(Feature::kSaveInEpilog,
+            epilog != nullptr && (step.kind == v3::Step::kSave || step.kind == v3::Step::kSaveXmm));
+      }
+    }
+  }
 
   void add_chain(const std::vector<Link>& chain) {
     add(Feature::kChain, chain.size() > 1);
@@ -178,6 +206,16 @@ std::string_view feature_name(size_t feature) {
                                                            "local-jump",
                                                            "jump-to-fragment",
                                                            "indirect-jump-without-rex",
+                                                           "version-3",
+                                                           "version-3-epilog",
+                                                           "version-3-large-prolog",
+                                                           "version-3-large-epilog",
+                                                           "version-3-inherited-epilog",
+                                                           "version-3-epilog-from-start",
+                                                           "version-3-save-in-epilog",
+                                                           "version-3-consecutive-pair",
+                                                           "version-3-pair",
+                                                           "version-3-apx-register",
                                                            "malformed-tables"});
   static_assert(kNames.size() == kFeatureCount);
   return kNames[feature];

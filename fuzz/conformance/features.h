@@ -50,6 +50,16 @@ enum class Feature : uint8_t {
   kLocalJump,
   kJumpToFragment,
   kUnmarkedIndirectJump,
+  kVersion3,
+  kVersion3Epilog,
+  kLargeProlog,
+  kLargeEpilog,
+  kInheritedEpilog,
+  kEpilogFromStart,
+  kSaveInEpilog,
+  kConsecutivePair,
+  kPair,
+  kApxRegister,
   /// It stands alone: such tables say nothing about the features that they use.
   kMalformedTables,
 };

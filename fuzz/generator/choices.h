@@ -40,6 +40,22 @@ class Choices {
   Reader reader_;
 };
 
+/// A recipe that starts with these bytes asks for version 3. The rest is read in ways of its own, so the
+/// recipes that were stored before there was a version 3 keep their meaning.
+inline constexpr std::string_view kVersion3Mark = "unwindV3";
+
+/// Takes the mark off, and returns whether it was there.
+inline bool take_version_3_mark(Bytes& recipe) {
+  const bool is_marked = as_text(recipe).starts_with(kVersion3Mark);
+  recipe = tail(recipe, is_marked ? kVersion3Mark.size() : 0);
+  return is_marked;
+}
+
+inline std::vector<uint8_t> marked_for_version_3(std::vector<uint8_t> recipe) {
+  recipe.insert(recipe.begin(), kVersion3Mark.begin(), kVersion3Mark.end());
+  return recipe;
+}
+
 /// The bytes that stand for item `index` of a seed. They are the same on every platform.
 inline std::vector<uint8_t> seeded_bytes(uint64_t seed, uint64_t index, size_t size) {
   std::vector<uint8_t> bytes;

@@ -19,6 +19,9 @@ Builder::Fragment FrameEmitter::prolog() {
   }
   code_.bind(program_.entries[index_]);
   primary_ = code_.proc_frame(fmt::format("f{}", index_), std::move(handler), plan_.version);
+  if (plan_.version == 3 && program_.choices.one_in(3)) {
+    code_.count_epilogs_from_start();
+  }
   if (plan_.entry != EntryKind::kCall) {
     code_.pushframe(plan_.entry == EntryKind::kMachineFrameWithErrorCode);
   }
@@ -49,6 +52,9 @@ Builder::Fragment FrameEmitter::prolog() {
 void FrameEmitter::pushes() {
   if (plan_.pushes_flags) {
     code_.push_eflags();
+  }
+  if (plan_.version == 3) {
+    return described_pushes();
   }
   for (size_t count = 1; count <= plan_.pushes.size(); ++count) {
     const Gpr pushed = plan_.pushes[count - 1];
@@ -185,6 +191,10 @@ bool FrameEmitter::release_stack(bool is_dynamic) {
 }
 
 void FrameEmitter::epilog(const std::vector<Save>& saved, Exit exit) {
+  if (plan_.version == 3) {
+    version_3_epilog(saved, exit);
+    return exit == Exit::kLast ? code_.endp() : void();
+  }
   // Windows knows IRETQ only in version 2, and only without an error code.
   if (plan_.entry == EntryKind::kMachineFrameWithErrorCode ||
       (plan_.entry == EntryKind::kMachineFrame && plan_.version == 1)) {

@@ -59,12 +59,23 @@ class FrameEmitter {
   void release_from_frame_register();
   void finish(Ending ending);
 
+  // In version3_frames.cpp.
+  void stretch_sometimes();
+  bool takes_pair(size_t pushed_before);
+  void described_pushes();
+  void interlude();
+  void described_pops(bool owes_frame);
+  void described_epilog(const std::vector<Save>& saved, Ending ending);
+  void version_3_epilog(const std::vector<Save>& saved, Exit exit);
+
   Program& program_;
   Builder& code_;
   size_t index_;
   const FramePlan& plan_;
   Builder::Fragment primary_;
   bool is_in_prolog_ = true;
+  /// The choices as they were when the last version 3 epilog began.
+  std::optional<Choices> last_epilog_;
 };
 
 }  // namespace unspool

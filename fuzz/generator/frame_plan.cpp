@@ -13,8 +13,12 @@ class Planner {
  public:
   explicit Planner(Choices& choices) : choices_(choices) {}
 
-  FramePlan plan(bool may_have_machine_frame, bool favours_handlers) && {
-    plan_.version = choices_.one_in(5) ? 2 : 1;
+  FramePlan plan(bool may_have_machine_frame, bool favours_handlers, bool is_version_3) && {
+    plan_.version = is_version_3 ? 3 : (choices_.one_in(5) ? 2 : 1);
+    plan_.uses_apx = is_version_3 && choices_.below(3) != 0;
+    if (plan_.uses_apx) {
+      gprs_.insert(gprs_.end(), kNonvolatileApxGprs.begin(), kNonvolatileApxGprs.end());
+    }
     if (choices_.one_in(8) && may_have_machine_frame) {
       plan_.entry = choices_.pick({EntryKind::kMachineFrame, EntryKind::kMachineFrameWithErrorCode});
     }
@@ -68,6 +72,12 @@ class Planner {
     plan_.sets_frame_after = choices_.one_in(3) ? early : 0;
     plan_.frame_register =
         plan_.pushes[choices_.below(plan_.sets_frame_after != 0 ? early : plan_.pushes.size())];
+    // No version can name one of APX's.
+    if (plan_.frame_register >= kR16) {
+      plan_.frame_register = kRax;
+      plan_.sets_frame_after = 0;
+      return;
+    }
     plan_.frame_offset = choices_.one_in(2) ? 16 * uint64_t{choices_.below(16)} : 0;
     plan_.is_dynamic = choices_.one_in(2) && plan_.may_move_rsp();
   }
@@ -123,8 +133,9 @@ int64_t FramePlan::distance_to_pops() const {
   return static_cast<int64_t>(from_base - frame_offset);
 }
 
-FramePlan plan_frame(Choices& choices, bool may_have_machine_frame, bool favours_handlers) {
-  return Planner(choices).plan(may_have_machine_frame, favours_handlers);
+FramePlan plan_frame(Choices& choices, bool may_have_machine_frame, bool favours_handlers,
+                     bool is_version_3) {
+  return Planner(choices).plan(may_have_machine_frame, favours_handlers, is_version_3);
 }
 
 }  // namespace unspool

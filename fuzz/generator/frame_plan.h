@@ -20,6 +20,8 @@ struct Save {
 /// The shape of one generated function's frame.
 struct FramePlan {
   uint8_t version = 1;
+  /// Only in version 3.
+  bool uses_apx = false;
   EntryKind entry = EntryKind::kCall;
   uint8_t handler_flags = 0;
 
@@ -57,6 +59,6 @@ struct FramePlan {
 };
 
 /// A valid plan: RSP is aligned wherever that matters, and no two slots overlap.
-FramePlan plan_frame(Choices& choices, bool may_have_machine_frame, bool favours_handlers);
+FramePlan plan_frame(Choices& choices, bool may_have_machine_frame, bool favours_handlers, bool is_version_3);
 
 }  // namespace unspool

@@ -211,7 +211,7 @@ class BodyEmitter {
     filler();
     code_.indirect(scope.fragment);
     filler();
-    // Such an entry has no list of its own for a version 2 epilog.
+    // Such an entry has no list of epilogs of its own.
     if (plan_.version == 1 && choices_.one_in(2)) {
       early_exit(scope);
     }
@@ -248,18 +248,21 @@ class BodyEmitter {
   FrameEmitter frame_;
   std::vector<Save> spare_;
   std::vector<ColdPart> cold_parts_;
-  unsigned statements_left_ = 6;
+  /// Each may be an epilog, and a version 3 record has room for seven with the first and the last.
+  unsigned statements_left_ = plan_.version == 3 ? 5 : 6;
 };
 
 }  // namespace
 
 Result<Generated> generate(Bytes recipe, bool with_exceptions) {
-  Program program(head(recipe, kRecipeSize), with_exceptions);
+  recipe = head(recipe, kRecipeSize);
+  const bool is_version_3 = take_version_3_mark(recipe);
+  Program program(recipe, with_exceptions);
   const size_t count =
       with_exceptions ? 2 + program.choices.below(3) : program.choices.pick<size_t>({1, 1, 1, 1, 1, 2, 2, 3});
   const uint64_t input = program.choices.below(256);
   for (size_t index = 0; index < count; ++index) {
-    program.plans.push_back(plan_frame(program.choices, !with_exceptions, with_exceptions));
+    program.plans.push_back(plan_frame(program.choices, !with_exceptions, with_exceptions, is_version_3));
     program.entries.push_back(program.code.new_label());
   }
   std::vector<BodyEmitter> bodies;

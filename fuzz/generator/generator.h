@@ -20,6 +20,7 @@ struct Generated {
 
 /// Any bytes are a recipe. Users keep them as fuzz inputs, so a recipe must always give the same module.
 /// `with_exceptions` makes call chains that raise exceptions, with handlers that catch, decline and raise.
+/// A recipe that `marked_for_version_3` has made gives version 3 tables, most of them over APX code.
 /// An error is a bug in the generator.
 Result<Generated> generate(Bytes recipe, bool with_exceptions = false);
 

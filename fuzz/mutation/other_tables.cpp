@@ -28,6 +28,7 @@ class OtherTables final : public UnwinderSource, public ForeignUnwinder {
 
   std::unique_ptr<ForeignUnwinder> create() const override { return std::make_unique<OtherTables>(tables_); }
   void set_module(const Module* /*module*/) override {}
+  bool knows_version_3() const override { return true; }
 
   void answer(std::span<const Question> questions, std::span<Answer> answers) override {
     for (size_t index = 0; index < questions.size(); ++index) {

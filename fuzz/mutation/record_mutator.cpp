@@ -1,5 +1,7 @@
 #include "fuzz/mutation/record_mutator.h"
 
+#include "fuzz/mutation/version3_mutator.h"
+
 namespace unspool {
 namespace {
 
@@ -55,6 +57,9 @@ void mutate_operation(Operation& operation, Choices& choices) {
 }  // namespace
 
 void mutate_record(UnwindRecord& record, Choices& choices) {
+  if (record.body) {
+    return mutate_version_3(record, choices);
+  }
   std::vector<Operation>& operations = record.operations;
   const unsigned action = choices.below(8);
   if (action == 0) {
@@ -78,6 +83,10 @@ void mutate_record(UnwindRecord& record, Choices& choices) {
 
 UnwindRecord cross_records(const UnwindRecord& left, const UnwindRecord& right, Choices& choices) {
   UnwindRecord child = left;
+  if (left.body) {
+    child.body = cross_bodies(*left.body, right.body.value_or(v3::Body()), choices);
+    return child;
+  }
   child.operations.resize(choices.below(left.operations.size() + 1));
   child.operations.insert(child.operations.end(),
                           right.operations.begin() + choices.below(right.operations.size() + 1),

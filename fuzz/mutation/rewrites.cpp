@@ -26,9 +26,31 @@ std::optional<std::vector<uint8_t>> assumed_pops(const UnwindRecord& record) {
   return pops;
 }
 
+void lengthen_steps(std::vector<v3::Step>& steps) {
+  for (v3::Step& step : steps) {
+    step.size = step.kind == v3::Step::kPushPair ? 2 : static_cast<uint8_t>(step.shortest_size() + 2);
+  }
+}
+
+void lengthen_version_3(UnwindRecord& record) {
+  UnwindRecord longer = record;
+  longer.flags |= v3::kFlagLarge;
+  lengthen_steps(longer.body->prolog);
+  for (v3::Epilog& epilog : longer.body->epilogs) {
+    epilog.is_large = true;
+    lengthen_steps(epilog.steps);
+  }
+  if (!encode(longer).empty()) {
+    record = std::move(longer);
+  }
+}
+
 }  // namespace
 
 void lengthen_codes(DraftEntry& entry) {
+  if (entry.record.body) {
+    return lengthen_version_3(entry.record);
+  }
   for (Operation& operation : entry.record.operations) {
     // A version 2 epilog takes only the one-slot form for pushed flags.
     const bool is_flags = operation.kind == Operation::kAllocate && operation.value == 8;

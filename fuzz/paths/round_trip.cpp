@@ -23,11 +23,11 @@ bool has_same_code(const Subject& subject, const Module& repaired) {
                             head(repaired.bytes_at(subject.code.begin), subject.code.size()));
 }
 
-Verdict verdict_on_subject(const Subject& subject, const ModuleReport& report) {
+/// The worst of the functions that start in `code`.
+Verdict verdict_on(Range code, const ModuleReport& report) {
   Verdict verdict = Verdict::kCorrect;
   for (const FunctionReport& function : report.functions) {
-    if (subject.code.contains(function.rva) && function.verdict != Verdict::kCorrect &&
-        verdict != Verdict::kWrong) {
+    if (code.contains(function.rva) && function.verdict != Verdict::kCorrect && verdict != Verdict::kWrong) {
       verdict = function.verdict;
     }
   }
@@ -47,7 +47,10 @@ Result<bool> check_round_trip(const Judgement& judgement, Checker& checker, Step
   if (!repair) {
     return fail("repair fails: " + repair.error().message);
   }
-  const Verdict verdict = verdict_on_subject(subject, repair->report);
+  // A slip that does no harm may lie in dead code, which without tables can pass for a function of its own.
+  const bool has_dead_slip = subject.slip != Slip::kNone && !judgement.truth.fault;
+  const Verdict verdict = verdict_on(
+      has_dead_slip ? Range{subject.code.begin, subject.code.begin + 1} : subject.code, repair->report);
   const bool has_lost_pads = has_landing_pads(subject) && subject.slip >= Slip::kNoEntry;
   const bool is_sound = !judgement.truth.fault || (leaves_code_sound(subject.slip) && !has_lost_pads);
   if (is_sound && verdict == Verdict::kWrong) {

@@ -1,5 +1,6 @@
 #include "fuzz/paths/subject.h"
 
+#include "fuzz/mutation/rewrites.h"
 #include "fuzz/paths/writer.h"
 
 namespace unspool::paths {
@@ -44,9 +45,22 @@ Result<Subject> write_subject(Writer& writer) {
   return subject;
 }
 
+/// The code stays as it is, since the CPU that finds the truth knows no APX.
+Subject with_version_3(Subject subject) {
+  Draft draft = lift(subject.module);
+  for (size_t index = 0; index < draft.entries.size(); ++index) {
+    convert_to_version_3(draft, index);
+  }
+  subject.module = lower(draft);
+  return subject;
+}
+
 }  // namespace
 
 Result<Subject> generate_subject(Bytes recipe) {
+  if (take_version_3_mark(recipe)) {
+    return generate_subject(recipe).map(with_version_3);
+  }
   const Bytes shape = tail(head(recipe, kSubjectRecipeSize), kSlipBytes);
   Writer first(shape, Slips());
   Result<Subject> faultless = write_subject(first);

@@ -62,7 +62,8 @@ struct Subject {
 /// later release can take its new choices from the bytes after these, and old inputs keep their meaning.
 inline constexpr size_t kSubjectRecipeSize = 256;
 
-/// Takes any bytes. A failure is a bug in the generator.
+/// Takes any bytes. After `kVersion3Mark`, the tables are rewritten in version 3.
+/// A failure is a bug in the generator.
 Result<Subject> generate_subject(Bytes recipe);
 
 }  // namespace unspool::paths

@@ -31,7 +31,7 @@ Result<void> test_generated(Bytes input, FuzzSession& session) {
   for (const FunctionReport& function : report.functions) {
     for (const Finding& finding : function.findings) {
       // Half of the large frames have no probe, since unwinders must cope with both kinds of prolog.
-      if (finding.rule != Rule::kMissingStackProbe) {
+      if (finding.rule != Rule::kMissingStackProbe && finding.rule != Rule::kUnwinderLacksVersion3) {
         return fail("a valid function gets a warning: " + finding.message);
       }
     }

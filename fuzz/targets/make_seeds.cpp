@@ -37,20 +37,31 @@ size_t keep_bytes(uint8_t* /*data*/, size_t size, size_t /*capacity*/) {
   return size;
 }
 
+std::vector<uint8_t> after_zeros(size_t count, std::vector<uint8_t> bytes) {
+  bytes.insert(bytes.begin(), count, 0);
+  return bytes;
+}
+
+void add_recipe(SeedWriter& writer, const std::string& name, const std::vector<uint8_t>& recipe,
+                uint64_t seed) {
+  writer.add(kGeneratedTarget, name, recipe);
+  writer.add(kDispatchTarget, name, after_zeros(2, recipe));
+  writer.add(kPathsTarget, name, recipe);
+  if (const Result<Generated> generated = generate(recipe)) {
+    writer.add(kRawTarget, name, raw_input_for(generated->module));
+  }
+  writer.add(kMutatedTarget, name, mutate_blob_input(after_zeros(3, recipe), seed, keep_bytes));
+}
+
 void add_generated(SeedWriter& writer) {
   constexpr uint64_t kCount = 200;
   for (uint64_t index = 0; index < kCount; ++index) {
-    const std::string name = fmt::format("seed-{}", index);
     // Short recipes give small functions, which run faster.
-    std::vector<uint8_t> recipe = seeded_bytes(0, index, 16 + (index / 2));
-    writer.add(kGeneratedTarget, name, recipe);
-    writer.add(kDispatchTarget, name, recipe);
-    writer.add(kPathsTarget, name, recipe);
-    if (const Result<Generated> generated = generate(recipe)) {
-      writer.add(kRawTarget, name, raw_input_for(generated->module));
+    const std::vector<uint8_t> recipe = seeded_bytes(0, index, 16 + (index / 2));
+    add_recipe(writer, fmt::format("seed-{}", index), recipe, index);
+    if (index % 2 == 0) {
+      add_recipe(writer, fmt::format("version-3-{}", index), marked_for_version_3(recipe), index);
     }
-    recipe.insert(recipe.begin(), 3, 0);
-    writer.add(kMutatedTarget, name, mutate_blob_input(recipe, index, keep_bytes));
   }
 }
 

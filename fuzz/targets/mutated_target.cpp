@@ -35,6 +35,8 @@ struct BlobInput {
     return result;
   }
 
+  bool is_for_version_3() const { return as_text(recipe).starts_with(kVersion3Mark); }
+
   /// The blob if it parses, and otherwise the record that it would replace.
   UnwindRecord record() const {
     if (const UnwindResult<UnwindInfo> info = parse_unwind_info(blob, 0)) {
@@ -47,8 +49,14 @@ struct BlobInput {
 };
 
 /// The addresses in a blob's trailer depend on its size, so the entry keeps its own.
-void replace_record(DraftEntry& entry, const std::vector<uint8_t>& blob) {
-  const UnwindResult<UnwindInfo> info = parse_unwind_info(blob, 0);
+void replace_record(DraftEntry& entry, const BlobInput& input) {
+  const std::vector<uint8_t>& blob = input.blob;
+  // Stored inputs have always had the bytes of a version 3 blob put in place as they are.
+  const UnwindResult<UnwindInfo> info = parse_unwind_info(blob, 0).and_then([&](const UnwindInfo& parsed) {
+    const bool is_kept_raw =
+        parsed.version == 3 && (!input.is_for_version_3() || encode(to_record(parsed)).empty());
+    return is_kept_raw ? fail(UnwindError::kVersion3, 0) : UnwindResult<UnwindInfo>(parsed);
+  });
   const Rva handler = entry.record.handler;
   entry.is_indirect = false;
   entry.raw = info ? std::nullopt : std::optional(blob);
@@ -61,8 +69,11 @@ Module apply(const BlobInput& input, const Module& original) {
   Draft draft = lift(original);
   const size_t index = input.row % original.table.size();
   if (!input.blob.empty()) {
-    replace_record(draft.entries[index], input.blob);
+    replace_record(draft.entries[index], input);
     return lower(draft);
+  }
+  if (input.is_for_version_3() && (input.rewrites & 8U) != 0) {
+    convert_to_version_1(draft, index);
   }
   if ((input.rewrites & 1U) != 0) {
     convert_to_version_2(draft, index);
@@ -72,6 +83,9 @@ Module apply(const BlobInput& input, const Module& original) {
   }
   if ((input.rewrites & 4U) != 0) {
     split_into_chain(draft, index);
+  }
+  if (input.is_for_version_3() && (input.rewrites & 16U) != 0) {
+    convert_to_version_3(draft, index);
   }
   return lower(draft);
 }
@@ -94,8 +108,16 @@ bool have_same_functions(const Module& left, const Module& right) {
 bool has_wrong_register(const ModuleReport& report) {
   return std::ranges::any_of(report.functions, [](const FunctionReport& function) {
     return std::ranges::any_of(function.findings, [](const Finding& finding) {
-      return finding.registers != 0 && !blames_unwinder(finding.rule);
+      // The other tables are not asked for R30 and R31.
+      return (finding.registers & ~kApxBits) != 0 && !blames_unwinder(finding.rule);
     });
+  });
+}
+
+/// The checker takes any reading of such a record that is right, and the other tables only the usual one.
+bool rests_on_open_point(const ModuleReport& report) {
+  return std::ranges::any_of(report.functions, [](const FunctionReport& function) {
+    return function.find(Rule::kOpenPoint) != nullptr || function.find(Rule::kEpilogPairOrder) != nullptr;
   });
 }
 
@@ -132,7 +154,8 @@ Result<void> test_mutated(Bytes bytes, FuzzSession& session) {
         [](const Error& error) { return Error{"after a rewrite that keeps the meaning: " + error.message}; });
   }
   // A record that cannot be used is neither missed nor a false alarm, whatever it would recover.
-  const bool is_judged_by_values = require_correct(report) || has_wrong_register(report);
+  const bool is_judged_by_values =
+      (require_correct(report) || has_wrong_register(report)) && !rests_on_open_point(report);
   if (const Result<void> survived = require_correct(report, true);
       !survived || !is_judged_by_values || !have_same_functions(original->module, changed)) {
     return survived;
@@ -175,7 +198,7 @@ std::vector<uint8_t> mutate_blob_input(Bytes bytes, uint64_t seed, ByteMutator m
   if (action < 3) {
     input.blob.clear();
     input.row = static_cast<uint8_t>(choices.below(256));
-    input.rewrites = static_cast<uint8_t>(choices.below(8));
+    input.rewrites = static_cast<uint8_t>(choices.below(input.is_for_version_3() ? 32 : 8));
     if (action != 0) {
       mutate_in_place(input.recipe, kRecipeSize, mutate_bytes);
     }

@@ -60,6 +60,13 @@ class RawStack final : public Memory {
 Result<void> check_round_trip(const Module& module, const UnwindInfo& info) {
   const UnwindRecord record = to_record(info);
   std::vector<uint8_t> bytes = encode(record);
+  // Version 3 may be laid out in many ways, and the encoder's need not be the one that fits.
+  if (info.version == 3) {
+    const UnwindResult<UnwindInfo> parsed = parse_unwind_info(bytes, info.rva);
+    return bytes.empty() || (parsed && to_record(*parsed) == record)
+               ? Result<void>()
+               : fail("a version 3 record does not survive encoding and parsing");
+  }
   const UnwindResult<UnwindInfo> again = parse_unwind_info(bytes, info.rva);
   if (!again || to_record(*again) != record || bytes.size() != info.size()) {
     return fail("a record does not survive encoding and parsing");
@@ -79,6 +86,11 @@ Result<void> check_frame(const Context& context, const Frame& frame, const Memor
     if ((reg != kRsp && frame.caller.gpr[reg] != (gpr_at != 0 ? stack.value_at(gpr_at) : context.gpr[reg])) ||
         frame.caller.xmm[reg].low != (xmm_at != 0 ? stack.value_at(xmm_at) : context.xmm[reg].low)) {
       return fail("a register is not what its location holds");
+    }
+  }
+  for (size_t index = 0; index < frame.apx.size(); ++index) {
+    if (frame.found_at.apx[index] != 0 && frame.apx[index] != stack.value_at(frame.found_at.apx[index])) {
+      return fail("one of APX's registers is not what its location holds");
     }
   }
   if (frame.caller.rip != stack.value_at(frame.found_at.rip) ||
@@ -121,7 +133,7 @@ Result<void> check_rows(const Module& module) {
   for (size_t row = 0; row < module.table.size(); ++row) {
     const bool is_fatal = std::ranges::any_of(lint_entry(module, row), &Lint::is_fatal);
     const UnwindResult<Link> primary = primary_link(module, module.table[row]);
-    if (!primary && !is_fatal && primary.error().kind != UnwindError::kVersion3) {
+    if (!primary && !is_fatal) {
       return fail("the lint passes an entry that cannot be parsed");
     }
     if (!primary) {
