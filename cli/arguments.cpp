@@ -322,6 +322,7 @@ class CommandLine {
         ->type_name("N");
     command.add_flag("--exceptions", arguments.with_exceptions,
                      "Call chains that raise and catch, for `unspool run --entry f0`");
+    command.add_flag("--version-3", arguments.is_version_3, "Version 3 tables, most of them over APX code");
     command.add_option("-o,--output", arguments.output, "The folder to write to")
         ->required()
         ->type_name("DIR");

@@ -88,8 +88,9 @@ Exit run(const GenerateArguments& arguments) {
   ProgressBar progress;
   for (uint64_t index = 0; index < arguments.count; ++index) {
     progress.show("generating", index, arguments.count);
+    const std::vector<uint8_t> recipe = seeded_bytes(arguments.seed, index, kRecipeSize);
     Result<Generated> generated =
-        generate(seeded_bytes(arguments.seed, index, kRecipeSize), arguments.with_exceptions);
+        generate(arguments.is_version_3 ? marked_for_version_3(recipe) : recipe, arguments.with_exceptions);
     if (!generated) {
       throw std::logic_error(generated.error().message);
     }

@@ -98,6 +98,7 @@ struct GenerateArguments {
   uint64_t seed = 0;
   uint64_t count = 100;
   bool with_exceptions = false;
+  bool is_version_3 = false;
   std::string output;
 };
 

@@ -64,6 +64,33 @@ std::vector<Operation> moved_epilog_list(const DraftEntry& entry, const Removal&
                            : epilog_operations(static_cast<uint8_t>(size), distances);
 }
 
+/// Steps go with their instructions, and an epilog with its last.
+void move_version_3(const DraftEntry& entry, const Removal& removal, DraftEntry& result) {
+  const auto move_steps = [&](std::vector<v3::Step>& steps, Rva start) {
+    std::erase_if(steps, [&](const v3::Step& step) {
+      return step.kind != v3::Step::kMachineFrame && removal.removes(start + step.at);
+    });
+    for (v3::Step& step : steps) {
+      step.at = static_cast<uint16_t>(removal.moved(start + step.at) - removal.moved(start));
+    }
+  };
+  v3::Body& body = *result.record.body;
+  move_steps(body.prolog, entry.range.begin);
+  const bool counts_from_end = !body.epilogs.empty() && body.epilogs.front().position < 0;
+  const Rva origin = counts_from_end ? entry.range.end : entry.range.begin;
+  for (v3::Epilog& epilog : body.epilogs) {
+    const Rva start = origin + static_cast<Rva>(epilog.position);
+    move_steps(epilog.steps, start);
+    epilog.steps.resize(removal.removes(start + epilog.last) ? 0 : epilog.steps.size());
+    epilog.last = static_cast<uint16_t>(removal.moved(start + epilog.last) - removal.moved(start));
+    epilog.position = static_cast<int32_t>(removal.moved(start) - removal.moved(origin));
+  }
+  std::erase_if(body.epilogs, [](const v3::Epilog& epilog) { return epilog.steps.empty(); });
+  const uint32_t size = removal.moved(entry.range.begin + entry.record.prolog_length()) - result.range.begin;
+  result.record.prolog_size = static_cast<uint8_t>(size);
+  result.record.prolog_size_high = static_cast<uint8_t>(size >> 8U);
+}
+
 DraftEntry move_entry(const DraftEntry& entry, const Removal& removal) {
   DraftEntry result = entry;
   result.range = {removal.moved(entry.range.begin), removal.moved(entry.range.end)};
@@ -73,6 +100,10 @@ DraftEntry move_entry(const DraftEntry& entry, const Removal& removal) {
   UnwindRecord& record = result.record;
   record.prolog_size = moved_offset(record.prolog_size);
   record.handler = removal.moved(record.handler);
+  if (record.body) {
+    move_version_3(entry, removal, result);
+    return result;
+  }
   record.operations = moved_epilog_list(entry, removal);
   for (Operation operation : entry.record.operations) {
     const bool loses_instruction =
