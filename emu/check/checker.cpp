@@ -25,7 +25,15 @@ ModuleReport Checker::check(const Module& module, const CheckOptions& options) {
   while (source_ != nullptr && unwinders_.size() < jobs) {
     unwinders_.push_back(source_->create());
   }
-  return ModuleCheck(module, options, std::span(benches_).first(jobs), unwinders_).run();
+  ModuleReport report = ModuleCheck(module, options, std::span(benches_).first(jobs), unwinders_).run();
+  bool is_reported = false;
+  for (FunctionReport& function :
+       source_ != nullptr ? std::span(report.functions) : std::span<FunctionReport>()) {
+    std::erase_if(function.findings, [&](const Finding& finding) {
+      return finding.rule == Rule::kUnwinderLacksVersion3 && std::exchange(is_reported, true);
+    });
+  }
+  return report;
 }
 
 }  // namespace unspool

@@ -246,6 +246,25 @@ bool has_ambiguous_rows(const FunctionIndex& index, const Function& function, co
          report.find(Rule::kDuplicateEntries) != nullptr || std::ranges::any_of(function.rows, overlaps_next);
 }
 
+/// An unwinder that does not know version 3 would fail at each instruction, which says nothing new.
+TrialOptions spare_older_unwinder(const Module& module, const Function& function, TrialOptions options,
+                                  FunctionReport& report) {
+  const auto is_version_3 = [&](uint32_t row) {
+    const UnwindResult<Link> link = first_link(module, module.table[row]);
+    return link && link->info.version == 3;
+  };
+  if (options.unwinder != nullptr && !options.unwinder->knows_version_3() &&
+      std::ranges::any_of(function.rows, is_version_3)) {
+    options.unwinder = nullptr;
+    report.findings.push_back({.rule = Rule::kUnwinderLacksVersion3,
+                               .impact = Impact::kNothingSeen,
+                               .message = "the unwinder under test lacks version 3, so it is not asked about "
+                                          "this function or others that use it",
+                               .rvas = {function.entry}});
+  }
+  return options;
+}
+
 /// One for each address: a wrong one if there is any.
 std::vector<Observation> distinct(std::vector<Observation> observations) {
   std::ranges::stable_sort(observations, {},
@@ -354,7 +373,8 @@ FunctionOutcome check_function(const FunctionIndex& index, Workbench& bench, Cal
     return outcome;
   }
   bench.decoder.trim();
-  Trial trial = Trials(index, bench, callees, function, options).run();
+  Trial trial =
+      Trials(index, bench, callees, function, spare_older_unwinder(module, function, options, report)).run();
   if (behaves_as_function(index, function, trial)) {
     take_trial(index, function, std::move(trial), outcome);
   } else if (function.rows.empty()) {

@@ -31,7 +31,9 @@ void Conformance::add(const Case& subject) {
     for (const Observation& seen : function.observations) {
       const Features features =
           seen.difference.empty() ? features_at(subject.module, seen.rva, seen.region) : Features();
-      for (size_t feature = 0; feature < kFeatureCount; ++feature) {
+      // No plug-in or ntdll.dll is asked about version 3.
+      const bool is_asked = unwinder_ == nullptr || !features[static_cast<size_t>(Feature::kVersion3)];
+      for (size_t feature = 0; feature < kFeatureCount && is_asked; ++feature) {
         passed_[feature] += features[feature] ? 1U : 0U;
       }
     }

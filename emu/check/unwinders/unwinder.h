@@ -53,6 +53,7 @@ class ForeignUnwinder {
 
   /// What it claims to recover.
   virtual RegisterSet registers() const { return UINT32_MAX; }
+  virtual bool knows_version_3() const { return false; }
   /// The most questions in one call. More than one pays where a call is dear.
   virtual size_t batch_size() const { return 1; }
   /// The module must live until the next call, which may pass null.
