@@ -95,7 +95,10 @@ add_executable(
   cli/repair_command_test.cpp
   emu/diagnosis_test.cpp
   emu/repair_test.cpp
-  fuzz/round_trip_test.cpp)
+  fuzz/round_trip_test.cpp
+  decode/version3_test.cpp
+  emu/apx_test.cpp
+  fuzz/version3_targets_test.cpp)
 unspool_configure(unspool_tests)
 # The tests' own code takes no time to run, and three times as long to optimise.
 target_compile_options(unspool_tests PRIVATE -O0)

@@ -12,7 +12,7 @@ class Cli : public testing::Test, protected Sandbox {
   Cli() {
     write("good.case", read_text(kCorpus + "code-save.case"));
     write("bad.case", read_text(kCorpus + "vzeroupper-in-epilog.case"));
-    write("doubt.case", read_text(kCorpus + "version-3.case"));
+    write("doubt.case", read_text(kCorpus + "instruction-that-aborts-unicorn.case"));
     write("warning.case", read_text(kCorpus + "codes-ascending.case"));
     write("zlib1.dll", read_text(ZLIB_DLL));
   }

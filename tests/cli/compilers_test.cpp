@@ -55,7 +55,7 @@ for source; do :; done
 echo 'typedef float v __attribute__((vector_size(32))); void g(void); void f(v* p) { g(); *p += *p; }' >$source
 echo ran >>"$(dirname "$0")/runs"
 sleep 100)");
-  const std::string cc = " --cc '" CLANG_PROGRAM " --target=x86_64-w64-windows-gnu -mavx2'";
+  const std::string cc = " --cc '" CLANG_PROGRAM " --target=x86_64-w64-windows-gnu -mavx2 -mno-apxf'";
   const Finished campaign = shell(
       "chmod +x cvise; PATH=$PWD:$PATH; unspool campaign --no-csmith --seed 1 --count 3 -o bugs --reduce "
       "--reduce-time 1" +

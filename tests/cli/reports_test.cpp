@@ -7,8 +7,8 @@ TEST_F(Cli, JsonHasTheDocumentedFields) {
   const nlohmann::json report = json_of("unspool check bad.case doubt.case --format json");
   EXPECT_EQ(report["schema"], 1);
   EXPECT_EQ(report["summary"].dump(),
-            R"({"bytes":{"checked":19,"data":0,"dead":0,"padding":0,"unknown":16},)"
-            R"("correct":0,"functions":2,"inconclusive":1,"instructions":7,"wrong":1})");
+            R"({"bytes":{"checked":38,"data":0,"dead":0,"padding":0,"unknown":6},)"
+            R"("correct":0,"functions":2,"inconclusive":1,"instructions":17,"wrong":1})");
   const nlohmann::json& function = report["functions"][0];
   EXPECT_EQ(function["file"], "bad.case");
   EXPECT_EQ(function["name"], "f");
@@ -18,7 +18,7 @@ TEST_F(Cli, JsonHasTheDocumentedFields) {
   EXPECT_EQ(function["findings"][0]["rule"], "instruction-in-epilog");
   EXPECT_EQ(function["findings"][0]["level"], "error");
   EXPECT_EQ(function["findings"][0]["rvas"].dump(), "[4110,4111]");
-  EXPECT_THAT(report["functions"][1]["reason"].dump(), HasSubstr("version 3"));
+  EXPECT_THAT(report["functions"][1]["reason"].dump(), HasSubstr("no valid instruction"));
 }
 
 TEST_F(Cli, SarifHasRuleHelpAddressesAndFingerprints) {

@@ -50,7 +50,7 @@ TEST(UnwindInfo, TheTrailerComesAfterThePadSlot) {
 TEST(UnwindInfo, SaysWhyARecordCannotBeParsed) {
   EXPECT_THAT(codes_of("01 00"), ElementsAre(HasSubstr("runs past the end")));
   EXPECT_THAT(codes_of("21 00 00 00  00 00 00 00"), ElementsAre(HasSubstr("runs past the end")));
-  EXPECT_THAT(codes_of("03 00 00 00"), ElementsAre(HasSubstr("version 3")));
+
   EXPECT_THAT(codes_of("04 00 00 00"), ElementsAre(HasSubstr("unknown version")));
   EXPECT_THAT(codes_of("01 00 01 00  00 0b 00 00"), ElementsAre(HasSubstr("unknown opcode")));
   EXPECT_THAT(codes_of("01 00 01 00  00 34 00 00"), ElementsAre(HasSubstr("needs more slots")));

@@ -93,6 +93,7 @@ TEST(Rules, EachHasAnEntryInTheManualAndACaseInTheCorpus) {
   for (const RuleInfo& rule : all_rules()) {
     EXPECT_THAT(manual, HasSubstr("`" + std::string(rule.name) + "`"));
     EXPECT_TRUE(blames_unwinder(rule.rule) || concerns_linking(rule.rule) ||
+                rule.rule == Rule::kUnwinderLacksVersion3 ||
                 expectations.find(rule.name) != std::string::npos)
         << rule.name;
   }

@@ -23,6 +23,10 @@ TEST(Generator, ReachesEveryFeatureOfTheFormatAndIsRightInEach) {
   for (uint64_t index = 0; index < kModules; ++index) {
     conformance.add({generated(index).module, Expectation{}});
   }
+  for (uint64_t index = 0; index < 200; ++index) {
+    conformance.add(
+        {generate(marked_for_version_3(seeded_bytes(1, index, kRecipeSize))).value().module, Expectation{}});
+  }
   conformance.add(corpus_case("bad-flags"));
   const std::vector<Conformance::Row> rows = conformance.finish();
   for (size_t feature = 0; feature < rows.size(); ++feature) {
