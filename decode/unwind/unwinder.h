@@ -1,6 +1,8 @@
 // Unwinds one frame as RtlLookupFunctionEntry and RtlVirtualUnwind do. Allocates nothing.
 #pragma once
 
+#include <concepts>
+
 #include "decode/registers.h"
 #include "decode/tables/unwind_info.h"
 #include "decode/unwind/memory.h"
@@ -15,6 +17,7 @@ struct Locations {
   uint64_t rip = 0;
   std::array<uint64_t, kRegisterCount> gpr{};
   std::array<uint64_t, kRegisterCount> xmm{};
+  ApxRegisters apx{};
 };
 
 struct Handler {
@@ -36,6 +39,13 @@ struct Frame {
   Region region = Region::kLeaf;
   /// The caller's RIP and RSP came from a machine frame, so RIP is not a return address.
   bool machine_frame = false;
+  /// Another reading of version 3, whose algorithm is not published, may give another answer.
+  bool rests_on_open_point = false;
+  /// The caller's R30 and R31. Only a version 3 record restores them. One that is left alone is as it was in
+  /// the ApxContext, and zero if a plain Context was given.
+  ApxRegisters apx{};
+
+  ApxContext apx_caller() const { return {caller, apx}; }
 };
 
 /// Recovers the caller's context. A return address is passed as it is, not less one.
@@ -45,6 +55,23 @@ UnwindResult<Frame> unwind_frame(const Module& module, const Context& context, c
 /// The same for an entry that the caller has looked up, or for a leaf if it is null.
 UnwindResult<Frame> unwind_frame(const Module& module, const RuntimeFunction* entry, const Context& context,
                                  const Memory& stack);
+
+/// The same with R30 and R31.
+UnwindResult<Frame> unwind_apx_frame(const Module& module, const RuntimeFunction* entry,
+                                     const ApxContext& context, const Memory& stack);
+
+// An ApxContext picks that by itself. These are templates so that a list in braces still means a Context.
+template <std::same_as<ApxContext> Registers>
+UnwindResult<Frame> unwind_frame(const Module& module, const RuntimeFunction* entry, const Registers& context,
+                                 const Memory& stack) {
+  return unwind_apx_frame(module, entry, context, stack);
+}
+
+template <std::same_as<ApxContext> Registers>
+UnwindResult<Frame> unwind_frame(const Module& module, const Registers& context, const Memory& stack) {
+  const std::optional<Rva> rva = module.to_rva(context.rip);
+  return unwind_apx_frame(module, rva ? module.find_entry(*rva) : nullptr, context, stack);
+}
 
 std::string_view region_name(Region region);
 

@@ -16,8 +16,13 @@ class Machine {
 
   /// Applies an instruction's effect on registers, flags and memory, but not on RIP.
   void execute(const Instruction& instruction, State& state) {
-    return (instruction.form->gprs_out & gpr_bit(kRsp)) != 0 ? apply_to_rsp(instruction, state)
-                                                             : apply(instruction, state);
+    if (instruction.form->recipe != nullptr) [[unlikely]] {
+      execute_apx(instruction, std::nullopt, state);
+    } else if (instruction.writes(kRsp)) {
+      apply_to_rsp(instruction, state);
+    } else {
+      apply(instruction, state);
+    }
   }
   /// The same for a CMOVcc or a SETcc whose condition is taken as given.
   void execute_as_if(bool holds, const Instruction& instruction, State& state);
@@ -69,6 +74,14 @@ class Machine {
   Value unknown_result(const Form& form, const Operands& operands, const State& state);
   Value result_in(const Instruction& instruction, const Operands& operands, State& state);
   void set_flags(const Form& form, const Operands& operands, const Value& result, State& state);
+
+  // In apx.cpp.
+  /// `holds` is the instruction's condition, if that is taken as given.
+  void execute_apx(const Instruction& instruction, std::optional<bool> holds, State& state);
+  void execute_guarded(const Instruction& step, const apx::Recipe& recipe, std::optional<bool> holds,
+                       State& state);
+  Value read_apx_target(const Instruction& instruction, State& state);
+  void forget_apx_registers(uint32_t gprs, State& state);
 
   // In vectors.cpp.
   State::Halves read_halves(const Operand& operand, const Instruction& instruction, State& state);

@@ -29,7 +29,7 @@ RoughLoops::Changes RoughLoops::changes_of(const Ordering::Loop& loop) const {
   Changes changes;
   for_each_form(graph_, loop, [&](const Form& form) {
     const bool is_call = form.flow == Flow::kCall;
-    changes.gprs |= is_call ? ~CallEffects::kNonvolatileGprMask & UINT16_MAX : form.gprs_out;
+    changes.gprs |= is_call ? ~CallEffects::kNonvolatileGprMask : form.gprs_out;
     changes.xmms |= is_call ? static_cast<uint16_t>(~CallEffects::kNonvolatileXmmMask) : form.xmms_out;
     changes.has_stores = changes.has_stores || form.memory.writes;
   });
@@ -69,7 +69,7 @@ void RoughLoops::widen(uint32_t loop, State& state) {
     return;
   }
   const ValueSet unsaved = state.stack.owed() & ~state.stack.saves();
-  for_each_bit(changes.gprs & ~gpr_bit(kRsp), [&](unsigned reg) {
+  for_each_bit(changes.gprs & UINT16_MAX & ~gpr_bit(kRsp), [&](unsigned reg) {
     if ((value_bit(state.gprs[reg].symbol) & unsaved) == 0) {
       state.set_gpr(reg, forgotten(state.gprs[reg], View()));
     }
