@@ -1,8 +1,8 @@
 #include "cli/checking.h"
 
 #include "emu/check/selection.h"
-#include "emu/check/unwinders/unwinder.h"
 #include "emu/inputs/names.h"
+#include "emu/unwinders/unwinder.h"
 
 namespace unspool::cli {
 

@@ -1,7 +1,7 @@
 #include "cli/checking.h"
-#include "emu/check/unwinders/unwinder.h"
 #include "emu/host/files.h"
 #include "emu/host/text.h"
+#include "emu/unwinders/unwinder.h"
 #include "fuzz/conformance/conformance.h"
 #include "fuzz/generator/choices.h"
 #include "fuzz/generator/generator.h"

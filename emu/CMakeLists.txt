@@ -68,12 +68,12 @@ unspool_library(
   check/rules.cpp
   check/runtime_check.cpp
   check/selection.cpp
-  check/unwinders/examiner.cpp
-  check/unwinders/isolation.cpp
-  check/unwinders/ntdll_image.cpp
-  check/unwinders/ntdll_unwinder.cpp
-  check/unwinders/plugin_unwinder.cpp
-  check/unwinders/unwinder.cpp
+  check/blame/examiner.cpp
+  unwinders/isolation.cpp
+  unwinders/ntdll_image.cpp
+  unwinders/ntdll_unwinder.cpp
+  unwinders/plugin_unwinder.cpp
+  unwinders/unwinder.cpp
   explore/callees.cpp
   explore/entry_state.cpp
   explore/function_index.cpp

@@ -2,8 +2,8 @@
 
 #include <fmt/format.h>
 
+#include "emu/check/blame/examiner.h"
 #include "emu/check/comparison.h"
-#include "emu/check/unwinders/examiner.h"
 
 namespace unspool {
 namespace {

@@ -2,10 +2,10 @@
 
 #include <fmt/format.h>
 
+#include "emu/check/blame/examiner.h"
 #include "emu/check/comparison.h"
 #include "emu/check/episode_log.h"
 #include "emu/check/leftovers.h"
-#include "emu/check/unwinders/examiner.h"
 
 namespace unspool {
 namespace {

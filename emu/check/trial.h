@@ -3,9 +3,9 @@
 #include "emu/check/conduct.h"
 #include "emu/check/report.h"
 #include "emu/check/runtime_check.h"
-#include "emu/check/unwinders/unwinder.h"
 #include "emu/explore/callees.h"
 #include "emu/explore/entry_state.h"
+#include "emu/unwinders/unwinder.h"
 
 namespace unspool {
 

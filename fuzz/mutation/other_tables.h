@@ -1,6 +1,6 @@
 #pragma once
 
-#include "emu/check/unwinders/unwinder.h"
+#include "emu/unwinders/unwinder.h"
 
 namespace unspool {
 

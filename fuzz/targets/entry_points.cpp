@@ -3,7 +3,7 @@
 #include <cstdlib>
 
 #include "emu/check/unwinders/unspool_plugin.h"
-#include "emu/check/unwinders/unwinder.h"
+#include "emu/unwinders/unwinder.h"
 #include "fuzz/targets/targets.h"
 
 // A project that links its own unwinder in defines this.

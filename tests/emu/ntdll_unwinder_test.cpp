@@ -1,4 +1,4 @@
-#include "emu/check/unwinders/unwinder.h"
+#include "emu/unwinders/unwinder.h"
 #include "tests/support/checking.h"
 
 namespace unspool::test {

@@ -1,5 +1,5 @@
 #include "emu/check/parallel.h"
-#include "emu/check/unwinders/unwinder.h"
+#include "emu/unwinders/unwinder.h"
 #include "tests/support/checking.h"
 
 namespace unspool::test {

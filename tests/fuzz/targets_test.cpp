@@ -1,6 +1,6 @@
 #include "fuzz/targets/targets.h"
 
-#include "emu/check/unwinders/unwinder.h"
+#include "emu/unwinders/unwinder.h"
 #include "fuzz/cases/draft.h"
 #include "fuzz/generator/choices.h"
 #include "fuzz/generator/generator.h"

@@ -3,8 +3,8 @@
 #include <unordered_map>
 
 #include "emu/check/report.h"
-#include "emu/check/unwinders/unwinder.h"
 #include "emu/explore/path.h"
+#include "emu/unwinders/unwinder.h"
 
 namespace unspool {
 

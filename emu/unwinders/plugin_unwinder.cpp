@@ -3,7 +3,7 @@
 
 #include "emu/check/comparison.h"
 #include "emu/check/unwinders/unspool_plugin.h"
-#include "emu/check/unwinders/unwinder.h"
+#include "emu/unwinders/unwinder.h"
 
 namespace unspool {
 namespace {

@@ -1,4 +1,4 @@
-#include "emu/check/unwinders/ntdll_image.h"
+#include "emu/unwinders/ntdll_image.h"
 
 #include "emu/machine/trusted_cpu.h"
 

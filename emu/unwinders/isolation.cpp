@@ -12,7 +12,7 @@
 #include <csignal>
 #include <system_error>
 
-#include "emu/check/unwinders/unwinder.h"
+#include "emu/unwinders/unwinder.h"
 
 namespace unspool {
 namespace {

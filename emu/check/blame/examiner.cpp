@@ -1,4 +1,4 @@
-#include "emu/check/unwinders/examiner.h"
+#include "emu/check/blame/examiner.h"
 
 #include <fmt/format.h>
 

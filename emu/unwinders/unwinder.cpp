@@ -1,4 +1,4 @@
-#include "emu/check/unwinders/unwinder.h"
+#include "emu/unwinders/unwinder.h"
 
 #include <fmt/format.h>
 

@@ -2,11 +2,11 @@
 #include <fmt/format.h>
 
 #include "decode/image/binary.h"
-#include "emu/check/unwinders/ntdll_image.h"
-#include "emu/check/unwinders/unwinder.h"
 #include "emu/host/files.h"
 #include "emu/machine/records.h"
 #include "emu/machine/trusted_cpu.h"
+#include "emu/unwinders/ntdll_image.h"
+#include "emu/unwinders/unwinder.h"
 
 namespace unspool {
 namespace {
