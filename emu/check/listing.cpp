@@ -15,7 +15,7 @@ class Lister {
     const Bytes code = module_.bytes_at(rva);
     const Disassembly instruction = disassemble(code, rva);
     const bool is_after_gap = !lines_.empty() && rva != next_;
-    lines_.push_back({rva, code.empty() ? "(end of the code)" : instruction.text, std::move(note),
+    lines_.push_back({rva, code.empty() ? "(end of the code)" : listed_text(code, rva), std::move(note),
                       is_after_gap, observation});
     next_ = rva + instruction.length;
   }
@@ -30,6 +30,21 @@ class Lister {
 };
 
 }  // namespace
+
+std::string listed_text(Bytes code, Rva rva) {
+  std::string text = disassemble(code, rva).text;
+  const size_t after_bnd = text.starts_with("bnd ") ? 1 : 0;
+  const auto prefix = field<uint8_t>(code, after_bnd);
+  const auto opcode = field<uint8_t>(code, after_bnd + 1);
+  const bool is_return = opcode == 0xc2 || opcode == 0xc3;
+  const bool is_indirect_jump = opcode == 0xff && (field<uint8_t>(code, after_bnd + 2) & 0x38U) == 0x20;
+  if (prefix == 0xf3 && is_return) {
+    text.insert(4 * after_bnd, "rep ");
+  } else if ((prefix & 0xf8U) == 0x48 && (is_return || is_indirect_jump)) {
+    text.insert(4 * after_bnd, "rex.w ");
+  }
+  return text;
+}
 
 std::vector<ListingLine> excerpt(const Module& module, const Finding& finding) {
   if (finding.notes.empty()) {

@@ -16,6 +16,10 @@ struct ListingLine {
   const Observation* observation = nullptr;
 };
 
+/// The disassembly of the first instruction, with the prefixes that a processor ignores and unwinders go by:
+/// `rep ret` and `rex.w jmp`.
+std::string listed_text(Bytes code, Rva rva);
+
 /// The few instructions that show a finding, in the order in which they ran. Empty for a lint.
 std::vector<ListingLine> excerpt(const Module& module, const Finding& finding);
 

@@ -5,6 +5,7 @@
 
 #include "decode/build/prolog.h"
 #include "decode/tables/handler_data.h"
+#include "emu/check/listing.h"
 #include "emu/host/text.h"
 #include "emu/inputs/case_file.h"
 #include "emu/machine/decoder.h"
@@ -233,7 +234,7 @@ class CaseWriter {
       return {16, ""};
     }
     const Disassembly instruction = disassemble(module_.bytes_at(rva), rva);
-    return {instruction.length, fmt::format("{:x}  {}", rva, instruction.text)};
+    return {instruction.length, fmt::format("{:x}  {}", rva, listed_text(module_.bytes_at(rva), rva))};
   }
 
   void write_section(const Section& section) {
