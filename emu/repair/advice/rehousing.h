@@ -1,5 +1,6 @@
 #pragma once
 
+#include "decode/result.h"
 #include "emu/repair/advice/revision.h"
 
 namespace unspool::repair {
