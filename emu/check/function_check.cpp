@@ -269,6 +269,8 @@ void take_trial(const FunctionIndex& index, const Function& function, Trial tria
   if (has_ambiguous_rows(index, function, report)) {
     std::erase_if(report.findings,
                   [](const Finding& finding) { return finding.rule == Rule::kUnwinderMismatch; });
+  } else {
+    report.transcript = std::move(trial.transcript);
   }
   report.doubts = std::move(trial.doubts);
   for (const Ledger::Entry& entry : trial.exploration.ledger.entries()) {
@@ -344,7 +346,7 @@ FunctionOutcome check_function(const FunctionIndex& index, Workbench& bench, Cal
   }
   if (has_errors(report.findings)) {
     if (options.unwinder != nullptr && !is_empty) {
-      probe_with_bad_tables(*options.unwinder, module.image_base, function.entry, report.findings);
+      probe_with_bad_tables(*options.unwinder, module, function.entry, report.findings);
     }
     return outcome;
   }

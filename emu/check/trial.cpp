@@ -62,12 +62,12 @@ class Judge final : public Observer {
 
   Trial run() && {
     if (options_.unwinder != nullptr) {
-      examiner_.emplace(*options_.unwinder, truth_, owed_, explorer_.trails());
+      examiner_.emplace(*options_.unwinder, module_, truth_, owed_, explorer_.trails());
     }
     trial_.exploration = explorer_.run(start_, *this);
     settle_episodes();
     if (examiner_) {
-      examiner_->finish(trial_.findings, trial_.observations);
+      trial_.transcript = examiner_->finish(trial_.findings, trial_.observations);
     }
     list_code();
     list_calls();
@@ -157,7 +157,7 @@ class Judge final : public Observer {
       trial_.observations.push_back(observe(truth_, path.rva, state, *frame, wrong));
     }
     if (examiner_ && path.guess == Guess::kNothing) {
-      examiner_->ask(path, rip, wrong == 0, impact_at(path, instruction));
+      examiner_->ask(path, frame->region, wrong == 0, impact_at(path, instruction));
     }
     if (is_settled || path.at_return_address) {
       path.restored = restored_by(*frame);

@@ -43,6 +43,7 @@ struct Trial {
   std::vector<Finding> findings;
   std::vector<std::string> doubts;
   std::vector<Observation> observations;
+  std::shared_ptr<const Transcript> transcript;
   Behaviour behaviour;
   std::vector<Call> calls;
 
