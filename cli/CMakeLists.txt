@@ -18,6 +18,7 @@ set(others
     diff_command.cpp
     diff_table.cpp
     dump_command.cpp
+    exchange_commands.cpp
     explain_command.cpp
     explanation.cpp
     finding_text.cpp

@@ -34,6 +34,8 @@ class CommandLine {
     add_minimize();
     add_replay();
     add_conformance();
+    add_export();
+    add_compare();
     add_generated_text("man-page", man_page);
     add_generated_text("completion", completion_script);
   }
@@ -95,7 +97,8 @@ class CommandLine {
   static void add_unwinder(CLI::App& command, std::string& unwinder) {
     command
         .add_option("--unwinder", unwinder,
-                    "The unwinder to test: builtin (the default), ntdll:PATH or plugin:PATH")
+                    "The unwinder to test: builtin (the default), plugin:PATH, ntdll:PATH, lldb[:PROGRAM], "
+                    "gdb[:PROGRAM] or dbghelp:PATH")
         ->type_name("SPEC");
   }
 
@@ -283,6 +286,33 @@ class CommandLine {
         ->type_name("N");
     command.add_option("-o,--output", arguments.output, "The folder for a minimized case of each failure")
         ->type_name("DIR");
+  }
+
+  void add_export() {
+    auto [command, arguments] = add_command<ExportArguments>(
+        "export", "Write DLLs, minidumps of their states and the right answers, for any tool",
+        "  unspool export corpus/ -o states/\n"
+        "  unspool export bug.case --unwinder lldb -o report/    only the states at which it fails");
+    command.add_option("FILE", arguments.paths, "Images, objects, static libraries, cases or folders")
+        ->required()
+        ->type_name("");
+    command.add_option("-o,--output", arguments.output, "The folder to write to")
+        ->required()
+        ->type_name("DIR");
+    add_functions(command, arguments.checking.functions);
+    add_unwinder(command, arguments.checking.unwinder);
+  }
+
+  void add_compare() {
+    auto [command, arguments] = add_command<CompareArguments>(
+        "compare", "Judge a tool's answers to the states of an export", "  unspool compare states/ mine.txt");
+    command.add_option("DIR", arguments.folder, "What `unspool export` has written")
+        ->required()
+        ->type_name("");
+    command.add_option("ANSWERS", arguments.answers, "The tool's answers, in the form of DIR/answers.txt")
+        ->required()
+        ->type_name("");
+    command.add_flag("--all", arguments.all, "Show every wrong state, not a few for each cause");
   }
 
   /// For the build, and not listed.

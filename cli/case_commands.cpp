@@ -128,9 +128,13 @@ Exit run(const MinimizeArguments& arguments) {
   if (!subject) {
     return refuse(subject.error());
   }
-  const Result<Minimized> minimized = minimize(*subject, {session.unwinder, rule}, session.checker);
+  Result<Minimized> minimized = minimize(*subject, {session.unwinder, rule}, session.checker);
   if (!minimized) {
     return refuse(describe_error(arguments.path, minimized.error()));
+  }
+  if (blames_unwinder(minimized->rule)) {
+    // Its `expect` line is about the tables, and says nothing of this.
+    minimized->result.description = "The unwinder under test fails here.\n" + minimized->difference;
   }
   return save(
       minimized->result, arguments.output,
@@ -144,6 +148,7 @@ Exit run(const ReplayArguments& arguments) {
     return refuse(opened.error());
   }
   const std::vector<InputFile> files = list_files(arguments.paths);
+  rehearse(files, {.unwinder = session.unwinder}, session.checker);
   ProgressBar progress;
   Exit status = Exit::kNothingWrong;
   size_t replayed = 0;

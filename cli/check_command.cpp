@@ -4,6 +4,7 @@
 #include "cli/report_session.h"
 #include "emu/check/policy/fingerprint.h"
 #include "emu/check/selection.h"
+#include "fuzz/conformance/causes.h"
 
 namespace unspool::cli {
 namespace {
@@ -28,7 +29,26 @@ class CheckCommand {
     ModuleReport report = checker_.check(module, options);
     progress_.clear();
     session_.judge(checker_, input.name, module, options, report);
-    session_.add({input.name, module, report, options, input.member, "", position});
+    if (options.unwinder == nullptr) {
+      return session_.add({input.name, module, report, options, input.member, "", position});
+    }
+    for (const FunctionReport& function : report.functions) {
+      causes_.add(module, whole_transcript(function));
+    }
+    held_.push_back({input, std::move(report), position});
+  }
+
+  void rehearse(std::span<const InputFile> files) { cli::rehearse(files, options_, checker_); }
+
+  /// The causes of an unwinder's failures are found from all files, so the reports wait for the last.
+  void report_held() {
+    const std::vector<UnwinderCause> causes = causes_.find();
+    for (auto& [input, report, position] : held_) {
+      const Case& subject = *input.content;
+      split_by_cause(subject.module, causes, report);
+      session_.add({input.name, subject.module, report, subject.with_convention(options_), input.member, "",
+                    position});
+    }
   }
 
   const std::set<std::string>& unmatched() const { return unmatched_; }
@@ -39,6 +59,8 @@ class CheckCommand {
   Checker checker_;
   ProgressBar progress_;
   std::set<std::string> unmatched_;
+  CauseFinder causes_;
+  std::vector<std::tuple<Input, ModuleReport, std::optional<size_t>>> held_;
 };
 
 ShardNote note_for(Shard shard, const std::vector<InputFile>& files) {
@@ -67,11 +89,13 @@ Exit run(const CheckArguments& arguments) {
   }
   const bool is_sharded = !arguments.shard.empty();
   CheckCommand command(std::move(*options), *session);
+  command.rehearse(is_sharded ? std::span<const InputFile>() : files);
   for (const size_t position : shard->share_of(files)) {
     for (const Input& input : read_inputs(files[position])) {
       command.check(input, is_sharded ? std::optional(position) : std::nullopt);
     }
   }
+  command.report_held();
   // What one shard lacks, another may have.
   if (is_sharded) {
     return session->finish(note_for(*shard, files));

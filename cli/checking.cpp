@@ -17,6 +17,21 @@ Result<CheckOptions> to_options(const CheckingArguments& arguments) {
   });
 }
 
+void rehearse(std::span<const InputFile> files, const CheckOptions& options, Checker& checker) {
+  CheckOptions listening = options;
+  listening.unwinder = options.unwinder != nullptr ? options.unwinder->listener() : nullptr;
+  for (const InputFile& file : listening.unwinder != nullptr && files.size() > 1 ? files : files.first(0)) {
+    // A pipe can only be read once.
+    std::error_code ignored;
+    for (const Input& input :
+         std::filesystem::is_regular_file(file.path, ignored) ? read_inputs(file) : std::vector<Input>()) {
+      if (input.content) {
+        checker.check(input.content->module, input.content->with_convention(listening));
+      }
+    }
+  }
+}
+
 Result<std::vector<Input>> load(const std::string& path) {
   std::vector<Input> inputs = read_inputs({path});
   if (std::ranges::none_of(inputs, [](const Input& input) { return input.content.has_value(); })) {

@@ -10,6 +10,9 @@ namespace unspool::cli {
 
 Result<CheckOptions> to_options(const CheckingArguments& arguments);
 
+/// Lets an unwinder that wants many questions at once hear those of all the files first.
+void rehearse(std::span<const InputFile> files, const CheckOptions& options, Checker& checker);
+
 /// The modules of one file. It is an error if there are none.
 Result<std::vector<Input>> load(const std::string& path);
 

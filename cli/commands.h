@@ -74,6 +74,18 @@ struct ConformanceArguments {
   std::string output;
 };
 
+struct ExportArguments {
+  std::vector<std::string> paths;
+  std::string output;
+  CheckingArguments checking;
+};
+
+struct CompareArguments {
+  std::string folder;
+  std::string answers;
+  bool all = false;
+};
+
 struct ExplainArguments {
   std::string path;
   CheckingArguments checking;
@@ -140,6 +152,8 @@ Exit run(const MergeArguments& arguments);
 Exit run(const DiffArguments& arguments);
 Exit run(const CampaignArguments& arguments);
 Exit run(const ConformanceArguments& arguments);
+Exit run(const ExportArguments& arguments);
+Exit run(const CompareArguments& arguments);
 Exit run(const CheckArguments& arguments);
 Exit run(const ExplainArguments& arguments);
 Exit run(const RepairArguments& arguments);

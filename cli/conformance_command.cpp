@@ -30,11 +30,25 @@ Exit add_inputs(const ConformanceArguments& arguments, Conformance& conformance)
 }
 
 /// Returns where the case is.
-Result<std::string> save_example(const std::filesystem::path& folder, size_t feature, const Case& example) {
-  const std::filesystem::path path = folder / fmt::format("{}.case", feature_name(feature));
+Result<std::string> save_example(const std::filesystem::path& folder, const std::string& name,
+                                 const Case& example) {
+  const std::filesystem::path path = folder / (name + ".case");
   return make_directories(folder).and_then([&] { return write_file(path, write_case(example)); }).map([&] {
     return path.string();
   });
+}
+
+void write_rows(const Console& console, const std::vector<Conformance::Row>& rows) {
+  console.line("{:<28}{:<10}{:>9}{:>9}{:>11}", "feature", "result", "passed", "failed", "elsewhere");
+  for (size_t feature = 0; feature < rows.size(); ++feature) {
+    const Conformance::Row& row = rows[feature];
+    const std::string_view unseen = row.declined != 0 ? "declined" : "untested";
+    const std::string result = row.failed != 0 ? console.paint(Style::kRed, "FAIL      ")
+                                               : fmt::format("{:<10}", row.passed != 0 ? "pass" : unseen);
+    console.line("{:<28}{}{:>9}{:>9}{:>11}", feature_name(feature), result, row.passed, row.failed,
+                 row.explained_elsewhere);
+  }
+  console.line("\nThe counts are instructions. Those under `elsewhere` fail because of another feature.\n");
 }
 
 }  // namespace
@@ -47,25 +61,23 @@ Exit run(const ConformanceArguments& arguments) {
   Checker checker;
   Conformance conformance(*unwinder, checker);
   Exit status = add_inputs(arguments, conformance);
-  const std::vector<Conformance::Row> rows = conformance.finish();
+  const Conformance::Results results = conformance.finish(!arguments.output.empty());
   const Console console;
-  console.line("{:<28}{:<10}{:>9}{:>9}{:>11}  {}", "feature", "result", "passed", "failed", "elsewhere",
-               arguments.output.empty() ? "" : "case");
-  size_t failures = 0;
-  for (size_t feature = 0; feature < rows.size(); ++feature) {
-    const Conformance::Row& row = rows[feature];
-    const Result<std::string> path =
-        row.example && !arguments.output.empty() ? save_example(arguments.output, feature, *row.example) : "";
-    status = path ? status : refuse(path.error());
-    const std::string result = row.failed != 0 ? console.paint(Style::kRed, "FAIL      ")
-                                               : fmt::format("{:<10}", row.passed != 0 ? "pass" : "untested");
-    console.line("{:<28}{}{:>9}{:>9}{:>11}  {}", feature_name(feature), result, row.passed, row.failed,
-                 row.explained_elsewhere, printable(path.value_or("")));
-    failures += row.failed != 0 ? 1 : 0;
+  write_rows(console, results.rows);
+  uint64_t wrong = 0;
+  for (const Conformance::Bug& bug : results.bugs) {
+    wrong += bug.instructions;
+    console.line("{}: {}, at {}\n    such as: {}", console.paint(Style::kRed, bug.cause.name),
+                 bug.cause.description, count_of(bug.instructions, "instruction"), printable(bug.difference));
+    if (bug.example) {
+      const Result<std::string> path = save_example(arguments.output, bug.cause.name, *bug.example);
+      status = path ? status : refuse(path.error());
+      console.line("    case: {}", printable(path.value_or("none")));
+    }
   }
-  console.line("\nThe counts are instructions. Those under `elsewhere` fail because of another feature.");
-  console.line("{}", count_of(failures, "distinct failure"));
-  return std::max(status, failures != 0 ? Exit::kSomethingWrong : Exit::kNothingWrong);
+  console.line("wrong at {} of {}", wrong, count_of(results.instructions, "instruction"));
+  console.line("{}", count_of(results.bugs.size(), "distinct failure"));
+  return std::max(status, wrong != 0 ? Exit::kSomethingWrong : Exit::kNothingWrong);
 }
 
 }  // namespace unspool::cli

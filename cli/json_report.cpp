@@ -21,6 +21,9 @@ Json to_json(const Finding& finding) {
   object["rvas"] = finding.rvas;
   object["message"] = finding.message;
   object["blame"] = blames_unwinder(finding.rule) ? "unwinder" : "tables";
+  if (!finding.cause.empty()) {
+    object["cause"] = finding.cause;
+  }
   object["breaks"] = impact_name(finding.impact);
   object["fix"] = finding.fix();
   if (finding.source) {

@@ -38,8 +38,8 @@ class TextWriter final : public ReportWriter {
 
   void finish(const Totals& totals) override {
     const Summary& summary = totals.summary;
-    for (const auto& [rule, group] : groups_) {
-      write_group(rule, group);
+    for (const auto& [kind, group] : groups_) {
+      write_group(group);
     }
     write_some(doubts_, summary.inconclusive, "inconclusive");
     write_skipped(totals.omissions);
@@ -49,7 +49,13 @@ class TextWriter final : public ReportWriter {
   }
 
  private:
+  /// One bug of an unwinder may show under several of its rules, so its cause decides.
+  using Kind = std::pair<Rule, std::string>;
+
   struct Group {
+    Rule rule = Rule::kFrameMismatch;
+    /// The rule's, and that of the cause if there is one.
+    std::string name;
     size_t count = 0;
     Impact impact = Impact::kNothingSeen;
     std::vector<std::string> examples;
@@ -63,10 +69,16 @@ class TextWriter final : public ReportWriter {
       ++waived_;
       return;
     }
-    Group& group = groups_[finding.rule];
+    Group& group = groups_[finding.cause.empty() ? Kind(finding.rule, "")
+                                                 : Kind(Rule::kUnwinderMismatch, finding.cause)];
+    if (group.count == 0) {
+      group.rule = finding.rule;
+      group.name =
+          fmt::format("{}{}{}", info(finding.rule).name, finding.cause.empty() ? "" : ": ", finding.cause);
+    }
     ++group.count;
     group.impact = std::max(group.impact, finding.impact);
-    if (show_all_ || group.count <= kFewFindings) {
+    if (show_all_ || group.count <= (finding.cause.empty() ? kFewFindings : 1)) {
       group.examples.push_back(
           format_finding(console_, label_of(checked), checked.module, function, finding) +
           format_advice(console_, finding, shown));
@@ -82,7 +94,7 @@ class TextWriter final : public ReportWriter {
     }
   }
 
-  void write_group(Rule rule, const Group& group) const {
+  void write_group(const Group& group) const {
     if (group.examples.size() == group.count) {
       for (const std::string& example : group.examples) {
         console_.line("{}", example);
@@ -91,7 +103,7 @@ class TextWriter final : public ReportWriter {
     }
     console_.write(group.examples.front());
     console_.line("  also: {} with [{}], such as {}\n", count_of(group.count - 1, "more function"),
-                  info(rule).name, fmt::join(group.names, ", "));
+                  group.name, fmt::join(group.names, ", "));
   }
 
   void write_some(const std::vector<std::string>& lines, size_t total, std::string_view what) const {
@@ -119,10 +131,10 @@ class TextWriter final : public ReportWriter {
 
   void write_summary(const Summary& summary) const {
     bool is_abridged = summary.inconclusive > doubts_.size();
-    for (const auto& [rule, group] : groups_) {
+    for (const auto& [kind, group] : groups_) {
       is_abridged = is_abridged || group.count > group.examples.size();
       const std::string_view breaks = group.impact == Impact::kNothingSeen ? "" : impact_name(group.impact);
-      console_.line("{:>8}  {:<7}  {:<26}  {}{}", group.count, level_name(info(rule).level), info(rule).name,
+      console_.line("{:>8}  {:<7}  {:<26}  {}{}", group.count, level_name(info(group.rule).level), group.name,
                     breaks.empty() ? "" : "breaks ", breaks);
     }
     if (private_functions_ != 0) {
@@ -161,7 +173,7 @@ class TextWriter final : public ReportWriter {
 
   Console console_;
   bool show_all_;
-  std::map<Rule, Group> groups_;
+  std::map<Kind, Group> groups_;
   std::vector<std::string> doubts_;
   size_t modules_ = 0;
   size_t private_functions_ = 0;

@@ -68,12 +68,6 @@ unspool_library(
   check/rules.cpp
   check/runtime_check.cpp
   check/selection.cpp
-  check/blame/examiner.cpp
-  unwinders/isolation.cpp
-  unwinders/ntdll_image.cpp
-  unwinders/ntdll_unwinder.cpp
-  unwinders/plugin_unwinder.cpp
-  unwinders/unwinder.cpp
   explore/callees.cpp
   explore/entry_state.cpp
   explore/function_index.cpp
@@ -153,6 +147,29 @@ target_sources(
           repair/survey.cpp
           repair/territory.cpp
           repair/true_frame.cpp)
+
+# The unwinders under test, and what judges them.
+target_sources(
+  unspool_emu
+  PRIVATE check/blame/examiner.cpp
+          check/blame/judgement.cpp
+          check/blame/transcript.cpp
+          unwinders/debuggers/dbghelp.cpp
+          unwinders/debuggers/debuggers.cpp
+          unwinders/debuggers/gdb.cpp
+          unwinders/debuggers/gdb_stub.cpp
+          unwinders/debuggers/lldb.cpp
+          unwinders/image.cpp
+          unwinders/isolation.cpp
+          unwinders/minidump.cpp
+          unwinders/ntdll_image.cpp
+          unwinders/ntdll_unwinder.cpp
+          unwinders/plugin_unwinder.cpp
+          unwinders/unwinder.cpp)
+set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS unwinders/debuggers/windows/walker.c)
+file(READ unwinders/debuggers/windows/walker.c walker)
+file(CONFIGURE OUTPUT walker.inc CONTENT "R\"walker(@walker@)walker\"\n" @ONLY)
+target_include_directories(unspool_emu PRIVATE ${CMAKE_CURRENT_BINARY_DIR})
 
 add_library(unspool_plugin INTERFACE)
 add_library(unspool::plugin ALIAS unspool_plugin)

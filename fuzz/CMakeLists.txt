@@ -42,6 +42,14 @@ unspool_library(
   targets/raw_target.cpp
   targets/targets.cpp
   paths/round_trip.cpp)
+target_sources(
+  unspool_fuzz
+  PRIVATE cases/essence.cpp
+          cases/loose_ends.cpp
+          conformance/causes.cpp
+          exchange/answer_text.cpp
+          exchange/compare.cpp
+          exchange/export.cpp)
 target_link_libraries(unspool_fuzz PUBLIC unspool::emu)
 
 add_executable(unspool_make_seeds EXCLUDE_FROM_ALL targets/make_seeds.cpp)

@@ -96,6 +96,7 @@ add_executable(
   emu/diagnosis_test.cpp
   emu/repair_test.cpp
   fuzz/round_trip_test.cpp)
+target_sources(unspool_tests PRIVATE unwinders/blame_test.cpp unwinders/debuggers_test.cpp)
 unspool_configure(unspool_tests)
 # The tests' own code takes no time to run, and three times as long to optimise.
 target_compile_options(unspool_tests PRIVATE -O0)

@@ -18,14 +18,22 @@ Workbench& Checker::workbench(unsigned job) {
 ModuleReport Checker::check(const Module& module, const CheckOptions& options) {
   const unsigned jobs = job_count(options.jobs);
   workbench(jobs - 1);
+  const auto benches = std::span(benches_).first(jobs);
+  if (options.unwinder == nullptr) {
+    return ModuleCheck(module, options, benches, {}).run();
+  }
+  if (std::shared_ptr<const UnwinderSource> listener = options.unwinder->listener()) {
+    check(module,
+          {jobs, options.functions, options.convention, std::move(listener), false, options.on_progress});
+  }
   if (source_ != options.unwinder) {
     unwinders_.clear();
     source_ = options.unwinder;
   }
-  while (source_ != nullptr && unwinders_.size() < jobs) {
+  while (unwinders_.size() < jobs) {
     unwinders_.push_back(source_->create());
   }
-  return ModuleCheck(module, options, std::span(benches_).first(jobs), unwinders_).run();
+  return ModuleCheck(module, options, benches, unwinders_).run();
 }
 
 }  // namespace unspool

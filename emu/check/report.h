@@ -1,6 +1,7 @@
 // What checking finds.
 #pragma once
 
+#include <memory>
 #include <string>
 #include <vector>
 
@@ -10,6 +11,8 @@
 #include "emu/explore/turn.h"
 
 namespace unspool {
+
+struct Transcript;
 
 enum class Verdict : uint8_t {
   /// It is right on every path, under the assumptions that the manual lists.
@@ -84,6 +87,8 @@ struct Finding {
   Waiver waiver = Waiver::kNone;
   /// That of `location()`. Set by the program, where debug information gives one.
   std::optional<SourceLine> source;
+  /// For a finding against an unwinder, a name that all with the same cause share. Set by the program.
+  std::string cause;
 
   Level level() const { return info(rule).level; }
   std::string_view fix() const { return advice.empty() ? info(rule).fix : advice; }
@@ -145,6 +150,8 @@ struct FunctionReport {
   std::vector<Range> dead;
   /// It has a handler whose data has an unknown shape. That does not change the verdict.
   bool has_unchecked_handler_data = false;
+  /// For unspool's own use: the answers of the unwinder under test, if there is one.
+  std::shared_ptr<const Transcript> transcript;
 
   const Finding* find(Rule rule) const;
 };

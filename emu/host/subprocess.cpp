@@ -51,25 +51,58 @@ void replace_group(pid_t from, pid_t to) {
   }
 }
 
-Result<pid_t> spawn(Command command, const std::filesystem::path& directory, int output) {
-  std::vector<char*> arguments;
-  for (std::string& word : command) {
-    arguments.push_back(word.data());
+std::vector<char*> pointers_into(std::vector<std::string>& words) {
+  std::vector<char*> pointers;
+  pointers.reserve(words.size() + 1);
+  for (std::string& word : words) {
+    pointers.push_back(word.data());
   }
-  arguments.push_back(nullptr);
+  pointers.push_back(nullptr);
+  return pointers;
+}
+
+std::vector<std::string> environment_with(const std::vector<std::string>& settings) {
+  std::vector<std::string> all = settings;
+  for (char* const* own = environ; *own != nullptr; ++own) {
+    const std::string_view setting = *own;
+    const std::string_view name = setting.substr(0, setting.find('=') + 1);
+    if (std::ranges::none_of(settings, [&](const std::string& other) { return other.starts_with(name); })) {
+      all.emplace_back(setting);
+    }
+  }
+  return all;
+}
+
+tl::unexpected<Error> no_pipe() {
+  return fail("there is no pipe to be had: " + std::generic_category().message(errno));
+}
+
+/// A negative `input` stands for none.
+Result<pid_t> spawn(Command command, const ProgramOptions& options, int input, int output) {
+  const std::vector<char*> arguments = pointers_into(command);
+  std::vector<std::string> environment = environment_with(options.environment);
   posix_spawn_file_actions_t actions;
   posix_spawn_file_actions_init(&actions);
-  posix_spawn_file_actions_addopen(&actions, STDIN_FILENO, "/dev/null", O_RDONLY, 0);
+  if (input < 0) {
+    posix_spawn_file_actions_addopen(&actions, STDIN_FILENO, "/dev/null", O_RDONLY, 0);
+  } else {
+    posix_spawn_file_actions_adddup2(&actions, input, STDIN_FILENO);
+  }
   posix_spawn_file_actions_adddup2(&actions, output, STDOUT_FILENO);
-  posix_spawn_file_actions_adddup2(&actions, output, STDERR_FILENO);
-  if (!directory.empty()) {
-    posix_spawn_file_actions_addchdir_np(&actions, directory.c_str());
+  if (options.drops_errors) {
+    posix_spawn_file_actions_addopen(&actions, STDERR_FILENO, "/dev/null", O_WRONLY, 0);
+  } else {
+    posix_spawn_file_actions_adddup2(&actions, output, STDERR_FILENO);
+  }
+  if (!options.directory.empty()) {
+    posix_spawn_file_actions_addchdir_np(&actions, options.directory.c_str());
   }
   posix_spawnattr_t attributes;
   posix_spawnattr_init(&attributes);
   posix_spawnattr_setflags(&attributes, POSIX_SPAWN_SETPGROUP);
   pid_t child = 0;
-  const int error = posix_spawnp(&child, arguments.front(), &actions, &attributes, arguments.data(), environ);
+  const int error = posix_spawnp(&child, arguments.front(), &actions, &attributes, arguments.data(),
+                                 pointers_into(environment).data());
   posix_spawnattr_destroy(&attributes);
   posix_spawn_file_actions_destroy(&actions);
   if (error != 0) {
@@ -160,9 +193,9 @@ std::string join_command(const Command& command) {
 Result<std::string> run_program(const Command& command, const ProgramOptions& options) {
   std::array<int, 2> ends{};
   if (pipe2(ends.data(), O_CLOEXEC) != 0) {
-    return fail("there is no pipe to be had: " + std::generic_category().message(errno));
+    return no_pipe();
   }
-  const Result<pid_t> child = spawn(command, options.directory, ends[1]);
+  const Result<pid_t> child = spawn(command, options, -1, ends[1]);
   close(ends[1]);
   std::string output;
   std::optional<int> status;
@@ -186,6 +219,80 @@ Result<std::string> run_program(const Command& command, const ProgramOptions& op
     return fail(output.empty() ? how : fmt::format("{}: {}", how, most_telling_line(output)));
   }
   return output;
+}
+
+Result<std::unique_ptr<RunningProgram>> RunningProgram::start(const Command& command,
+                                                              const ProgramOptions& options) {
+  std::unique_ptr<RunningProgram> program(new RunningProgram);
+  std::array<int, 2> ends{};
+  if (pipe2(program->to_child_.data(), O_CLOEXEC) != 0 || pipe2(ends.data(), O_CLOEXEC) != 0) {
+    return no_pipe();
+  }
+  program->from_child_ = ends[0];
+  fcntl(program->to_child_[1], F_SETFL, O_NONBLOCK);
+  const Result<pid_t> child = spawn(command, options, program->to_child_[0], ends[1]);
+  close(ends[1]);
+  if (!child) {
+    return fail(child.error());
+  }
+  program->child_ = *child;
+  replace_group(0, *child);
+  return program;
+}
+
+RunningProgram::~RunningProgram() {
+  if (child_ != 0) {
+    kill(-child_, SIGKILL);
+    replace_group(child_, 0);
+    while (waitpid(child_, nullptr, 0) < 0 && errno == EINTR) {
+    }
+  }
+  for (const int descriptor : {to_child_[0], to_child_[1], from_child_}) {
+    if (descriptor >= 0) {
+      close(descriptor);
+    }
+  }
+}
+
+RunningProgram::Event RunningProgram::wait(Deadline deadline, int other) {
+  while (Clock::now() < deadline) {
+    std::array<pollfd, 3> watched = {
+        {{from_child_, POLLIN, 0}, {other, POLLIN, 0}, {input_.empty() ? -1 : to_child_[1], POLLOUT, 0}}};
+    // Its own children may keep the pipe open, so its death need not show there.
+    const int patience_ms = from_child_ < 0 ? 1 : 50;
+    if (poll(watched.data(), watched.size(), patience_ms) == 0 && has_ended() &&
+        poll(watched.data(), 1, 0) == 0) {
+      return Event::kEnded;
+    }
+    if (watched[2].revents != 0) {
+      input_.erase(0, std::max<ssize_t>(write(to_child_[1], input_.data(), input_.size()), 0));
+    }
+    if (watched[0].revents != 0) {
+      std::array<char, 1U << 14U> block{};
+      if (const ssize_t count = read(from_child_, block.data(), block.size()); count > 0) {
+        output_.append(block.data(), count);
+        return Event::kOutput;
+      }
+      close(std::exchange(from_child_, -1));
+    }
+    if (watched[1].revents != 0) {
+      return Event::kOtherIsReady;
+    }
+  }
+  return Event::kTimedOut;
+}
+
+/// The process is left a zombie, so that its group's number stays its own until the group is killed.
+bool RunningProgram::has_ended() const {
+  siginfo_t info{};
+  return waitid(P_PID, child_, &info, WEXITED | WNOHANG | WNOWAIT) != 0 || info.si_pid != 0;
+}
+
+std::string RunningProgram::describe_end() const {
+  siginfo_t info{};
+  waitid(P_PID, child_, &info, WEXITED | WNOHANG | WNOWAIT);
+  return fmt::format("{} {}", info.si_code == CLD_EXITED ? "ends with status" : "crashes with signal",
+                     info.si_status);
 }
 
 std::vector<std::filesystem::path> find_programs(std::string_view stem) {

@@ -1,8 +1,10 @@
 // Other programs, run without a shell.
 #pragma once
 
+#include <array>
 #include <chrono>
 #include <filesystem>
+#include <memory>
 #include <optional>
 #include <vector>
 
@@ -25,11 +27,50 @@ struct ProgramOptions {
   size_t output_limit = size_t{1} << 20U;
   /// Its output is given whatever its exit status is.
   bool may_fail = false;
+  /// Settings such as "NAME=value", which go before those that unspool has.
+  std::vector<std::string> environment;
+  /// Its stderr is no part of its output.
+  bool drops_errors = false;
 };
 
 /// Gives stdout and stderr together. The error says how the program failed, with the line that says why.
 /// At the time limit, and if unspool is interrupted, the program and its children are killed.
 Result<std::string> run_program(const Command& command, const ProgramOptions& options = {});
+
+using Deadline = std::chrono::steady_clock::time_point;
+
+/// A program that is given input as it runs. It and its children are killed at the end of this object's
+/// life, and if unspool is interrupted.
+class RunningProgram {
+ public:
+  enum class Event : uint8_t { kOutput, kOtherIsReady, kEnded, kTimedOut };
+
+  /// The limits among the options do not apply.
+  static Result<std::unique_ptr<RunningProgram>> start(const Command& command, const ProgramOptions& options);
+  ~RunningProgram();
+  RunningProgram(const RunningProgram&) = delete;
+  RunningProgram& operator=(const RunningProgram&) = delete;
+
+  /// Queues bytes for its stdin, which `wait` delivers.
+  void send(std::string_view bytes) { input_ += bytes; }
+  /// Waits for more output, or until the descriptor `other` can be read.
+  Event wait(Deadline deadline, int other = -1);
+  /// What it has written and the caller has not erased yet.
+  std::string& output() { return output_; }
+  /// Once it has ended: "ends with status 1" or "crashes with signal 11".
+  std::string describe_end() const;
+
+ private:
+  RunningProgram() = default;
+  bool has_ended() const;
+
+  int child_ = 0;
+  /// Both ends of its stdin stay open here, so that a write after its death raises no SIGPIPE.
+  std::array<int, 2> to_child_{-1, -1};
+  int from_child_ = -1;
+  std::string input_;
+  std::string output_;
+};
 
 /// The programs on PATH whose names are `stem`, or `stem`, a dash and a number, each once.
 std::vector<std::filesystem::path> find_programs(std::string_view stem);

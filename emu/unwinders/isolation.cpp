@@ -55,9 +55,11 @@ class IsolatedUnwinder final : public ForeignUnwinder {
   IsolatedUnwinder(const IsolatedUnwinder&) = delete;
   IsolatedUnwinder& operator=(const IsolatedUnwinder&) = delete;
 
-  RegisterSet registers() const override { return inner_->registers(); }
-
-  size_t batch_size() const override { return kBatchSize; }
+  Abilities abilities() const override {
+    Abilities abilities = inner_->abilities();
+    abilities.batch_size = kBatchSize;
+    return abilities;
+  }
 
   void set_module(const Module* module) override {
     if (child_ != 0) {

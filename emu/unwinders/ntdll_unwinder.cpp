@@ -30,6 +30,15 @@ constexpr uint64_t kSharedData = 0x7ffe0000;
 /// The rows of the module, which an object or a case keeps in no section.
 constexpr uint64_t kTableAt = 0x7ffc'0000'0000;
 
+/// What RtlVirtualUnwind writes through its last three arguments.
+struct UnwindOutputs {
+  uint64_t handler_data = 0;
+  uint64_t establisher_frame = 0;
+  /// KNONVOLATILE_CONTEXT_POINTERS.
+  std::array<uint64_t, kRegisterCount> xmm_pointers{};
+  std::array<uint64_t, kRegisterCount> gpr_pointers{};
+};
+
 /// A row of KiUserInvertedFunctionTable.
 struct InvertedRow {
   uint64_t table;
@@ -49,6 +58,8 @@ class NtdllUnwinder final : public ForeignUnwinder, private Bus {
     store<uint64_t>(work_, kTebAt + 0x30, kWork + kTebAt);
     store<uint64_t>(work_, kTebAt + 0x60, kWork + kPebAt);
   }
+
+  Abilities abilities() const override { return {.outputs = kAllOutputs}; }
 
   /// RtlVirtualUnwind looks up the targets of jumps, so the DLL must know the module as its loader would.
   void set_module(const Module* module) override {
@@ -84,10 +95,21 @@ class NtdllUnwinder final : public ForeignUnwinder, private Bus {
       return unwind_leaf();
     }
     store(work_, kContextAt, ContextRecord::from(context));
-    const Exit exit = call(ntdll_.virtual_unwind, {0, module_->image_base, context.rip, lookup.rax});
-    return exit.outcome == Outcome::kReturned
-               ? Answer{Answer::kUnwound, field<ContextRecord>(work_, kContextAt).to_context()}
-               : failure(exit);
+    store(work_, kOutputsAt, UnwindOutputs());
+    const Exit exit =
+        call(ntdll_.virtual_unwind, {question_->handler_type, module_->image_base, context.rip, lookup.rax});
+    return exit.outcome == Outcome::kReturned ? success(exit.rax) : failure(exit);
+  }
+
+  Answer success(uint64_t handler) const {
+    const auto outputs = field<UnwindOutputs>(work_, kOutputsAt);
+    return {.status = Answer::kUnwound,
+            .caller = field<ContextRecord>(work_, kContextAt).to_context(),
+            .outputs = kAllOutputs,
+            .handler = handler,
+            .handler_data = outputs.handler_data,
+            .establisher_frame = outputs.establisher_frame,
+            .found_at = {.gpr = outputs.gpr_pointers, .xmm = outputs.xmm_pointers}};
   }
 
   /// The leaf rule is the job of RtlVirtualUnwind's caller.
@@ -102,9 +124,15 @@ class NtdllUnwinder final : public ForeignUnwinder, private Bus {
 
   Exit call(Rva function, const std::array<uint64_t, 4>& arguments) {
     // The return address, the home area, and then RtlVirtualUnwind's last four arguments.
-    const std::array<uint64_t, 9> frame = {
-        TrustedCpu::return_address(), 0, 0, 0, 0, kWork + kContextAt, kWork + kOutputsAt,
-        kWork + kOutputsAt + 8,       0};
+    const std::array<uint64_t, 9> frame = {TrustedCpu::return_address(),
+                                           0,
+                                           0,
+                                           0,
+                                           0,
+                                           kWork + kContextAt,
+                                           kWork + kOutputsAt,
+                                           kWork + kOutputsAt + offsetof(UnwindOutputs, establisher_frame),
+                                           kWork + kOutputsAt + offsetof(UnwindOutputs, xmm_pointers)};
     store(work_, kRspAt, frame);
     Exit exit = cpu_.call(kNtdllBase + function, kWork + kRspAt, arguments, budget_, *this);
     for (;;) {
@@ -222,7 +250,7 @@ class NtdllSource final : public UnwinderSource {
 
 }  // namespace
 
-Result<std::shared_ptr<const UnwinderSource>> open_ntdll(const std::string& path) {
+OpenedUnwinder open_ntdll(const std::string& path) {
   const Result<FileContents> file = read_file(path);
   if (!file) {
     return fail(file.error());

@@ -4,8 +4,9 @@
 
 #include <set>
 
-#include "fuzz/cases/code_edit.h"
+#include "fuzz/cases/essence.h"
 #include "fuzz/cases/extract.h"
+#include "fuzz/cases/loose_ends.h"
 
 namespace unspool {
 namespace {
@@ -13,46 +14,48 @@ namespace {
 /// Pairs cost the square of this.
 constexpr size_t kMostInstructionsForPairs = 64;
 
+/// What a report says, but for the finding to keep.
 struct Outcome {
   std::set<Rule> rules;
   /// Where any finding shows.
   std::set<Rva> wrong;
-  /// Where the one to keep does.
-  std::set<Rva> kept;
-  /// See `loose_ends`.
-  std::set<Rva> loose;
   /// Besides code that is not reached, which the next steps remove.
   bool has_doubt = false;
-};
 
-/// The instructions that run off the end of the entries, or jump to where there is no code. The checker takes
-/// such a path for one that cannot happen, but a case with new ones would no longer run on a real machine.
-std::set<Rva> loose_ends(const Module& module, Decoder& decoder) {
-  std::set<Rva> loose;
-  for (const Instruction& instruction : list_instructions(module, decoder)) {
-    const bool runs_on = instruction.flows(Flow::kNext) || instruction.flows(Flow::kBranch);
-    const bool jumps = instruction.flows(Flow::kJump) || instruction.flows(Flow::kBranch);
-    const bool runs_off = runs_on && module.find_entry(instruction.rva) != nullptr &&
-                          module.find_entry(instruction.next()) == nullptr;
-    if (runs_off || (jumps && instruction.form->is_direct && !module.is_code(instruction.target()) &&
-                     module.import_at(instruction.target()) == nullptr)) {
-      loose.insert(instruction.rva);
+  explicit Outcome(const ModuleReport& report) {
+    for (const FunctionReport& function : report.functions) {
+      const auto is_real = [](const std::string& doubt) { return !doubt.starts_with(kNoPathDoubt); };
+      has_doubt = has_doubt || std::ranges::any_of(function.doubts, is_real);
+      for (const Finding& finding : function.findings) {
+        rules.insert(finding.rule);
+        wrong.insert(finding.rvas.begin(), finding.rvas.end());
+      }
     }
   }
-  return loose;
-}
+
+  bool adds_nothing_to(const Outcome& other) const {
+    return std::ranges::includes(other.wrong, wrong) && std::ranges::includes(other.rules, rules) &&
+           (other.has_doubt || !has_doubt);
+  }
+};
 
 class Minimizer {
  public:
-  Minimizer(Draft draft, CheckOptions options, Rule rule, std::optional<Rva> at, Checker& checker)
+  /// The options have the unwinder under test only if the finding is against it.
+  Minimizer(Draft draft, CheckOptions options, Essence essence, Checker& checker)
       : draft_(std::move(draft)),
         options_(std::move(options)),
-        rule_(rule),
-        at_(at),
-        checker_(checker),
-        outcome_(examine(draft_)) {}
+        essence_(std::move(essence)),
+        checker_(checker) {
+    const Module module = lower(draft_);
+    const ModuleReport report = checker_.check(module, options_);
+    outcome_ = Outcome(report);
+    loose_ = find_loose_ends(module, report, decoder_);
+    difference_ = essence_.find_in(module, report);
+  }
 
-  bool reproduces() const { return !outcome_.kept.empty(); }
+  /// Nothing if the draft does not have the finding.
+  const std::optional<std::string>& difference() const { return difference_; }
 
   Module run() {
     for (bool changed = true; changed;) {
@@ -65,23 +68,6 @@ class Minimizer {
   }
 
  private:
-  Outcome examine(const Draft& draft) {
-    const Module module = lower(draft);
-    Outcome outcome{.loose = loose_ends(module, decoder_)};
-    for (const FunctionReport& function : checker_.check(module, options_).functions) {
-      const auto is_real = [](const std::string& doubt) { return !doubt.starts_with(kNoPathDoubt); };
-      outcome.has_doubt = outcome.has_doubt || std::ranges::any_of(function.doubts, is_real);
-      for (const Finding& finding : function.findings) {
-        outcome.rules.insert(finding.rule);
-        outcome.wrong.insert(finding.rvas.begin(), finding.rvas.end());
-        if (finding.rule == rule_) {
-          outcome.kept.insert(finding.rvas.begin(), finding.rvas.end());
-        }
-      }
-    }
-    return outcome;
-  }
-
   static std::set<Rva> moved(const std::set<Rva>& addresses, const Removal& removal, bool keeps_removed) {
     std::set<Rva> result;
     for (const Rva rva : addresses) {
@@ -93,26 +79,36 @@ class Minimizer {
   }
 
   bool accept(Draft candidate, const Removal& removal) {
-    // A lint is filed at the start of its entry, whichever instruction is there.
-    const bool is_lint = rule_ >= Rule::kEntryOutOfRange;
-    const std::set<Rva> allowed = moved(outcome_.wrong, removal, is_lint);
-    const bool has_code = std::ranges::any_of(candidate.module.sections, &Section::executable);
-    if (!has_code || allowed.empty() || (at_ && removal.removes(*at_))) {
+    std::optional<Essence> essence = essence_.after(removal);
+    if (!essence || std::ranges::none_of(candidate.module.sections, &Section::executable)) {
       return false;
     }
-    const std::optional<Rva> at = at_ ? std::optional(removal.moved(*at_)) : std::nullopt;
-    Outcome outcome = examine(candidate);
-    const bool is_same = !outcome.kept.empty() && (!at || outcome.kept.contains(*at)) &&
-                         std::ranges::includes(allowed, outcome.wrong) &&
-                         std::ranges::includes(moved(outcome_.loose, removal, false), outcome.loose) &&
-                         std::ranges::includes(outcome_.rules, outcome.rules) &&
-                         (outcome_.has_doubt || !outcome.has_doubt);
-    if (is_same) {
-      draft_ = std::move(candidate);
-      outcome_ = std::move(outcome);
-      at_ = at;
+    // A lint is filed at the start of its entry, whichever instruction is there.
+    const bool keeps_places = essence_.rule() >= Rule::kEntryOutOfRange || blames_unwinder(essence_.rule());
+    Outcome allowed = outcome_;
+    allowed.wrong = moved(outcome_.wrong, removal, keeps_places);
+    // A debugger is slow, so it only sees candidates that are fit in every other way.
+    const Module module = lower(candidate);
+    ModuleReport report = checker_.check(module, {.convention = options_.convention, .observe = true});
+    LooseEnds loose = find_loose_ends(module, report, decoder_);
+    if (!Outcome(report).adds_nothing_to(allowed) || loose.endless > loose_.endless ||
+        !std::ranges::includes(moved(loose_.places, removal, false), loose.places)) {
+      return false;
     }
-    return is_same;
+    if (options_.unwinder != nullptr) {
+      report = checker_.check(module, options_);
+    }
+    Outcome outcome(report);
+    std::optional<std::string> difference = essence->find_in(module, report);
+    if (!difference || !outcome.adds_nothing_to(allowed)) {
+      return false;
+    }
+    draft_ = std::move(candidate);
+    essence_ = std::move(*essence);
+    outcome_ = std::move(outcome);
+    loose_ = std::move(loose);
+    difference_ = std::move(difference);
+    return true;
   }
 
   bool accept(Draft candidate) { return accept(std::move(candidate), Removal(draft_.module, {})); }
@@ -247,40 +243,31 @@ class Minimizer {
 
   Draft draft_;
   CheckOptions options_;
-  Rule rule_;
-  std::optional<Rva> at_;
+  Essence essence_;
   Checker& checker_;
   Decoder decoder_;
-  Outcome outcome_;
+  Outcome outcome_{ModuleReport()};
+  LooseEnds loose_;
+  std::optional<std::string> difference_;
 };
-
-std::optional<Rule> choose_rule(const ModuleReport& report, std::optional<Rule> wanted) {
-  const auto rank = [](Rule rule) { return std::pair(!blames_unwinder(rule), info(rule).level); };
-  std::optional<Rule> best;
-  for (const FunctionReport& function : report.functions) {
-    for (const Finding& finding : function.findings) {
-      if (wanted.value_or(finding.rule) == finding.rule && (!best || rank(finding.rule) < rank(*best))) {
-        best = finding.rule;
-      }
-    }
-  }
-  return best;
-}
 
 }  // namespace
 
 Result<Minimized> minimize(const Case& source, const MinimizeOptions& options, Checker& checker) {
-  const CheckOptions checking = source.with_convention({.unwinder = options.unwinder});
-  const std::optional<Rule> rule = choose_rule(checker.check(source.module, checking), options.rule);
-  if (!rule) {
+  CheckOptions checking = source.with_convention({.unwinder = options.unwinder, .observe = true});
+  const std::optional<Essence> essence =
+      Essence::choose(source.module, checker.check(source.module, checking), options);
+  if (!essence) {
     return fail(options.rule ? fmt::format("there is no {} finding to keep", info(*options.rule).name)
                              : "there is no finding to keep");
   }
-  Minimizer minimizer(lift(source.module), checking, *rule, options.at, checker);
+  checking.unwinder = blames_unwinder(essence->rule()) ? options.unwinder : nullptr;
+  Minimizer minimizer(lift(source.module), checking, *essence, checker);
   // Where a record lies is lost in editing, and with it a finding about just that.
-  Minimized minimized{{minimizer.reproduces() ? minimizer.run() : source.module, std::nullopt,
+  Minimized minimized{{minimizer.difference() ? minimizer.run() : source.module, std::nullopt,
                        source.convention, source.description},
-                      *rule};
+                      essence->rule()};
+  minimized.difference = minimizer.difference().value_or("");
   record_expectation(minimized.result, checker);
   Decoder decoder;
   minimized.instructions_before = list_instructions(source.module, decoder).size();

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "emu/inputs/case_file.h"
+#include "fuzz/conformance/causes.h"
 
 namespace unspool {
 
@@ -9,8 +10,10 @@ struct MinimizeOptions {
   std::shared_ptr<const UnwinderSource> unwinder;
   /// Which finding to keep. The default is the first against the unwinder, or else the first error.
   std::optional<Rule> rule;
-  /// It must still show at this instruction.
+  /// It must show at this instruction.
   std::optional<Rva> at;
+  /// For a finding against the unwinder, that instruction must keep one of these.
+  Features features = Features().set();
 };
 
 struct Minimized {
@@ -18,10 +21,13 @@ struct Minimized {
   Rule rule;
   size_t instructions_before = 0;
   size_t instructions_after = 0;
+  /// What is wrong in the result, as a sentence.
+  std::string difference;
 };
 
 /// Removes instructions, codes, entries and data for as long as the finding stays.
-/// It stays the same finding: no instruction becomes wrong that was right, and no rule or doubt is added.
+/// It keeps its culprit, its cause and its impact. No instruction becomes wrong that was right, no rule or
+/// doubt is added, and each function still leaves as properly as it did.
 Result<Minimized> minimize(const Case& source, const MinimizeOptions& options, Checker& checker);
 
 }  // namespace unspool

@@ -2,38 +2,83 @@
 
 #include <fmt/format.h>
 
+#include "fuzz/cases/extract.h"
 #include "fuzz/cases/minimize.h"
 
 namespace unspool {
+namespace {
+
+Transcript transcript_of_builtin(const FunctionReport& function, bool must_be_correct) {
+  Transcript transcript;
+  for (const Observation& seen : function.observations) {
+    if (seen.difference.empty()) {
+      transcript.others.push_back({seen.rva, seen.region, aspect_bit(Aspect::kFrame)});
+    }
+  }
+  for (const Finding& finding : function.findings) {
+    for (const Rva rva :
+         must_be_correct&& finding.level() == Level::kError ? finding.rvas : std::vector<Rva>()) {
+      const auto seen = std::ranges::find(function.observations, rva, &Observation::rva);
+      const Region region = seen != function.observations.end() ? seen->region : Region::kBody;
+      transcript.misses.push_back(
+          {{rva, region}, finding.rule, Aspect::kFrame, 0, finding.impact, {}, "", finding.message});
+    }
+  }
+  transcript.settle();
+  return transcript;
+}
+
+template <class Action>
+void for_each_feature(const Features& features, Action action) {
+  for (size_t feature = 0; feature < kFeatureCount; ++feature) {
+    if (features[feature]) {
+      action(feature);
+    }
+  }
+}
+
+}  // namespace
 
 void Conformance::add(const Case& subject) {
-  const ModuleReport report =
-      checker_.check(subject.module, subject.with_convention({.unwinder = unwinder_, .observe = true}));
-  const bool must_be_correct =
-      unwinder_ == nullptr && subject.expected && subject.expected->verdict == Verdict::kCorrect;
+  constexpr size_t kMostWaiting = 200;
+  const std::shared_ptr<const UnwinderSource> listener =
+      unwinder_ != nullptr ? unwinder_->listener() : nullptr;
+  if (listener == nullptr) {
+    return test(subject);
+  }
+  checker_.check(subject.module, subject.with_convention({.unwinder = listener}));
+  waiting_.push_back(subject);
+  if (waiting_.size() == kMostWaiting) {
+    test_waiting();
+  }
+}
+
+void Conformance::test_waiting() {
+  for (const Case& subject : std::exchange(waiting_, {})) {
+    test(subject);
+  }
+}
+
+void Conformance::test(const Case& subject) {
+  const Module& module = subject.module;
+  const ModuleReport report = checker_.check(
+      module, subject.with_convention({.unwinder = unwinder_, .observe = unwinder_ == nullptr}));
+  const bool must_be_correct = subject.expected && subject.expected->verdict == Verdict::kCorrect;
   const size_t failures_before = failures_.size();
   for (const FunctionReport& function : report.functions) {
-    for (const Finding& finding : function.findings) {
-      if (!blames_unwinder(finding.rule) && (!must_be_correct || finding.level() != Level::kError)) {
-        continue;
-      }
-      for (const Rva rva : finding.rvas) {
-        const auto seen = std::ranges::find(function.observations, rva, &Observation::rva);
-        const Features features = features_at(
-            subject.module, rva, seen != function.observations.end() ? seen->region : Region::kBody);
-        failures_.push_back({failing_.size(), rva, finding.rule, features});
-      }
+    const Transcript transcript =
+        unwinder_ != nullptr ? whole_transcript(function) : transcript_of_builtin(function, must_be_correct);
+    finder_.add(module, transcript);
+    results_.instructions += transcript.misses.size();
+    for (const Reply& reply : transcript.others) {
+      results_.instructions += reply.right != 0 ? 1 : 0;
+      for_each_feature(features_at(module, reply.rva, reply.region), [&](size_t feature) {
+        ++(reply.right != 0 ? results_.rows[feature].passed : results_.rows[feature].declined);
+      });
     }
-    // After a crash or a hang the rest of a function is not tried, and has not passed.
-    if (function.find(Rule::kUnwinderFault) != nullptr || function.find(Rule::kUnwinderHang) != nullptr) {
-      continue;
-    }
-    for (const Observation& seen : function.observations) {
-      const Features features =
-          seen.difference.empty() ? features_at(subject.module, seen.rva, seen.region) : Features();
-      for (size_t feature = 0; feature < kFeatureCount; ++feature) {
-        passed_[feature] += features[feature] ? 1U : 0U;
-      }
+    for (const Miss& miss : transcript.misses) {
+      failures_.push_back(
+          {failing_.size(), miss, failing_of(module, miss), features_at(module, miss.rva, miss.region)});
     }
   }
   if (failures_.size() != failures_before) {
@@ -41,52 +86,53 @@ void Conformance::add(const Case& subject) {
   }
 }
 
-/// The feature whose instructions fail most reliably. One that has a few of them counts for less, so that
-/// a rare feature does not take the blame for a common one that it happens to come with.
-size_t Conformance::best_explanation(const std::vector<Row>& rows) const {
-  constexpr double kDoubt = 20;
-  std::array<double, kFeatureCount> scores{};
-  for (size_t feature = 0; feature < kFeatureCount; ++feature) {
-    const auto failed = static_cast<double>(
-        std::ranges::count_if(failures_, [&](const Failure& failure) { return failure.features[feature]; }));
-    scores[feature] = failed / (failed + static_cast<double>(rows[feature].passed) + kDoubt);
-  }
-  return static_cast<size_t>(std::ranges::max_element(scores) - scores.begin());
-}
-
-std::optional<Case> Conformance::example_for(size_t feature) {
-  // The one with the fewest other features is the likeliest to show this one alone.
-  const auto weight = [&](const Failure& failure) {
-    return failure.features[feature] ? failure.features.count() : SIZE_MAX;
-  };
-  const Failure& simplest = *std::ranges::min_element(failures_, {}, weight);
-  Result<Minimized> minimized =
-      minimize(failing_[simplest.subject], {unwinder_, simplest.rule, simplest.rva}, checker_);
+std::optional<Case> Conformance::example_for(const UnwinderCause& cause, const Failure& failure) {
+  const MinimizeOptions options{unwinder_, failure.miss.rule, failure.miss.rva, cause.features};
+  // A whole binary is too much to take apart one instruction at a time.
+  const Case& subject = failing_[failure.subject];
+  const Result<Extraction> alone = subject.module.file.empty()
+                                       ? fail("")
+                                       : extract(subject, fmt::format("{:#x}", failure.miss.rva), checker_);
+  Result<Minimized> minimized = minimize(alone ? alone->result : subject, options, checker_);
   if (!minimized) {
     return std::nullopt;
   }
   minimized->result.description =
-      fmt::format("The unwinder under test fails on this feature: {}.", feature_name(feature));
+      fmt::format("The unwinder under test gives {}.\n{}", cause.description, minimized->difference);
   return std::move(minimized->result);
 }
 
-std::vector<Conformance::Row> Conformance::finish() {
-  std::vector<Row> rows(kFeatureCount);
-  for (size_t feature = 0; feature < kFeatureCount; ++feature) {
-    rows[feature].passed = passed_[feature];
-  }
-  while (!failures_.empty()) {
-    const size_t culprit = best_explanation(rows);
-    rows[culprit].example = example_for(culprit);
-    for (const Failure& failure : failures_) {
-      for (size_t feature = 0; feature < kFeatureCount && failure.features[culprit]; ++feature) {
-        (feature == culprit ? rows[feature].failed : rows[feature].explained_elsewhere) +=
-            failure.features[feature] ? 1U : 0U;
-      }
+Conformance::Results Conformance::finish(bool wants_examples) {
+  test_waiting();
+  const std::vector<UnwinderCause> causes = finder_.find();
+  // The failure with the fewest other causes and features is the likeliest to show one cause alone.
+  const auto weight = [&](const Failure& failure, const UnwinderCause& cause) {
+    const auto rivals = std::ranges::count_if(
+        causes, [&](const UnwinderCause& any) { return any.explains(failure.failing); });
+    return std::tuple(failure.failing.aspect != cause.aspect, rivals, failure.features.count(),
+                      failing_[failure.subject].module.table.size());
+  };
+  std::vector<const Failure*> simplest(causes.size());
+  results_.bugs.resize(causes.size());
+  for (const Failure& failure : failures_) {
+    const size_t index = cause_of(causes, failure.failing);
+    const UnwinderCause& cause = causes[index];
+    ++results_.bugs[index].instructions;
+    for_each_feature(failure.features, [&](size_t feature) {
+      Row& row = results_.rows[feature];
+      ++(cause.features[feature] && failure.failing.features[feature] ? row.failed : row.explained_elsewhere);
+    });
+    if (simplest[index] == nullptr || weight(failure, cause) < weight(*simplest[index], cause)) {
+      simplest[index] = &failure;
     }
-    std::erase_if(failures_, [&](const Failure& failure) { return failure.features[culprit]; });
   }
-  return rows;
+  for (size_t index = 0; index < causes.size(); ++index) {
+    Bug& bug = results_.bugs[index];
+    bug.cause = causes[index];
+    bug.difference = simplest[index]->miss.difference;
+    bug.example = wants_examples ? example_for(causes[index], *simplest[index]) : std::nullopt;
+  }
+  return std::move(results_);
 }
 
 }  // namespace unspool

@@ -1,11 +1,11 @@
 #pragma once
 
 #include "emu/inputs/case_file.h"
-#include "fuzz/conformance/features.h"
+#include "fuzz/conformance/causes.h"
 
 namespace unspool {
 
-/// Tests an unwinder on many modules, and puts its failures down to features of the format.
+/// Tests an unwinder on many modules, and puts its failures down to their causes.
 class Conformance {
  public:
   struct Row {
@@ -15,8 +15,24 @@ class Conformance {
     uint64_t failed = 0;
     /// Those at which it is wrong for the sake of another feature.
     uint64_t explained_elsewhere = 0;
-    /// Minimized, if any failed.
+    /// Those that it does not claim to handle.
+    uint64_t declined = 0;
+  };
+
+  struct Bug {
+    UnwinderCause cause;
+    uint64_t instructions = 0;
+    /// What is wrong at one of them.
+    std::string difference;
+    /// Minimized, if that was asked for.
     std::optional<Case> example;
+  };
+
+  struct Results {
+    /// One for each feature.
+    std::vector<Row> rows;
+    std::vector<Bug> bugs;
+    uint64_t instructions = 0;
   };
 
   /// Null tests the built-in unwinder, for which any wrong instruction of a correct case counts.
@@ -24,23 +40,26 @@ class Conformance {
       : unwinder_(std::move(unwinder)), checker_(checker) {}
 
   void add(const Case& subject);
-  /// One for each feature.
-  std::vector<Row> finish();
+  Results finish(bool wants_examples);
 
  private:
   struct Failure {
     size_t subject;
-    Rva rva;
-    Rule rule;
+    Miss miss;
+    Failing failing;
     Features features;
   };
 
-  size_t best_explanation(const std::vector<Row>& rows) const;
-  std::optional<Case> example_for(size_t feature);
+  void test(const Case& subject);
+  void test_waiting();
+  std::optional<Case> example_for(const UnwinderCause& cause, const Failure& failure);
 
   std::shared_ptr<const UnwinderSource> unwinder_;
   Checker& checker_;
-  std::array<uint64_t, kFeatureCount> passed_{};
+  /// Those that have been rehearsed.
+  std::vector<Case> waiting_;
+  Results results_{.rows = std::vector<Row>(kFeatureCount)};
+  CauseFinder finder_;
   std::vector<Case> failing_;
   std::vector<Failure> failures_;
 };

@@ -6,8 +6,9 @@
 #include "emu/unwinders/unwinder.h"
 #include "fuzz/targets/targets.h"
 
-// A project that links its own unwinder in defines this.
+// A project that links its own unwinder in defines one of these.
 #pragma weak unspool_plugin_v1
+#pragma weak unspool_plugin_v2
 
 namespace {
 
@@ -36,7 +37,9 @@ std::string_view unwinder_spec(std::span<char* const> arguments) {
 // signatures.
 extern "C" int LLVMFuzzerInitialize(int* argc, char*** argv) {
   const std::string_view spec = unwinder_spec({*argv, static_cast<size_t>(*argc)});
-  if (spec.empty() && unspool_plugin_v1 != nullptr) {
+  if (spec.empty() && unspool_plugin_v2 != nullptr) {
+    session().unwinder = unspool::wrap_plugin(*unspool_plugin_v2(), unspool::Isolation::kNone);
+  } else if (spec.empty() && unspool_plugin_v1 != nullptr) {
     session().unwinder = unspool::wrap_plugin(*unspool_plugin_v1(), unspool::Isolation::kNone);
   } else if (!spec.empty()) {
     const auto source = unspool::open_unwinder(spec, unspool::Isolation::kNone);

@@ -1,12 +1,13 @@
 # Faulty unwinders: each is the example plug-in with one piece of its text replaced.
 set(example ${PROJECT_SOURCE_DIR}/docs/examples/example_plugin.c)
-set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${example})
+set(example2 ${PROJECT_SOURCE_DIR}/docs/examples/example_plugin2.c)
+set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${example} ${example2})
 file(READ ${example} example_text)
 add_custom_target(unspool_test_plugins)
 
 function(add_plugin folder name source)
   add_library(plugin_${name} MODULE ${source})
-  target_include_directories(plugin_${name} PRIVATE ${PROJECT_SOURCE_DIR}/emu/check/unwinders)
+  target_include_directories(plugin_${name} PRIVATE ${PROJECT_SOURCE_DIR}/emu/check/unwinders ${PROJECT_SOURCE_DIR}/docs/examples)
   set_target_properties(plugin_${name} PROPERTIES PREFIX "" OUTPUT_NAME ${name} UNITY_BUILD OFF
                                                   LIBRARY_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR}/${folder})
   add_dependencies(unspool_test_plugins plugin_${name})
@@ -86,6 +87,35 @@ add_variant(unruly exits "(void)state;" "extern void exit(int); exit(7);")
 add_variant(unruly hangs "(void)state;" "for (;;) {}")
 add_variant(unruly reads-wild "(void)state;" "char byte; memory->read(memory, 0x1234, &byte, 1);")
 add_variant(unruly no-entry-point "unspool_plugin_v1" "something_else")
+# Two bugs in one.
+string(REPLACE "(first == 0xf3 && second == 0xc3)" "0" example_text "${example_text}")
+add_variant(unruly two-bugs "((first & rex) << 3)" "8")
+file(READ ${example} example_text)
 # It restores XMM registers wrongly, and does not claim to restore them.
 string(REPLACE "slot = base + amount" "slot = base" example_text "${example_text}")
 add_variant(unruly no-xmm ".xmms = UNSPOOL_NONVOLATILE_XMMS" ".xmms = 0")
+
+# The same for the second interface.
+add_plugin(. example2 ${example2})
+unspool_configure(plugin_example2)
+file(READ ${example2} example_text)
+# ReactOS's first two:
+plant(handler-in-prolog " && !is_in_prolog" "")
+plant(handler-of-fragment "while (follow_chain(walk, &record, &links))" "while (0)")
+plant(handler-in-epilog "if (!is_in_epilog) {" "if (is_in_epilog) { find_handler(walk, record, frame); } else {")
+plant(handler-of-any-type "& frame->handler_type" "& 3")
+plant(handler-data-is-handler "+ trailer + 4" "+ trailer")
+plant(establisher-without-offset "= frame_base(walk, &record)" "= frame_base(walk, &record) + record.frame_offset")
+plant(establisher-is-rsp "frame->establisher_frame = frame_base(walk, &record);" "")
+plant(return-address-less-one "(context.rip - module->image_base)" "(context.rip - module->image_base - 8 * frame->is_return_address)")
+
+# Right, in ways that differ from the example's.
+add_variant(unruly windows-11 "if (!is_in_epilog) {"
+            "if (is_in_epilog && record.frame_register != 0 && record.version == 1) { frame->establisher_frame = walk->context->gpr[UNSPOOL_RSP] - 8; } if (!is_in_epilog) {")
+add_variant(unruly refuses-opcode-7 "frame->establisher_frame = frame_base(walk, &record);"
+            "frame->establisher_frame = frame_base(walk, &record); if (record.slots != 0 && code_at(walk, &record, 0).opcode == SPARE) { walk->failed = true; }")
+add_variant(unruly wants-a-file "(void)state;"
+            "extern int strcmp(const char*, const char*); int named = 0; for (size_t i = 0; i < module->section_count; ++i) { named += !strcmp(module->sections[i].name, \".text\") + !strcmp(module->sections[i].name, \".pdata\"); } if (named != 2 || module->file[0] != 'M') { return UNSPOOL_GAVE_UP; }")
+# It knows no epilogs, and says so.
+string(REPLACE ": finish_matched_epilog(walk, &record)" ": 0" example_text "${example_text}")
+add_variant(unruly lacks-epilogs "UNSPOOL_LACKS_VERSION_3" "UNSPOOL_LACKS_VERSION_3 | UNSPOOL_LACKS_EPILOGS")

@@ -1,8 +1,8 @@
 #include "emu/check/blame/examiner.h"
 
-#include <fmt/format.h>
-
+#include "decode/tables/chain.h"
 #include "emu/check/comparison.h"
+#include "emu/check/unwinders/unspool_plugin.h"
 #include "emu/explore/entry_state.h"
 
 namespace unspool {
@@ -21,57 +21,64 @@ Rule rule_for(Answer::Status status) {
   }
 }
 
-/// Says where on the stack a wrong value came from, if it came from there.
-std::string origin_of(uint64_t bits, const Question& question) {
-  for (const Question::Slot& slot : std::span(question.slots).first(question.slot_count)) {
-    if (slot.bits == bits) {
-      return fmt::format("[{}]", stack_position(slot.address, question.context.gpr[kRsp]));
-    }
-  }
-  return "no saved value";
-}
-
-std::string describe_miss(const Context& truth, const Question& question, const Answer& answer,
-                          RegisterSet wrong) {
-  if (answer.status != Answer::kUnwound) {
-    return answer.status == Answer::kGaveUp ? "the unwinder gives up" : answer.detail.data();
-  }
-  const RegisterSet one = leading_register(wrong);
-  const uint64_t rsp = question.context.gpr[kRsp];
-  if (one == kRspBit) {
-    return fmt::format("caller's RSP is {}, the unwinder gives {}", stack_position(truth.gpr[kRsp], rsp),
-                       stack_position(answer.caller.gpr[kRsp], rsp));
-  }
-  const auto place = [&](const Context& context) {
-    return value_of(one, context) == value_of(one, question.context)
-               ? "the register's value"
-               : origin_of(value_of(one, context), question);
-  };
-  return fmt::format("{} should be {}, the unwinder gives {}", register_name(one), place(truth),
-                     place(answer.caller));
-}
-
 }  // namespace
 
-void Examiner::ask(const Path& path, uint64_t rip, bool tables_are_right, Impact impact) {
+Examiner::Examiner(ForeignUnwinder& unwinder, const Module& module, const Context& truth, RegisterSet owed,
+                   const Trails& trails)
+    : unwinder_(unwinder),
+      abilities_(unwinder.abilities()),
+      module_(module),
+      right_{{Answer::kUnwound, truth}},
+      owed_(owed),
+      trails_(trails) {}
+
+bool Examiner::has_handler(Rva rva) const {
+  const RuntimeFunction* row = module_.find_entry(rva);
+  return row != nullptr && primary_link(module_, *row)
+                               .map([](const Link& link) { return link.info.has_handler(); })
+                               .value_or(false);
+}
+
+void Examiner::ask(const Path& path, Region region, bool tables_are_right, Impact impact) {
   // A loop that lowers RSP may go round thousands of times.
   constexpr unsigned kMostQuestionsAtOnePlace = 32;
   if (has_broken_down_ || ++times_asked_[path.rva] > kMostQuestionsAtOnePlace) {
     return;
   }
-  questions_.emplace_back(Snapshot(path.state, rip, Snapshot::Distance::kRealistic));
-  places_.push_back({path.rva, path.history, tables_are_right, impact});
-  if (questions_.size() == unwinder_.batch_size()) {
-    flush();
+  const bool as_top_frame = (abilities_.lacks & UNSPOOL_LACKS_TOP_FRAMES) == 0;
+  const bool as_return_address = abilities_.tells_frames_apart && path.at_return_address;
+  if (abilities_.lacks != 0 &&
+      (!(as_top_frame || as_return_address) || needs_any(abilities_.lacks, module_, path.rva, region))) {
+    transcript_.others.push_back({path.rva, region});
+    return;
+  }
+  const Snapshot state(path.state, module_.image_base + path.rva, Snapshot::Distance::kRealistic);
+  const auto put = [&](bool is_return_address, uint8_t handler_type) {
+    Question& question = questions_.emplace_back(state);
+    question.is_return_address = is_return_address;
+    question.handler_type = handler_type;
+    question.callers_rsp = right_.answer.caller.gpr[kRsp];
+    question.recoverable = tables_are_right ? owed_ : 0;
+    places_.push_back({path.rva, region, path.history, impact});
+    if (questions_.size() == abilities_.batch_size) {
+      flush();
+    }
+  };
+  put(!as_top_frame, kFlagExceptionHandler);
+  if (as_top_frame && as_return_address) {
+    put(true, kFlagExceptionHandler);
+  }
+  if ((abilities_.outputs & aspect_bit(Aspect::kHandler)) != 0 && has_handler(path.rva)) {
+    put(as_return_address, kFlagTerminationHandler);
   }
 }
 
 void Examiner::flush() {
-  answers_.assign(questions_.size(), {});
-  if (!questions_.empty()) {
+  if (!questions_.empty() && !has_broken_down_) {
+    answers_.assign(questions_.size(), {});
     unwinder_.answer(questions_, answers_);
   }
-  for (size_t index = 0; index < answers_.size() && !has_broken_down_; ++index) {
+  for (size_t index = 0; index < questions_.size() && !has_broken_down_; ++index) {
     judge(places_[index], questions_[index], answers_[index]);
   }
   questions_.clear();
@@ -79,58 +86,61 @@ void Examiner::flush() {
 }
 
 void Examiner::judge(const Place& place, const Question& question, const Answer& answer) {
-  const RegisterSet wrong =
-      answer.status == Answer::kUnwound ? wrong_registers(truth_, answer.caller) & compared_ : 0;
-  has_broken_down_ = answer.status == Answer::kFault || answer.status == Answer::kHang;
-  if (!has_broken_down_ && (!place.tables_are_right || (answer.status == Answer::kUnwound && wrong == 0))) {
+  has_broken_down_ = answer.is_breakdown();
+  if (answer.status == Answer::kNotAsked || (question.recoverable == 0 && !has_broken_down_) ||
+      (answer.status == Answer::kGaveUp && is_malformed_at(module_, place.rva))) {
     return;
   }
-  const Rule rule = rule_for(answer.status);
-  const std::string difference = describe_miss(truth_, question, answer, wrong);
-  auto finding = std::ranges::find(findings_, rule, &Finding::rule);
-  if (finding == findings_.end()) {
-    const std::string message = rule == Rule::kUnwinderMismatch
-                                    ? "the tables are right, and the unwinder under test is wrong"
-                                    : "the unwinder under test fails";
-    finding = findings_.insert(finding, {.rule = rule,
-                                         .message = message,
-                                         .lead = lead_of(place.history),
-                                         .path = trails_.turns(place.history.trail, kMostTurns)});
+  if (answer.status == Answer::kDeclined) {
+    transcript_.others.push_back({place.rva, place.region});
+    return;
   }
-  finding->rvas.push_back(place.rva);
-  finding->registers |= wrong;
-  finding->impact = std::max(finding->impact, place.impact);
-  if (finding->notes.empty() ||
-      (finding->notes.back().rva == place.history.previous[0] && finding->notes.size() < kMostNotes)) {
-    finding->notes.push_back({place.rva, difference});
+  const RegisterSet compared = owed_ & abilities_.registers;
+  Judgement judgement =
+      answer.outputs != 0
+          ? judge_answer(question, right_answer(module_, question, right_.answer.caller), answer, compared)
+          : judge_answer(question, right_, answer, compared);
+  const Reply reply{place.rva, place.region, judgement.right};
+  if (!judgement.wrong) {
+    transcript_.others.push_back(reply);
+    return;
   }
   const bool has_rsp = answer.status == Answer::kUnwound;
-  misses_.push_back({place.rva,
-                     has_rsp ? stack_position(answer.caller.gpr[kRsp], question.context.gpr[kRsp]) : "none",
-                     difference});
+  const Miss& miss = transcript_.misses.emplace_back(
+      Miss{reply, rule_for(answer.status), *judgement.wrong, judgement.registers, place.impact,
+           lead_of(place.history),
+           has_rsp ? stack_position(answer.caller.gpr[kRsp], question.context.gpr[kRsp]) : "none",
+           std::move(judgement.difference) + (question.is_return_address ? " (as a return address)" : "")});
+  auto finding = std::ranges::find(findings_, miss.rule, &Finding::rule);
+  if (finding == findings_.end()) {
+    finding = findings_.insert(finding, {.path = trails_.turns(place.history.trail, kMostTurns)});
+  }
+  add_miss(miss, *finding);
 }
 
-void Examiner::finish(std::vector<Finding>& findings, std::vector<Observation>& observations) {
+std::shared_ptr<const Transcript> Examiner::finish(std::vector<Finding>& findings,
+                                                   std::vector<Observation>& observations) {
   flush();
   std::ranges::move(findings_, std::back_inserter(findings));
-  std::ranges::stable_sort(misses_, {}, &Miss::rva);
+  transcript_.settle();
+  const std::vector<Miss>& misses = transcript_.misses;
   for (Observation& observation : observations) {
-    const auto miss = std::ranges::lower_bound(misses_, observation.rva, {}, &Miss::rva);
-    if (miss != misses_.end() && miss->rva == observation.rva && observation.difference.empty()) {
+    const auto miss = std::ranges::lower_bound(misses, observation.rva, {}, &Miss::rva);
+    if (miss != misses.end() && miss->rva == observation.rva && observation.difference.empty()) {
       observation.unwound_rsp = miss->unwound_rsp;
       observation.difference = miss->difference;
     }
   }
+  return std::make_shared<Transcript>(std::move(transcript_));
 }
 
-void probe_with_bad_tables(ForeignUnwinder& unwinder, uint64_t image_base, Rva entry,
+void probe_with_bad_tables(ForeignUnwinder& unwinder, const Module& module, Rva entry,
                            std::vector<Finding>& findings) {
   const Path path{.state = entry_state({}, UINT32_MAX), .rva = entry};
-  const Context truth = callers_context();
   const Trails trails;
   std::vector<Observation> none;
-  Examiner examiner(unwinder, truth, UINT32_MAX, trails);
-  examiner.ask(path, image_base + entry, false, Impact::kSampling);
+  Examiner examiner(unwinder, module, callers_context(), UINT32_MAX, trails);
+  examiner.ask(path, Region::kBody, false, Impact::kSampling);
   examiner.finish(findings, none);
 }
 

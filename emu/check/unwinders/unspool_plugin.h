@@ -1,8 +1,9 @@
 /* The C ABI through which unspool tests an unwinder. It has no other dependency.
  *
- * Export unspool_plugin_v1() from a shared library and pass `--unwinder plugin:PATH`, or link it into a fuzz
- * target. These structures never change: a later ABI gets a new entry point, and this one keeps working.
- * Calls come from one thread at a time. */
+ * Export unspool_plugin_v2() or unspool_plugin_v1() from a shared library and pass `--unwinder plugin:PATH`,
+ * or link it into a fuzz target. If both are there, the second interface is used. These structures never
+ * change: a later ABI gets a new entry point, and these keep working. Calls come from one thread at a time.
+ */
 #ifndef UNSPOOL_PLUGIN_H
 #define UNSPOOL_PLUGIN_H
 
@@ -77,6 +78,103 @@ struct unspool_plugin {
 };
 
 __attribute__((visibility("default"))) const struct unspool_plugin* unspool_plugin_v1(void);
+
+/* The second interface. */
+
+/* With these, unspool_plugin2.gprs claims APX's nonvolatile R30 and R31 too. */
+#define UNSPOOL_NONVOLATILE_APX_GPRS 0xc0000000U
+
+/* Bits of unspool_plugin2.outputs: the fields of unspool_frame2 that the unwinder fills in. */
+enum {
+  UNSPOOL_GIVES_HANDLER = 1,
+  UNSPOOL_GIVES_HANDLER_DATA = 2, /* only with the handler */
+  UNSPOOL_GIVES_ESTABLISHER_FRAME = 4,
+  UNSPOOL_GIVES_POINTERS = 8
+};
+
+/* Bits of unspool_plugin2.lacks. The unwinder is not asked where one of them is needed. */
+enum {
+  UNSPOOL_LACKS_VERSION_2 = 1,
+  UNSPOOL_LACKS_VERSION_3 = 2,
+  UNSPOOL_LACKS_CHAINS = 4,
+  UNSPOOL_LACKS_INDIRECT_ENTRIES = 8,
+  UNSPOOL_LACKS_MACHINE_FRAMES = 16,
+  UNSPOOL_LACKS_LEAVES = 32, /* code with no table entry */
+  UNSPOOL_LACKS_PROLOGS = 64,
+  UNSPOOL_LACKS_EPILOGS = 128,
+  UNSPOOL_LACKS_TOP_FRAMES = 256 /* it unwinds from return addresses only */
+};
+
+/* Values of unspool_frame2.handler_type, as UNW_FLAG_EHANDLER and UNW_FLAG_UHANDLER. */
+enum { UNSPOOL_EXCEPTION_HANDLER = 1, UNSPOOL_TERMINATION_HANDLER = 2 };
+
+/* Results of unspool_plugin2.unwind. */
+enum {
+  UNSPOOL_GAVE_UP = 0, /* a failure, unless the table is malformed */
+  UNSPOOL_UNWOUND = 1,
+  UNSPOOL_UNSUPPORTED = 2 /* counted, and never a failure */
+};
+
+struct unspool_section2 {
+  char name[16];       /* such as ".text"; it ends in a NUL */
+  const uint8_t* data; /* inside the file */
+  uint32_t size;       /* of the data; the rest of virtual_size is zeros */
+  uint32_t rva;
+  uint32_t virtual_size;
+  uint32_t is_executable;
+};
+
+/* Valid from open() to close(). An object, a case or a generated module is made into a DLL first. */
+struct unspool_module2 {
+  uint64_t image_base;
+  const uint8_t* file; /* a whole PE32+ file, as it lies on disk */
+  size_t file_size;
+  const struct unspool_section2* sections; /* by address */
+  size_t section_count;
+  const struct unspool_runtime_function* functions; /* the function table */
+  size_t function_count;
+};
+
+struct unspool_context2 {
+  uint64_t rip;
+  uint64_t gpr[32];
+  uint64_t xmm[16][2]; /* the low half, then the high half */
+};
+
+struct unspool_frame2 {
+  /* The frame's registers, to be turned into the caller's. */
+  struct unspool_context2 context;
+
+  /* 0: this is the top frame, and RIP is the next instruction to run. 1: RIP is a return address, and is
+   * given as it is, not less one. A state after a call is put in both ways. */
+  uint32_t is_return_address;
+  /* The kind of handler that is wanted. */
+  uint32_t handler_type;
+
+  /* Outputs, as RtlVirtualUnwind gives them. All are addresses, and start as 0. */
+  uint64_t handler;
+  uint64_t handler_data;
+  uint64_t establisher_frame;
+  uint64_t gpr_pointers[32]; /* where a register was read from; 0 if it was left alone */
+  uint64_t xmm_pointers[16];
+};
+
+struct unspool_plugin2 {
+  /* A bit for each register that the unwinder recovers. RIP and RSP are always compared. */
+  uint32_t gprs;
+  uint32_t xmms;
+  uint32_t outputs; /* UNSPOOL_GIVES_* */
+  uint32_t lacks;   /* UNSPOOL_LACKS_* */
+  /* May be null. Called before the first unwind in a module; its result is passed on as `state`. */
+  void* (*open)(const struct unspool_module2* module);
+  /* Unwinds one frame, also where the table has no entry for RIP. */
+  int (*unwind)(void* state, const struct unspool_module2* module, const struct unspool_memory* memory,
+                struct unspool_frame2* frame);
+  /* May be null. */
+  void (*close)(void* state);
+};
+
+__attribute__((visibility("default"))) const struct unspool_plugin2* unspool_plugin_v2(void);
 
 #ifdef __cplusplus
 }

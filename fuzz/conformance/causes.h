@@ -1,0 +1,62 @@
+// Puts an unwinder's failures down to as few causes as the evidence allows.
+#pragma once
+
+#include <map>
+
+#include "emu/check/blame/transcript.h"
+#include "fuzz/conformance/features.h"
+
+namespace unspool {
+
+/// What is wrong at an instruction, with the features that this part of the answer depends on there.
+struct Failing {
+  Aspect aspect = Aspect::kFrame;
+  Features features;
+};
+
+Failing failing_of(const Module& module, const Miss& miss);
+
+/// One bug of the unwinder, as far as its answers tell.
+struct UnwinderCause {
+  Aspect aspect = Aspect::kFrame;
+  /// It shows where any of these applies.
+  Features features;
+  /// Unique among the causes, and fit for a file name.
+  std::string name;
+  /// Such as "a wrong caller's RIP or RSP at rep-ret".
+  std::string description;
+  /// The frame is wrong so regularly that whatever else is wrong there is taken to follow from that.
+  bool has_side_effects = false;
+
+  bool explains(const Failing& failing) const;
+};
+
+/// The position of the first cause that explains a failing which they were found from.
+size_t cause_of(std::span<const UnwinderCause> causes, const Failing& failing);
+
+/// The function's transcript, with the findings that came about without executing it.
+Transcript whole_transcript(const FunctionReport& function);
+
+class CauseFinder {
+ public:
+  void add(const Module& module, const Transcript& transcript);
+  std::vector<UnwinderCause> find() const;
+
+  /// The instructions that share an aspect and a set of features.
+  struct Tally {
+    Failing where;
+    uint64_t passed = 0;
+    uint64_t failed = 0;
+  };
+
+ private:
+  Tally& tally_for(Aspect aspect, const Features& features);
+  void add_passes(const Module& module, const Reply& reply, const Miss* miss);
+
+  std::map<std::pair<Aspect, std::string>, Tally> tallies_;
+};
+
+/// Replaces each finding against the unwinder by one for each of its causes.
+void split_by_cause(const Module& module, std::span<const UnwinderCause> causes, ModuleReport& report);
+
+}  // namespace unspool
