@@ -17,8 +17,9 @@ class FeatureFinder {
         row != nullptr ? whole_chain(module_, *row).value_or(std::vector<Link>()) : std::vector<Link>();
     const bool is_malformed =
         row != nullptr && (chain.empty() || !lint_entry(module_, row - module_.table.data()).empty());
-    if (row == nullptr || is_malformed) {
-      add(is_malformed ? Feature::kMalformedTables : Feature::kLeaf);
+    add(Feature::kMalformedTables, is_malformed);
+    if (chain.empty()) {
+      add(Feature::kLeaf, row == nullptr);
       return features_;
     }
     add(Feature::kIndirectEntry, row->is_indirect());
@@ -34,6 +35,8 @@ class FeatureFinder {
       if (has(Feature::kSelfTailCall) || has(Feature::kDirectTailCall) || chain.front().info.codes.empty()) {
         add_chain(chain);
       }
+    }
+    if (region == Region::kEpilog) {
       return features_;
     }
     add(region == Region::kProlog ? Feature::kProlog : Feature::kBody);

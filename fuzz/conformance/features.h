@@ -50,7 +50,7 @@ enum class Feature : uint8_t {
   kLocalJump,
   kJumpToFragment,
   kUnmarkedIndirectJump,
-  /// It stands alone: such tables say nothing about the features that they use.
+  /// It stands alone if the tables cannot be parsed.
   kMalformedTables,
 };
 
