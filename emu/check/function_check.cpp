@@ -246,6 +246,15 @@ bool has_ambiguous_rows(const FunctionIndex& index, const Function& function, co
          report.find(Rule::kDuplicateEntries) != nullptr || std::ranges::any_of(function.rows, overlaps_next);
 }
 
+/// Then an unwinder that goes by the codes where Windows goes by the code is wrong through no fault of its
+/// own.
+bool contradicts_its_tables(const FunctionReport& report) {
+  return std::ranges::any_of(report.findings, [](const Finding& finding) {
+    return finding.rule < Rule::kUnwinderMismatch && is_fault(finding) &&
+           finding.rule != Rule::kJumpReadAsTailCall;
+  });
+}
+
 /// One for each address: a wrong one if there is any.
 std::vector<Observation> distinct(std::vector<Observation> observations) {
   std::ranges::stable_sort(observations, {},
@@ -266,9 +275,10 @@ void take_trial(const FunctionIndex& index, const Function& function, Trial tria
   for (Finding& finding : trial.findings) {
     merge_finding(report.findings, std::move(finding));
   }
-  if (has_ambiguous_rows(index, function, report)) {
-    std::erase_if(report.findings,
-                  [](const Finding& finding) { return finding.rule == Rule::kUnwinderMismatch; });
+  if (has_ambiguous_rows(index, function, report) || contradicts_its_tables(report)) {
+    std::erase_if(report.findings, [](const Finding& finding) {
+      return finding.rule == Rule::kUnwinderMismatch || finding.rule == Rule::kUnwinderWildRead;
+    });
   } else {
     report.transcript = std::move(trial.transcript);
   }
