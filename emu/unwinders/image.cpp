@@ -234,6 +234,18 @@ class DllWriter {
     return names;
   }
 
+  /// Short names must stay out of the string table: GDB 13 crashes on one of eight bytes.
+  void append_name(const std::string& name, std::string& strings) {
+    std::array<char, 8> field{};
+    if (name.size() <= field.size()) {
+      name.copy(field.data(), field.size());
+      append(file_, field);
+    } else {
+      append(file_, std::array<uint32_t, 2>{0, static_cast<uint32_t>(4 + strings.size())});
+      strings += name + '\0';
+    }
+  }
+
   void write_symbols() {
     constexpr uint16_t kFunctionType = 0x20;
     constexpr uint8_t kExternal = 2;
@@ -241,12 +253,10 @@ class DllWriter {
     std::string strings;
     for (const auto& [rva, name] : function_names()) {
       if (const PageRun* run = run_at(uint64_t{rva} + shift_)) {
-        append(file_, std::array<uint32_t, 3>{0, static_cast<uint32_t>(4 + strings.size()),
-                                              rva + shift_ - run->rva});
+        append_name(name.empty() ? fmt::format("sub_{:x}", rva + shift_) : std::string(name), strings);
+        append<uint32_t>(file_, rva + shift_ - run->rva);
         append(file_, std::array<uint16_t, 2>{static_cast<uint16_t>(run - runs_.data() + 1), kFunctionType});
         append(file_, std::array<uint8_t, 2>{kExternal, 0});
-        strings += name.empty() ? fmt::format("sub_{:x}", rva + shift_) : name;
-        strings += '\0';
         ++symbol_count_;
       }
     }

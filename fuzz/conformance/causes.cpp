@@ -82,6 +82,23 @@ bool is_about_registers(Aspect aspect) {
   return aspect == Aspect::kRegisters || aspect == Aspect::kPointers;
 }
 
+/// The handler and the establisher frame depend on the place and the record's header, and not on the codes.
+Features features_for(Aspect aspect, const Module& module, Rva rva, Features features) {
+  using enum Feature;
+  if (aspect != Aspect::kHandler && aspect != Aspect::kHandlerData && aspect != Aspect::kEstablisherFrame) {
+    return features;
+  }
+  features &= ~any_of({kPush, kSmallAllocation, kLargeAllocation, kHugeAllocation, kSave, kFarSave, kXmmSave,
+                       kFarXmmSave, kHomeSave});
+  const RuntimeFunction* row = aspect == Aspect::kEstablisherFrame ? module.find_entry(rva) : nullptr;
+  if (const UnwindResult<Link> link = row != nullptr ? first_link(module, *row) : Link()) {
+    const Description record = describe_record(link->info);
+    features |= record.frame_register ? any_of({kFrameRegister}) : Features();
+    features |= record.frame_offset != 0 ? any_of({kFrameOffset}) : Features();
+  }
+  return features;
+}
+
 bool has_handler_at(const Module& module, Rva rva) {
   const RuntimeFunction* row = module.find_entry(rva);
   const UnwindResult<Link> primary = row != nullptr ? primary_link(module, *row) : Link();
@@ -230,7 +247,7 @@ Failing failing_of(const Module& module, const Miss& miss) {
       }
     }
   }
-  return {miss.aspect, features};
+  return {miss.aspect, features_for(miss.aspect, module, miss.rva, features)};
 }
 
 bool UnwinderCause::explains(const Failing& failing) const {
@@ -277,7 +294,7 @@ void CauseFinder::add_passes(const Module& module, const Reply& reply, const Mis
         tally_for(aspect, group.features).passed += passes ? 1 : 0;
       }
     } else if (!is_wrong && (aspect != Aspect::kHandler || has_handler_at(module, reply.rva))) {
-      ++tally_for(aspect, features).passed;
+      ++tally_for(aspect, features_for(aspect, module, reply.rva, features)).passed;
     }
   });
 }

@@ -79,6 +79,9 @@ Result<void> read_field(const Word& word, WrittenAnswer& written) {
   *field = *number;
   if (value.size() != values.size()) {
     written.may_omit_handler = written.may_omit_handler || name == "handler";
+    if (const std::optional<Gpr> reg = gpr_from_name(name.substr(name.find('-') + 1))) {
+      written.may_omit_pointers |= gpr_bit(*reg);
+    }
     if (name == "establisher-frame") {
       written.other_establisher_frame = parse_hexadecimal(values.substr(value.size() + 1));
     }
@@ -110,7 +113,8 @@ std::string write_answer(const WrittenAnswer& written) {
   text += written.other_establisher_frame ? fmt::format("|{:#x}", *written.other_establisher_frame) : "";
   for_each_bit(written.registers & (kRipBit - 1) & ~kRspBit, [&](unsigned bit) {
     if (const uint64_t pointer = location_of(1U << bit, answer.found_at); pointer != 0) {
-      text += fmt::format(" at-{}={:#x}", register_name(1U << bit), pointer);
+      text += fmt::format(" at-{}={:#x}{}", register_name(1U << bit), pointer,
+                          ((written.may_omit_pointers >> bit) & 1U) != 0 ? "|none" : "");
     }
   });
   return text;

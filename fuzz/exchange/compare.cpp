@@ -127,7 +127,7 @@ class Comparer {
     const Judgement judgement =
         judge_answer(question_for(state), state.right, given.answer, given.registers & state.right.registers);
     const Reply reply{rva, state.region, judgement.right};
-    if (!judgement.wrong) {
+    if (!judgement.wrong || (judgement.wrong > Aspect::kRegisters && is_malformed_at(image, rva))) {
       finder_.add(image, {.others = {reply}});
       ++card_.right;
       return;

@@ -107,7 +107,7 @@ plant(handler-of-any-type "& frame->handler_type" "& 3")
 plant(handler-data-is-handler "+ trailer + 4" "+ trailer")
 plant(establisher-without-offset "= frame_base(walk, &record)" "= frame_base(walk, &record) + record.frame_offset")
 plant(establisher-is-rsp "frame->establisher_frame = frame_base(walk, &record);" "")
-plant(return-address-less-one "(context.rip - module->image_base)" "(context.rip - module->image_base - 8 * frame->is_return_address)")
+plant(return-address-moved-back "(context.rip - module->image_base)" "(context.rip - module->image_base - 8 * frame->is_return_address)")
 
 # Right, in ways that differ from the example's.
 add_variant(unruly windows-11 "if (!is_in_epilog) {"

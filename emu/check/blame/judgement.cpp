@@ -87,15 +87,27 @@ class Wording {
   const Answer& given_;
 };
 
-RegisterSet wrong_pointers(const Locations& right, const Locations& given) {
+RegisterSet wrong_pointers(const Locations& right, const Locations& given, RegisterSet may_omit) {
   RegisterSet wrong = 0;
   for (const Gpr reg : kNonvolatileGprs) {
-    wrong |= right.gpr[reg] != given.gpr[reg] ? gpr_bit(reg) : 0;
+    const bool is_excused = given.gpr[reg] == 0 && (may_omit & gpr_bit(reg)) != 0;
+    wrong |= right.gpr[reg] != given.gpr[reg] && !is_excused ? gpr_bit(reg) : 0;
   }
   for (unsigned reg = kFirstNonvolatileXmm; reg < kRegisterCount; ++reg) {
     wrong |= right.xmm[reg] != given.xmm[reg] ? xmm_bit(reg) : 0;
   }
   return wrong;
+}
+
+/// The registers that SAVE_NONVOL_FAR codes name.
+RegisterSet saved_far(const std::vector<Link>& chain) {
+  RegisterSet saved = 0;
+  for (const Link& link : chain) {
+    for (const Operation code : link.info.operations()) {
+      saved |= code.kind == Operation::kSave && code.slots == 3 ? gpr_bit(code.info) : 0;
+    }
+  }
+  return saved;
 }
 
 }  // namespace
@@ -110,6 +122,8 @@ RightAnswer right_answer(const Module& module, const Question& question, const C
   right.answer.establisher_frame = frame->establisher_frame;
   right.answer.found_at = frame->found_at;
   const auto rva = static_cast<Rva>(question.context.rip - module.image_base);
+  // Windows 10 restores those without saying from where.
+  right.may_omit_pointers = saved_far(chain_at(module, rva));
   if (frame->handler && (frame->handler->flags & question.handler_type) != 0) {
     right.answer.handler = module.image_base + frame->handler->routine;
     right.answer.handler_data = module.image_base + frame->handler->data;
@@ -152,7 +166,8 @@ Judgement judge_answer(const Question& question, const RightAnswer& right, const
       !passes(Aspect::kRegisters, wrong == 0, wrong) || (answer.outputs & model.outputs) == 0) {
     return judgement;
   }
-  const RegisterSet pointers = wrong_pointers(model.found_at, answer.found_at) & compared;
+  const RegisterSet pointers =
+      wrong_pointers(model.found_at, answer.found_at, right.may_omit_pointers) & compared;
   const std::array<std::pair<Aspect, bool>, 4> outputs = {
       {{Aspect::kHandler, answer.handler == model.handler || (answer.handler == 0 && right.may_omit_handler)},
        {Aspect::kHandlerData, answer.handler == 0 || answer.handler_data == model.handler_data},

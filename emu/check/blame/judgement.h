@@ -10,6 +10,7 @@ struct RightAnswer {
   // Where versions of Windows differ, each of their answers is right.
   std::optional<uint64_t> other_establisher_frame;
   bool may_omit_handler = false;
+  RegisterSet may_omit_pointers = 0;
 };
 
 /// The caller's context is ground truth. The handler, the establisher frame and the pointers exist only in

@@ -66,9 +66,12 @@ class LldbRun {
     Deadline deadline = Patience::to_load(loaded_bytes_);
     for (std::string line; answers_.size() < displacements_.size();) {
       if (take_line((*lldb)->output(), line)) {
-        const size_t before = answers_.size();
         read_line(line);
-        deadline = answers_.size() != before ? patience.to_answer() : deadline;
+        // It reads an image's symbols when it first meets it.
+        if (line.starts_with("(lldb) thread backtrace")) {
+          deadline = patience.to_answer() +
+                     std::chrono::seconds(states_[answers_.size()].image->module.file.size() >> 20U);
+        }
       } else if (const auto event = (*lldb)->wait(deadline); event != RunningProgram::Event::kOutput) {
         answers_.push_back(patience.breakdown(event, **lldb));
         break;

@@ -56,9 +56,10 @@ static BOOL CALLBACK read_memory(HANDLE process, DWORD64 address, void* buffer, 
   return TRUE;
 }
 
+/* A caller that is in no module would end the walk, so any other address is in one with no table. */
 static DWORD64 CALLBACK module_base(HANDLE process, DWORD64 address) {
   (void)process;
-  return address - module.image_base < module.image_size ? module.image_base : 0;
+  return address - module.image_base < module.image_size ? module.image_base : address & ~0xffffULL;
 }
 
 /* As RtlLookupFunctionEntry searches, with one hop for an indirect entry. */
