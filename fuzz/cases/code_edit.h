@@ -18,6 +18,7 @@ class Removal {
   /// For a removed instruction, where the next one goes.
   Rva moved(Rva rva) const;
   bool removes(Rva rva) const;
+  bool is_empty() const { return removed_.empty(); }
 
  private:
   const Module& module_;

@@ -44,6 +44,23 @@ bool is_loose_in_itself(const Module& module, const Instruction& instruction) {
           module.import_at(instruction.target()) == nullptr);
 }
 
+/// For code that was not executed, since its tables cannot be used: whether it takes down what it builds.
+bool looks_balanced(const Module& module, const FunctionReport& function, Decoder& decoder) {
+  int pushes = 0;
+  bool allocates = false;
+  bool releases = false;
+  for (const Range part : function.parts) {
+    for (Rva rva = part.begin; rva < part.end && module.is_code(rva);) {
+      const Instruction instruction = decoder.decode(module, rva);
+      pushes += instruction.is(ZYDIS_MNEMONIC_PUSH) ? 1 : (instruction.is(ZYDIS_MNEMONIC_POP) ? -1 : 0);
+      allocates = allocates || (instruction.is(ZYDIS_MNEMONIC_SUB) && instruction.writes(kRsp));
+      releases = releases || (instruction.is(ZYDIS_MNEMONIC_ADD) && instruction.writes(kRsp));
+      rva = instruction.next();
+    }
+  }
+  return pushes == 0 && allocates == releases;
+}
+
 }  // namespace
 
 LooseEnds find_loose_ends(const Module& module, const ModuleReport& report, Decoder& decoder) {
@@ -54,7 +71,7 @@ LooseEnds find_loose_ends(const Module& module, const ModuleReport& report, Deco
     }
   }
   for (const FunctionReport& function : report.functions) {
-    bool has_exit = function.observations.empty();
+    bool has_exit = function.observations.empty() && looks_balanced(module, function, decoder);
     for (const Observation& seen : function.observations) {
       const Instruction instruction = decoder.decode(module, seen.rva);
       const bool has_no_frame = seen.true_rsp == "rsp+0x8" || instruction.is(ZYDIS_MNEMONIC_IRETQ);

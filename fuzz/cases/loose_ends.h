@@ -12,7 +12,7 @@ struct LooseEnds {
   /// The instructions that run on into another function or into no code, jump to no code, leave with the
   /// frame live, or return from an interrupt that no record knows of.
   std::set<Rva> places;
-  /// How many functions have no way out.
+  /// How many functions have no proper way out.
   size_t endless = 0;
 };
 

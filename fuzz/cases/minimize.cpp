@@ -21,6 +21,8 @@ struct Outcome {
   std::set<Rva> wrong;
   /// Besides code that is not reached, which the next steps remove.
   bool has_doubt = false;
+  /// What is wrong with the tables at each instruction.
+  std::vector<std::string> differences;
 
   explicit Outcome(const ModuleReport& report) {
     for (const FunctionReport& function : report.functions) {
@@ -29,6 +31,11 @@ struct Outcome {
       for (const Finding& finding : function.findings) {
         rules.insert(finding.rule);
         wrong.insert(finding.rvas.begin(), finding.rvas.end());
+      }
+      for (const Observation& seen : function.observations) {
+        if (!seen.difference.empty()) {
+          differences.push_back(seen.unwound_rsp + seen.difference);
+        }
       }
     }
   }
@@ -62,7 +69,7 @@ class Minimizer {
       changed = remove_runs();
       changed = simplify_tables() || changed;
       changed = remove_data() || changed;
-      changed = changed || remove_pushed_register() || remove_pairs();
+      changed = changed || remove_pushed_registers() || remove_pairs();
     }
     return lower(draft_);
   }
@@ -100,7 +107,10 @@ class Minimizer {
     }
     Outcome outcome(report);
     std::optional<std::string> difference = essence->find_in(module, report);
-    if (!difference || !outcome.adds_nothing_to(allowed)) {
+    // An edit of the tables alone must not add a mistake of its own where they are wrong already.
+    const bool changes_mistake =
+        removal.is_empty() && !keeps_places && outcome.differences != outcome_.differences;
+    if (!difference || changes_mistake || !outcome.adds_nothing_to(allowed)) {
       return false;
     }
     draft_ = std::move(candidate);
@@ -141,10 +151,11 @@ class Minimizer {
     return changed;
   }
 
-  /// A push goes only with its pop in every epilog.
-  bool remove_pushed_register() {
+  /// A push goes only with its pop in every epilog, and with a second one where alignment matters.
+  bool remove_pushed_registers() {
     const std::vector<Instruction> all = list_instructions(draft_.module, decoder_);
-    return std::ranges::any_of(kNonvolatileGprs, [&](Gpr reg) {
+    std::vector<std::vector<Range>> by_register;
+    for (const Gpr reg : kNonvolatileGprs) {
       std::vector<Range> ranges;
       for (const Instruction& instruction : all) {
         if ((instruction.is(ZYDIS_MNEMONIC_PUSH) || instruction.is(ZYDIS_MNEMONIC_POP)) &&
@@ -152,8 +163,20 @@ class Minimizer {
           ranges.push_back({instruction.rva, instruction.next()});
         }
       }
-      return !ranges.empty() && try_removing(all, std::move(ranges));
-    });
+      if (!ranges.empty()) {
+        by_register.push_back(std::move(ranges));
+      }
+    }
+    for (size_t distance = 0; distance < by_register.size(); ++distance) {
+      for (size_t first = 0; first + distance < by_register.size(); ++first) {
+        std::vector<Range> ranges;
+        std::ranges::set_union(by_register[first], by_register[first + distance], std::back_inserter(ranges));
+        if (try_removing(all, std::move(ranges))) {
+          return true;
+        }
+      }
+    }
+    return false;
   }
 
   /// Such as an allocation and its release.

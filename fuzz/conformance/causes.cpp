@@ -78,6 +78,18 @@ std::array<RegisterGroup, 3> register_groups(const Module& module, Rva rva, cons
            {xmms, features & ~(pushes | saves), overlap(features, vectors)}}};
 }
 
+/// Version 2 counts the release of the stack as body. Whoever takes it for an epilog gets the right caller,
+/// and other outputs.
+Features with_listed_release(Aspect aspect, Features features) {
+  using enum Feature;
+  const Features release = any_of({kEpilog, kBody});
+  if (aspect > Aspect::kRegisters && (features & release) == release) {
+    features &= ~any_of({kEpilogAdd, kEpilogLea});
+    features |= any_of({kVersion2Epilog});
+  }
+  return features;
+}
+
 bool is_about_registers(Aspect aspect) {
   return aspect == Aspect::kRegisters || aspect == Aspect::kPointers;
 }
@@ -236,10 +248,25 @@ UnwinderCause make_cause(Aspect aspect, const Trait& trait, std::span<const Unwi
           fmt::format("{}, with the feature {}", phrase, trait.name)};
 }
 
+/// An unwinder that takes a place for something else is wrong there in every aspect, now and then.
+void add_cause(Aspect aspect, const Trait& trait, double failure_rate, std::vector<UnwinderCause>& causes) {
+  const auto same_place = std::ranges::find_if(causes, [&](const UnwinderCause& cause) {
+    return cause.aspect == Aspect::kFrame && cause.features == trait.features;
+  });
+  if (same_place != causes.end()) {
+    same_place->side_effects |= aspect_bit(aspect);
+    return;
+  }
+  causes.push_back(make_cause(aspect, trait, causes));
+  if (aspect == Aspect::kFrame && failure_rate > 0.1) {
+    causes.back().side_effects = aspect_bit(Aspect::kRegisters) | kAllOutputs;
+  }
+}
+
 }  // namespace
 
 Failing failing_of(const Module& module, const Miss& miss) {
-  const Features features = features_at(module, miss.rva, miss.region);
+  const Features features = with_listed_release(miss.aspect, features_at(module, miss.rva, miss.region));
   if (is_about_registers(miss.aspect)) {
     for (const RegisterGroup& group : register_groups(module, miss.rva, features)) {
       if ((group.registers & miss.registers) != 0) {
@@ -251,7 +278,7 @@ Failing failing_of(const Module& module, const Miss& miss) {
 }
 
 bool UnwinderCause::explains(const Failing& failing) const {
-  const bool follows = has_side_effects && failing.aspect > aspect;
+  const bool follows = (side_effects & aspect_bit(failing.aspect)) != 0;
   return (failing.aspect == aspect || follows) && overlap(features, failing.features);
 }
 
@@ -283,13 +310,13 @@ Tally& CauseFinder::tally_for(Aspect aspect, const Features& features) {
 }
 
 void CauseFinder::add_passes(const Module& module, const Reply& reply, const Miss* miss) {
-  const Features features = features_at(module, reply.rva, reply.region);
-  const std::array<RegisterGroup, 3> groups = register_groups(module, reply.rva, features);
+  const Features all = features_at(module, reply.rva, reply.region);
   for_each_bit(reply.right | (miss != nullptr ? aspect_bit(miss->aspect) : 0U), [&](unsigned bit) {
     const auto aspect = static_cast<Aspect>(bit);
+    const Features features = with_listed_release(aspect, all);
     const bool is_wrong = miss != nullptr && miss->aspect == aspect;
     if (is_about_registers(aspect)) {
-      for (const RegisterGroup& group : groups) {
+      for (const RegisterGroup& group : register_groups(module, reply.rva, features)) {
         const bool passes = group.is_restored && (!is_wrong || (group.registers & miss->registers) == 0);
         tally_for(aspect, group.features).passed += passes ? 1 : 0;
       }
@@ -321,8 +348,19 @@ std::vector<UnwinderCause> CauseFinder::find() const {
       }
     }
     for (const auto& [trait, rate] : Explainer(std::move(unexplained)).run()) {
-      causes.push_back(make_cause(aspect, *trait, causes));
-      causes.back().has_side_effects = aspect == Aspect::kFrame && rate > 0.1;
+      add_cause(aspect, *trait, rate, causes);
+    }
+  }
+  // A side effect may have taken all the failures of another cause.
+  std::vector<bool> is_needed(causes.size());
+  for (const auto& [key, tally] : tallies_) {
+    if (tally.failed != 0) {
+      is_needed.at(cause_of(causes, tally.where)) = true;
+    }
+  }
+  for (size_t index = causes.size(); index-- > 0;) {
+    if (!is_needed[index]) {
+      causes.erase(causes.begin() + static_cast<ptrdiff_t>(index));
     }
   }
   return causes;

@@ -25,8 +25,8 @@ struct UnwinderCause {
   std::string name;
   /// Such as "a wrong caller's RIP or RSP at rep-ret".
   std::string description;
-  /// The frame is wrong so regularly that whatever else is wrong there is taken to follow from that.
-  bool has_side_effects = false;
+  /// Other aspects that are taken to be wrong for the same reason.
+  Aspects side_effects = 0;
 
   bool explains(const Failing& failing) const;
 };

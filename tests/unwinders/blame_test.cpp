@@ -86,6 +86,8 @@ Minimized minimized(const Case& subject, const std::string& plugin = "") {
 TEST(FitToFile, TheCulpritStays) {
   const std::string text = write_case(minimized(corpus_case("bug-realign-in-prolog")).result);
   EXPECT_THAT(text, HasSubstr("and rsp"));
+  // Without its code, the allocation would be a second mistake.
+  EXPECT_EQ(text.find("sub rsp") == std::string::npos, text.find(".allocstack") == std::string::npos) << text;
 }
 
 TEST(FitToFile, EveryCorpusCaseKeepsItsImpact) {

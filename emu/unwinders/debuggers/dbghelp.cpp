@@ -95,7 +95,7 @@ class DbghelpUnwinder final : public ForeignUnwinder, public UnwinderSource {
       if (const Result<void> loaded = load(*image); !loaded) {
         return answers.front().fail(Answer::kFault, loaded.error().message);
       }
-      deadline = Patience::to_load(size_of_image(*image));
+      deadline = patience_.to_load(size_of_image(*image));
     }
     std::ranges::for_each(questions, [this](const Question& question) { send(question); });
     for (Answer& answer : answers) {

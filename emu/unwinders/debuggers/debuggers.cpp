@@ -6,12 +6,12 @@
 
 namespace unspool {
 
-Deadline Patience::to_load(uint64_t bytes) {
-  return std::chrono::steady_clock::now() + std::chrono::seconds(20 + (bytes >> 20U));
+Deadline Patience::to_load(uint64_t bytes) const {
+  return std::chrono::steady_clock::now() + std::chrono::seconds((has_hung_ ? 4 : 15) + (bytes >> 20U));
 }
 
 Deadline Patience::to_answer() const {
-  return std::chrono::steady_clock::now() + std::chrono::seconds(has_hung_ ? 3 : 10);
+  return std::chrono::steady_clock::now() + std::chrono::seconds(has_hung_ ? 2 : 10);
 }
 
 Answer Patience::breakdown(RunningProgram::Event event, const RunningProgram& program) {

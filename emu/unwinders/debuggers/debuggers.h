@@ -18,7 +18,7 @@ OpenedUnwinder open_dbghelp(const std::string& path);
 class Patience {
  public:
   /// For starting, and loading images of this size.
-  static Deadline to_load(uint64_t bytes);
+  Deadline to_load(uint64_t bytes) const;
   Deadline to_answer() const;
   /// The answer of a debugger for which waiting has ended in this way.
   Answer breakdown(RunningProgram::Event event, const RunningProgram& program);

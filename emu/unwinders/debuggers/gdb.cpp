@@ -116,7 +116,7 @@ class GdbUnwinder final : public ForeignUnwinder {
 
   Answer ask(const Question& question) {
     Answer answer{Answer::kGaveUp};
-    const Deadline deadline = is_loaded_ ? patience_.to_answer() : Patience::to_load((*image_)->file.size());
+    const Deadline deadline = is_loaded_ ? patience_.to_answer() : patience_.to_load((*image_)->file.size());
     if (const Result<void> loaded = is_loaded_ ? Result<void>() : load(); !loaded) {
       answer.fail(Answer::kFault, loaded.error().message);
       return answer;

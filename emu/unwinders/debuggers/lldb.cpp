@@ -63,7 +63,7 @@ class LldbRun {
       answers_.emplace_back().fail(Answer::kFault, lldb.error().message);
       return std::move(answers_);
     }
-    Deadline deadline = Patience::to_load(loaded_bytes_);
+    Deadline deadline = patience.to_load(loaded_bytes_);
     for (std::string line; answers_.size() < displacements_.size();) {
       if (take_line((*lldb)->output(), line)) {
         read_line(line);
