@@ -227,7 +227,10 @@ class Minimizer {
         std::vector<Operation>& operations = draft.entries[index].record.operations;
         operations.erase(operations.begin() + code);
       };
-      if (try_edit(drop)) {
+      // Right tables stay a plain description of their prolog: such a code only goes with its instruction.
+      const bool must_stay =
+          blames_unwinder(essence_.rule()) && entry.record.operations[code].code_offset != 0;
+      if (!must_stay && try_edit(drop)) {
         return true;
       }
     }

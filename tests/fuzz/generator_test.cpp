@@ -24,7 +24,7 @@ TEST(Generator, ReachesEveryFeatureOfTheFormatAndIsRightInEach) {
     conformance.add({generated(index).module, Expectation{}});
   }
   conformance.add(corpus_case("bad-flags"));
-  const std::vector<Conformance::Row> rows = conformance.finish();
+  const std::vector<Conformance::Row> rows = conformance.finish(false).rows;
   for (size_t feature = 0; feature < rows.size(); ++feature) {
     EXPECT_GT(rows[feature].passed, 0) << feature_name(feature);
     EXPECT_EQ(rows[feature].failed, 0) << feature_name(feature);
