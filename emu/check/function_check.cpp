@@ -2,8 +2,8 @@
 
 #include <fmt/format.h>
 
+#include "emu/check/blame/examiner.h"
 #include "emu/check/comparison.h"
-#include "emu/check/unwinders/examiner.h"
 
 namespace unspool {
 namespace {
@@ -303,7 +303,7 @@ TrialOptions spare_older_unwinder(const Module& module, const Function& function
     const UnwindResult<Link> link = first_link(module, module.table[row]);
     return link && link->info.version == 3;
   };
-  if (options.unwinder != nullptr && !options.unwinder->knows_version_3() &&
+  if (options.unwinder != nullptr && !options.unwinder->abilities().knows_version_3 &&
       std::ranges::any_of(function.rows, is_version_3)) {
     options.unwinder = nullptr;
     report.findings.push_back({.rule = Rule::kUnwinderLacksVersion3,
@@ -313,6 +313,15 @@ TrialOptions spare_older_unwinder(const Module& module, const Function& function
                                .rvas = {function.entry}});
   }
   return options;
+}
+
+/// Then an unwinder that goes by the codes where Windows goes by the code is wrong through no fault of its
+/// own.
+bool contradicts_its_tables(const FunctionReport& report) {
+  return std::ranges::any_of(report.findings, [](const Finding& finding) {
+    return finding.rule < Rule::kUnwinderMismatch && is_fault(finding) &&
+           finding.rule != Rule::kJumpReadAsTailCall;
+  });
 }
 
 /// One for each address: a wrong one if there is any.
@@ -335,9 +344,12 @@ void take_trial(const FunctionIndex& index, const Function& function, Trial tria
   for (Finding& finding : trial.findings) {
     merge_finding(report.findings, std::move(finding));
   }
-  if (has_ambiguous_rows(index, function, report)) {
-    std::erase_if(report.findings,
-                  [](const Finding& finding) { return finding.rule == Rule::kUnwinderMismatch; });
+  if (has_ambiguous_rows(index, function, report) || contradicts_its_tables(report)) {
+    std::erase_if(report.findings, [](const Finding& finding) {
+      return finding.rule == Rule::kUnwinderMismatch || finding.rule == Rule::kUnwinderWildRead;
+    });
+  } else {
+    report.transcript = std::move(trial.transcript);
   }
   report.doubts = std::move(trial.doubts);
   for (const Ledger::Entry& entry : trial.exploration.ledger.entries()) {
@@ -421,7 +433,7 @@ FunctionOutcome check_function(const FunctionIndex& index, Workbench& bench, Cal
   }
   if (has_errors(report.findings)) {
     if (options.unwinder != nullptr && !is_empty) {
-      probe_with_bad_tables(*options.unwinder, module.image_base, function.entry, report.findings);
+      probe_with_bad_tables(*options.unwinder, module, function.entry, report.findings);
     }
     return outcome;
   }

@@ -3,9 +3,9 @@
 #include "emu/check/conduct.h"
 #include "emu/check/report.h"
 #include "emu/check/runtime_check.h"
-#include "emu/check/unwinders/unwinder.h"
 #include "emu/explore/callees.h"
 #include "emu/explore/entry_state.h"
+#include "emu/unwinders/unwinder.h"
 
 namespace unspool {
 
@@ -45,6 +45,7 @@ struct Trial {
   std::vector<Finding> findings;
   std::vector<std::string> doubts;
   std::vector<Observation> observations;
+  std::shared_ptr<const Transcript> transcript;
   Behaviour behaviour;
   std::vector<Call> calls;
 

@@ -60,7 +60,7 @@ enum class Feature : uint8_t {
   kConsecutivePair,
   kPair,
   kApxRegister,
-  /// It stands alone: such tables say nothing about the features that they use.
+  /// It stands alone if the tables cannot be parsed.
   kMalformedTables,
 };
 

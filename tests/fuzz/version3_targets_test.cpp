@@ -1,5 +1,5 @@
-#include "emu/check/unwinders/unwinder.h"
 #include "emu/repair/repair.h"
+#include "emu/unwinders/unwinder.h"
 #include "fuzz/cases/minimize.h"
 #include "fuzz/generator/choices.h"
 #include "fuzz/generator/generator.h"
