@@ -28,13 +28,13 @@ class OtherTables final : public UnwinderSource, public ForeignUnwinder {
 
   std::unique_ptr<ForeignUnwinder> create() const override { return std::make_unique<OtherTables>(tables_); }
   void set_module(const Module* /*module*/) override {}
-  bool knows_version_3() const override { return true; }
+  Abilities abilities() const override { return {.knows_version_3 = true}; }
 
   void answer(std::span<const Question> questions, std::span<Answer> answers) override {
     for (size_t index = 0; index < questions.size(); ++index) {
       const UnwindResult<Frame> frame =
           unwind_frame(tables_, questions[index].context, QuestionStack(tables_, questions[index]));
-      answers[index] = frame ? Answer{Answer::kUnwound, frame->caller} : Answer{Answer::kGaveUp};
+      answers[index] = frame ? Answer{Answer::kUnwound, frame->apx_caller()} : Answer{Answer::kGaveUp};
     }
   }
 

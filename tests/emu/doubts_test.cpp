@@ -50,6 +50,37 @@ TEST(Doubts, TooFewRoundsOfALoopThatPushesArgumentsAreOnlyADoubt) {
   EXPECT_THAT(with_arguments("push rax; 1: dec ecx; jnz 1b"), testing::StartsWith("wrong save-in-home-area"));
 }
 
+TEST(Doubts, CodeBehindARunOfBreakpointsIsOnlyADoubt) {
+  const auto behind = [](const std::string& trap) {
+    return result_of_body("test ecx, ecx; jz 1f;" + trap + "; xor esi, esi; 1:");
+  };
+  EXPECT_THAT(behind("int3"), testing::StartsWith("wrong"));
+  EXPECT_EQ(behind("int3; int3"), "inconclusive");
+}
+
+TEST(Doubts, ALongFunctionChangesNothingAboutTheFirstRoundOfALoop) {
+  const std::string loop = "xor eax, eax; 1: movups [rsp+rax*4+0x14], xmm0; add rax, 4; cmp rax, rdx; jne 1b";
+  const std::string guarded = "test ecx, ecx; jz 2f;" + loop + "; 2:";
+  EXPECT_EQ(result_of_body(guarded), "inconclusive");
+  EXPECT_EQ(result_of_body(".rept 500; inc r8; .endr;" + guarded), "inconclusive");
+}
+
+TEST(Doubts, AFaultInALongFunctionNeedsAPathThatCanRun) {
+  const auto with = [](const std::string& second) {
+    return result_of_body(".rept 500; inc r8; .endr; test cl, 1; jz 1f; test cl," + second +
+                          "; jnz 1f; xor esi, esi; 1:");
+  };
+  EXPECT_EQ(with("1"), "correct");
+  EXPECT_THAT(with("2"), testing::StartsWith("wrong"));
+}
+
+TEST(Doubts, AnArmOfALeafsDeadSwitchIsNoWrongFunction) {
+  EXPECT_EQ(result_of_assembly(
+                ".globl f; f: xor eax, eax; test eax, eax; jz 2f; and ecx, 1; lea rax, [rip+.Ltable];"
+                "jmp [rax+rcx*8]; 1: inc rdi; ret; 2: ret; .section .rdata, \"dr\"; .Ltable: .quad 1b, 2b"),
+            "inconclusive");
+}
+
 TEST(Doubts, AJumpToAColdPartIsWrongWhateverRspIs) {
   const std::string codes = ".seh_pushreg rbp; .seh_setframe rbp, 0; .seh_endprologue;";
   EXPECT_THAT(
