@@ -81,10 +81,30 @@ class DllWriter {
   }
 
  private:
+  /// A handler that is imported gets a RET to stand for it, or its records would be malformed.
+  std::vector<Section> sections_with_handlers() const {
+    static constexpr std::array<uint8_t, 1> kReturn = {0xc3};
+    std::map<Rva, Section> stand_ins;
+    for (const RuntimeFunction& row : module_.table) {
+      const UnwindResult<UnwindInfo> record = parse_unwind_info(module_, row.unwind_info);
+      if (record && record->has_handler() && module_.import_at(record->handler) != nullptr &&
+          module_.section_at(record->handler) == nullptr) {
+        stand_ins.emplace(record->handler,
+                          Section{"", {record->handler, record->handler + 1}, kReturn, true});
+      }
+    }
+    std::vector<Section> sections = module_.sections;
+    for (const auto& [rva, section] : stand_ins) {
+      sections.push_back(section);
+    }
+    std::ranges::stable_sort(sections, {}, [](const Section& section) { return section.range.begin; });
+    return sections;
+  }
+
   /// Libraries look for one `.text` and one `.rdata`, so neighbours of a kind are joined.
   void gather_sections() {
     constexpr uint64_t kLargestGap = 16U << 20U;
-    for (const Section& section : module_.sections) {
+    for (const Section& section : sections_with_handlers()) {
       const uint64_t begin = uint64_t{section.range.begin} + shift_;
       if (section.data.empty() || begin > INT32_MAX) {
         continue;

@@ -105,7 +105,8 @@ class NtdllUnwinder final : public ForeignUnwinder, private Bus {
     const auto outputs = field<UnwindOutputs>(work_, kOutputsAt);
     return {.status = Answer::kUnwound,
             .caller = field<ContextRecord>(work_, kContextAt).to_context(),
-            .outputs = kAllOutputs,
+            // A DLL that only recovers the context leaves even the establisher frame unwritten.
+            .outputs = outputs.establisher_frame != 0 ? kAllOutputs : Aspects{0},
             .handler = handler,
             .handler_data = outputs.handler_data,
             .establisher_frame = outputs.establisher_frame,

@@ -72,11 +72,12 @@ std::optional<Essence> Essence::choose(const Module& module, const ModuleReport&
     }
     return essence;
   }
-  // The gravest of the unwinder's failures, and of those the simplest.
+  // The gravest of the unwinder's failures, and of those the simplest. The last one needs the least code
+  // behind it.
   const std::vector<Miss> misses = misses_of(report, finding->rule, options.at);
   const auto miss = std::ranges::min_element(misses, {}, [&](const Miss& one) {
     return std::tuple(-static_cast<int>(one.impact), one.aspect,
-                      features_at(module, one.rva, one.region).count());
+                      features_at(module, one.rva, one.region).count(), ~one.rva);
   });
   if (miss == misses.end()) {
     return std::nullopt;

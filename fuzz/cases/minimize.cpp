@@ -171,12 +171,29 @@ class Minimizer {
       for (size_t first = 0; first + distance < by_register.size(); ++first) {
         std::vector<Range> ranges;
         std::ranges::set_union(by_register[first], by_register[first + distance], std::back_inserter(ranges));
-        if (try_removing(all, std::move(ranges))) {
+        if (try_removing(all, ranges) || try_removing_from_cold_parts(all, ranges, distance == 0 ? 8 : 16)) {
           return true;
         }
       }
     }
     return false;
+  }
+
+  /// A cold part restates its function's frame as one allocation, which must shrink with the pushes.
+  bool try_removing_from_cold_parts(const std::vector<Instruction>& instructions, std::vector<Range> pushes,
+                                    uint32_t size) {
+    const Removal removal(draft_.module, std::move(pushes));
+    Draft candidate = remove_instructions(draft_, instructions, removal);
+    bool has_cold_part = false;
+    for (DraftEntry& entry : candidate.entries) {
+      for (Operation& code : entry.record.operations) {
+        if (code.kind == Operation::kAllocate && code.code_offset == 0 && code.value > size) {
+          code = allocate_operation(0, code.value - size);
+          has_cold_part = true;
+        }
+      }
+    }
+    return has_cold_part && accept(std::move(candidate), removal);
   }
 
   /// Such as an allocation and its release.

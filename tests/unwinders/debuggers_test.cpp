@@ -6,7 +6,8 @@
 namespace unspool::test {
 namespace {
 
-/// At 0x1000: push r12; push rbx; sub rsp, 0x28; nop; add rsp, 0x28; pop rbx; pop r12; ret
+/// At 0x1000: push r12; push rbx; sub rsp, 0x28; clear both; and from 0x100c: add rsp, 0x28; pop rbx; pop
+/// r12; ret
 const std::string kPushes = R"(unspool-case 1
   expect correct
   proc f frame
@@ -17,7 +18,7 @@ const std::string kPushes = R"(unspool-case 1
   48 83 ec 28
   .allocstack 0x28
   .endprolog
-  90 48 83 c4 28 5b 41 5c c3
+  31 db 4d 31 e4 48 83 c4 28 5b 41 5c c3
   endp)";
 
 Module module_of_case(const std::string& text) {
@@ -40,7 +41,8 @@ TEST(Debuggers, LldbIsWrongInEpilogsAndNowhereElse) {
   if (find_programs("lldb").empty()) {
     GTEST_SKIP() << "LLDB is not installed";
   }
-  EXPECT_THAT(misses_of("lldb", module_of_case(kPushes)), ElementsAre(0x100c, 0x100d, 0x100f));
+  // At the first pop, its fallback plan happens to give the right answer.
+  EXPECT_THAT(misses_of("lldb", module_of_case(kPushes)), ElementsAre(0x1011, 0x1013));
 }
 
 TEST(Debuggers, GdbIsWrongAtPopRbxAndNowhereElse) {
@@ -48,7 +50,7 @@ TEST(Debuggers, GdbIsWrongAtPopRbxAndNowhereElse) {
     GTEST_SKIP() << "GDB for MinGW is not installed";
   }
   // At the `add` it goes by the codes.
-  EXPECT_THAT(misses_of("gdb", module_of_case(kPushes)), ElementsAre(0x100c));
+  EXPECT_THAT(misses_of("gdb", module_of_case(kPushes)), ElementsAre(0x1010));
 }
 
 TEST(Debuggers, WinesDbghelpOnlyMissesTheTailCall) {
