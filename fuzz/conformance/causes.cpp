@@ -127,9 +127,8 @@ class Explainer {
     while (const Trait* best = most_reliable()) {
       chosen_.push_back(best);
     }
-    for (auto wider = all_traits().rbegin(); wider != all_traits().rend(); ++wider) {
-      join_under(*wider);
-    }
+    std::for_each(all_traits().rbegin(), all_traits().rend(),
+                  [this](const Trait& wider) { join_under(wider); });
     for (size_t index = 0; index < chosen_.size();) {
       index += drop_if_incidental(index) ? 0U : 1U;
     }

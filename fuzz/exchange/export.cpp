@@ -29,21 +29,21 @@ class Recorder final : public UnwinderSource, public ForeignUnwinder {
   std::function<void(const Question&)> record_;
 };
 
-struct Place {
+struct ExportedPlace {
   Region region;
   /// A crash counts even where the tables are wrong.
   bool is_breakdown;
 };
 
-std::map<Rva, Place> places_to_export(const ModuleReport& report, bool only_misses) {
-  std::map<Rva, Place> places;
+std::map<Rva, ExportedPlace> places_to_export(const ModuleReport& report, bool only_misses) {
+  std::map<Rva, ExportedPlace> places;
   for (const FunctionReport& function : report.functions) {
     const Transcript transcript = whole_transcript(function);
     for (const Miss& miss : transcript.misses) {
-      places.emplace(miss.rva, Place{miss.region, miss.aspect == Aspect::kSurvival});
+      places.emplace(miss.rva, ExportedPlace{miss.region, miss.aspect == Aspect::kSurvival});
     }
     for (const Reply& reply : only_misses ? std::span<const Reply>() : transcript.others) {
-      places.emplace(reply.rva, Place{reply.region, false});
+      places.emplace(reply.rva, ExportedPlace{reply.region, false});
     }
   }
   return places;
@@ -127,7 +127,7 @@ Result<void> Exporter::add(std::string_view input, const Case& subject, const Ch
   if (options.unwinder == nullptr) {
     checking.unwinder = std::make_shared<Recorder>([](const Question& /*state*/) {});
   }
-  const std::map<Rva, Place> places =
+  const std::map<Rva, ExportedPlace> places =
       places_to_export(checker.check(module, checking), options.unwinder != nullptr);
   if (places.empty()) {
     return {};
@@ -151,7 +151,7 @@ Result<void> Exporter::add(std::string_view input, const Case& subject, const Ch
 
 Result<void> Exporter::add_state(const Source& source, const Question& state, Region region) {
   constexpr uint64_t kLargestStack = 0x10000;
-  constexpr size_t kMostThreads = 5000;
+  constexpr size_t kThreadsInDump = 5000;
   if (!dump_) {
     dump_.emplace(kLargestStack);
     ++totals_.dumps;
@@ -167,7 +167,7 @@ Result<void> Exporter::add_state(const Source& source, const Question& state, Re
                                  state.recoverable != 0
                                      ? write_answer(displaced_answer(source.module, state, displacement))
                                      : " unsupported"));
-  return dump_->is_full() || dump_->thread_count() == kMostThreads ? write_dump() : Result<void>();
+  return dump_->is_full() || dump_->thread_count() == kThreadsInDump ? write_dump() : Result<void>();
 }
 
 std::string Exporter::dump_name() const {
