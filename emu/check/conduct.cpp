@@ -5,6 +5,9 @@
 namespace unspool {
 namespace {
 
+/// An extent that no room is enough for.
+constexpr int64_t kFurthest = UINT16_MAX - 1;
+
 /// The slots from RSP up that hold saves.
 SlotSet saves_above_rsp(const State& state) {
   SlotSet saves = 0;
@@ -20,7 +23,7 @@ uint16_t room_above(const Value& pointer, const State& state) {
   if (!pointer.is_on_stack() || !pointer.is_fixed()) {
     return UINT16_MAX;
   }
-  int64_t room = UINT16_MAX;
+  int64_t room = kFurthest - 1;
   for (const Stack::Slot& slot : state.stack.slots()) {
     if (slot.area == 0 && slot.offset + 8 > pointer.offset && Stack::save_in(slot) != 0) {
       room = std::clamp<int64_t>(slot.offset - pointer.offset, 0, room);
@@ -45,7 +48,6 @@ Extents room_above_arguments(const State& state) {
 
 /// What lies below a pointer is not measured, so a negative offset reaches furthest.
 uint16_t extent_to(Interval offsets) {
-  constexpr int64_t kFurthest = UINT16_MAX - 1;
   return static_cast<uint16_t>(offsets.low < 0 ? kFurthest : std::min(offsets.high, kFurthest - 1) + 1);
 }
 

@@ -85,7 +85,8 @@ class Judge final : public Observer {
     if (options_.runtime != nullptr) {
       runtime_.visit(path, instruction);
     }
-    if (is_steady(path) && !may_be_in_epilog(instruction, path.steady)) {
+    if (is_steady(path) && !may_be_in_epilog(instruction, path.steady) &&
+        (!options_.observe || observed_.contains({path.rva, path.episode != 0}))) {
       note_return(path);
       if (path.episode != 0) {
         log_.extend(path, instruction);
@@ -166,7 +167,7 @@ class Judge final : public Observer {
       return false;
     }
     const bool is_settled = frame->region == Region::kBody || frame->region == Region::kLeaf;
-    if (options_.observe) {
+    if (options_.observe && observed_.insert({path.rva, wrong != 0}).second) {
       trial_.observations.push_back(observe(truth_, path.rva, state, *frame, wrong));
     }
     if (examiner_ && path.guess == Guess::kNothing) {
@@ -187,7 +188,7 @@ class Judge final : public Observer {
       warn_if_handler_is_missed(path);
     }
     const bool wants_notes = wrong != 0 && log_.wants_notes(path);
-    if (is_settled && !options_.observe && !examiner_ && !wants_notes) {
+    if (is_settled && !examiner_ && !wants_notes) {
       watch(path, row);
     }
     return wrong == 0;
@@ -343,6 +344,8 @@ class Judge final : public Observer {
   Conduct conduct_{start_.rsp()};
   Trial trial_;
   std::optional<Examiner> examiner_;
+  /// Each address is observed once where all is well, and once where it is not.
+  std::set<std::pair<Rva, bool>> observed_;
   const RuntimeFunction* row_ = nullptr;
   SteadyStretch steady_;
   /// Of the last call.

@@ -17,7 +17,7 @@ TEST_F(Cli, CompletionOffersCommandsOptionsAndValues) {
     return must("source <(unspool completion); COMP_WORDS=(unspool " + words +
                 "); COMP_CWORD=$((${#COMP_WORDS[@]} - 1)); _unspool; echo ${COMPREPLY[*]}");
   };
-  EXPECT_EQ(offers("ex"), "explain extract\n");
+  EXPECT_EQ(offers("ex"), "explain extract export\n");
   EXPECT_EQ(offers("check --sh"), "--shard\n");
   EXPECT_EQ(offers("check --format s"), "sarif\n");
 }

@@ -77,7 +77,8 @@ TEST(Doubts, AFaultInALongFunctionNeedsAPathThatCanRun) {
 TEST(Doubts, AnArmOfALeafsDeadSwitchIsNoWrongFunction) {
   EXPECT_EQ(result_of_assembly(
                 ".globl f; f: xor eax, eax; test eax, eax; jz 2f; and ecx, 1; lea rax, [rip+.Ltable];"
-                "jmp [rax+rcx*8]; 1: inc rdi; ret; 2: ret; .section .rdata, \"dr\"; .Ltable: .quad 1b, 2b"),
+                "jmp [rax+rcx*8]; 1: push rsi; pop rsi; ret; 2: ret; .section .rdata, \"dr\"; .Ltable: .quad "
+                "1b, 2b"),
             "inconclusive");
 }
 
