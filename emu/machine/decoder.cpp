@@ -69,13 +69,29 @@ uint64_t shortcut_key(uint64_t first_bytes, unsigned length) {
   return (first_bytes & ((uint64_t{1} << (8 * length)) - 1)) | (uint64_t{length} << 56U);
 }
 
+/// Without branches, which would be mispredicted at every other instruction.
 int64_t read_field(Bytes code, size_t offset, unsigned size, bool is_signed) {
-  if (size == 0) {
-    return 0;
-  }
-  const unsigned unused = 64 - (8 * size);
-  const uint64_t bits = field<uint64_t>(code, offset) << unused;
-  return is_signed ? static_cast<int64_t>(bits) >> unused : static_cast<int64_t>(bits >> unused);
+  static constexpr std::array<uint64_t, 9> kMasks = [] {
+    std::array<uint64_t, 9> masks{};
+    for (unsigned bytes = 0; bytes < masks.size(); ++bytes) {
+      masks[bytes] = truncate(UINT64_MAX, bytes);
+    }
+    return masks;
+  }();
+  uint64_t bits = 0;
+  std::memcpy(&bits, code.data() + offset, sizeof(bits));
+  const uint64_t sign = (kMasks[size] ^ (kMasks[size] >> 1U)) * static_cast<uint64_t>(is_signed);
+  return static_cast<int64_t>(((bits & kMasks[size]) ^ sign) - sign);
+}
+
+/// Of the lengths that keys with these first bytes have had, drops the shortest if a SIB byte would follow
+/// it.
+unsigned likely_lengths(uint64_t first_bytes, unsigned lengths) {
+  const auto shortest = static_cast<unsigned>(std::countr_zero(lengths | 0x80U));
+  const auto modrm = static_cast<uint8_t>(first_bytes >> (8 * (shortest - 1)));
+  const unsigned has_sib = static_cast<unsigned>((modrm & 7U) == 4) & static_cast<unsigned>(modrm < 0xc0);
+  const unsigned has_longer = lengths >> (shortest + 1);
+  return lengths ^ ((has_sib & has_longer) << shortest);
 }
 
 }  // namespace
@@ -113,7 +129,7 @@ Decoder::Shortcut& Decoder::shortcut_for(uint64_t key) {
 }
 
 void Decoder::add_shortcut(const Shortcut& shortcut) {
-  constexpr size_t kMostShortcuts = size_t{1} << 18U;
+  constexpr size_t kMostShortcuts = size_t{1} << 16U;
   if (4 * forms_.size() > shortcuts_.size() && shortcuts_.size() < kMostShortcuts) {
     for (const Shortcut& old : std::exchange(shortcuts_, std::vector<Shortcut>(4 * shortcuts_.size()))) {
       shortcut_for(old.key) = old;
@@ -130,22 +146,26 @@ Instruction Decoder::decode(Bytes code, Rva rva) {
     return decode_with_zydis(code, rva);
   }
   const auto first_bytes = field<uint64_t>(code, 0);
-  for (unsigned lengths = key_lengths_[first_bytes & UINT16_MAX]; lengths != 0; lengths &= lengths - 1) {
-    const auto length = static_cast<unsigned>(std::countr_zero(lengths));
-    const uint64_t key = shortcut_key(first_bytes, length);
-    if (const Shortcut& known = shortcut_for(key); known.key == key) {
-      __builtin_prefetch(known.form);
-      const unsigned immediate_at = length + known.displacement_size;
-      return {.form = known.form,
-              .immediate = read_field(code, immediate_at, known.immediate_size, known.immediate_is_signed),
-              .displacement = static_cast<int32_t>(read_field(code, length, known.displacement_size, true)
-                                                   << known.displacement_shift),
-              .rva = rva,
-              .length = static_cast<uint8_t>(immediate_at + known.immediate_size),
-              .flow = known.flow};
+  const unsigned all = key_lengths_[first_bytes & UINT16_MAX];
+  auto length = static_cast<unsigned>(std::countr_zero(likely_lengths(first_bytes, all) | 0x80U));
+  const Shortcut* found = &shortcut_for(shortcut_key(first_bytes, length));
+  for (unsigned rest = all; found->key != shortcut_key(first_bytes, length); rest &= rest - 1) {
+    if (rest == 0) {
+      return decode_with_zydis(code, rva);
     }
+    length = static_cast<unsigned>(std::countr_zero(rest));
+    found = &shortcut_for(shortcut_key(first_bytes, length));
   }
-  return decode_with_zydis(code, rva);
+  const Shortcut& known = *found;
+  __builtin_prefetch(known.form);
+  const unsigned immediate_at = length + known.displacement_size;
+  return {.form = known.form,
+          .immediate = read_field(code, immediate_at, known.immediate_size, known.immediate_is_signed),
+          .displacement = static_cast<int32_t>(read_field(code, length, known.displacement_size, true)
+                                               << known.displacement_shift),
+          .rva = rva,
+          .length = static_cast<uint8_t>(immediate_at + known.immediate_size),
+          .flow = known.flow};
 }
 
 Instruction Decoder::decode_with_zydis(Bytes code, Rva rva) {

@@ -29,8 +29,11 @@ uint64_t address_in(uint64_t area, int64_t offset, Snapshot::Distance distance) 
   if (value.is_on_stack()) {
     return address_in(value.term(), value.offset, distance);
   }
+  // Which registers hold the caller's values is hard to predict, so there is no branch on that.
   const uint64_t noise = static_cast<uint64_t>(value.offset) + (value.term() * 0x9e3779b97f4a7c15);
-  return value == Value::of(value.symbol) && value.symbol < kEntrySymbols ? kEntryBits[value.symbol] : noise;
+  const SymbolId symbol = std::min(value.symbol, kEntrySymbols - 1);
+  const uint64_t is_callers = 0 - static_cast<uint64_t>(value == Value::of(symbol));
+  return (kEntryBits[symbol] & is_callers) | (noise & ~is_callers);
 }
 
 uint64_t bits_of(SymbolId half) {
