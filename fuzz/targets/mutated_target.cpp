@@ -96,7 +96,9 @@ bool have_same_functions(const Module& left, const Module& right) {
     const auto frame_of = [](const Function& function) {
       const auto frame =
           function.primary ? describe_record(function.primary->info).machine_frame : std::nullopt;
-      return frame ? std::optional(frame->has_error_code) : std::nullopt;
+      // One that comes after the first instruction is the code's own work, and says nothing of the entry.
+      const bool is_at_entry = frame && function.entry + frame->offset <= function.start;
+      return is_at_entry ? std::optional(frame->has_error_code) : std::nullopt;
     };
     return one.entry == other.entry && one.start == other.start && one.evidence == other.evidence &&
            one.rows == other.rows && one.primary.has_value() == other.primary.has_value() &&
@@ -121,18 +123,24 @@ bool rests_on_open_point(const ModuleReport& report) {
   });
 }
 
-/// A change cannot be caught in code that the function's own branches rule out.
+bool has_dead_code(const ModuleReport& report) {
+  return std::ranges::any_of(report.functions, [](const FunctionReport& one) { return !one.dead.empty(); });
+}
+
+/// A change cannot be caught in code that the function's own branches rule out. `changed` has observations.
 void drop_findings_in_dead_code(const ModuleReport& changed, ModuleReport& report) {
-  const auto is_dead = [&](Rva rva) {
+  const auto has_run = [&](Rva rva) {
     return std::ranges::any_of(changed.functions, [rva](const FunctionReport& function) {
-      return std::ranges::any_of(function.dead, [rva](Range dead) { return dead.contains(rva); });
+      return std::ranges::binary_search(function.observations, rva, {}, &Observation::rva);
     });
   };
   for (FunctionReport& function : report.functions) {
     const size_t dropped = std::erase_if(function.findings, [&](const Finding& finding) {
-      return std::ranges::all_of(finding.rvas, is_dead);
+      return std::ranges::none_of(finding.rvas, has_run);
     });
-    function.verdict = dropped != 0 && function.findings.empty() ? Verdict::kCorrect : function.verdict;
+    if (dropped != 0 && std::ranges::count(function.findings, Level::kError, &Finding::level) == 0) {
+      function.verdict = Verdict::kCorrect;
+    }
   }
 }
 
@@ -162,7 +170,11 @@ Result<void> test_mutated(Bytes bytes, FuzzSession& session) {
   }
   options.unwinder = unwind_with_tables_of(changed);
   ModuleReport misled = session.checker.check(original->module, options);
-  drop_findings_in_dead_code(report, misled);
+  if (has_dead_code(report)) {
+    options.unwinder = nullptr;
+    options.observe = true;
+    drop_findings_in_dead_code(session.checker.check(changed, options), misled);
+  }
   const Result<void> keeps_values = require_correct(misled);
   if (!keeps_values && require_correct(report)) {
     return fail("a change is not caught: " + keeps_values.error().message);

@@ -39,6 +39,21 @@ TEST(Targets, TheMutatorAndTheCrossoverKeepTheOracleSatisfied) {
   }
 }
 
+TEST(Targets, AChangeThatNoRunCanShowIsNoMiss) {
+  FuzzSession session;
+  const std::string machine_frame_out_of_reach =
+      "35 6c 08 01 04 02 00 04 02 fd 1a bc bc ab 47 47 7f 94 20 b1 b9 45 c9 45 87 3b 9e 8d 98 d9 dc c4 "
+      "6a 61 71 f6 38 4e df 39 09 3b 2f 78 ";
+  const std::string save_in_dead_code =
+      "7f 01 14 21 00 02 0c 00 34 10 00 00 10 00 00 2d 10 00 00 18 20 00 00 cb 68 88 df 33 d5 fd 95 2c "
+      "e2 93 01 ef 52 83 b9 28 82 c4 2f b4 1c a3 bb 23 90 c6 6a 0e a5 62 bf c5 b5 27 9c 6e de bb eb 63 "
+      "e8 15 43 a7 82 c8 d1 d6 31 9c 42 4d 4b ea dc 91 72 52 97 01 26 da 92 27 40 81 30 ee a6 1f 83 84 "
+      "52 f3 5b c2 db eb b2 10 7c fa a6 b9 af a3 92 5f 1e 11 ff d4 41 da a2 ";
+  for (const std::string& input : {machine_frame_out_of_reach, save_in_dead_code}) {
+    EXPECT_EQ(error_of(kMutatedTarget.run(from_hex(input), session)), "(no error)");
+  }
+}
+
 TEST(Targets, AFaultyUnwinderFailsTheOracle) {
   FuzzSession session;
   session.unwinder =
