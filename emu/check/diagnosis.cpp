@@ -20,6 +20,9 @@ std::string advice_for_version_3(Rule rule) {
     case Rule::kEpilogNotListed:
       return "describe the epilog from the release of the stack, with the return or jump as its last "
              "instruction";
+    case Rule::kWrongSaveSlot:
+      return "make each operation name the register and the slot of its instruction, at that instruction's "
+             "start";
     case Rule::kEpilogMismatch:
       return "give each instruction of the epilog the operation that it undoes, at the instruction's start";
     default:
@@ -49,6 +52,10 @@ class Doctor {
     Diagnosis found = find_cause();
     if (record_.describes_epilogs && found.advice.empty()) {
       found.advice = advice_for_version_3(found.rule);
+    } else if (found.rule == Rule::kUnsavedRegister && (leading_register(symptom_.wrong) & kApxBits) != 0) {
+      found.advice =
+          "save it, and describe the function with version 3: no code of an earlier version can name R30 or "
+          "R31";
     }
     return found;
   }
@@ -196,6 +203,12 @@ class Doctor {
                        fmt::format("{} inside the epilog hides it from the unwinder", quoted(*stranger)),
                        advice_on_stranger(*stranger)};
     }
+    if (leaves && instruction.flows(Flow::kJump) && instruction.form->is_apx) {
+      return Diagnosis{
+          Rule::kTailJumpWithoutRex,
+          fmt::format("{} has APX's REX2 prefix, so it ends no epilog of version 1", quoted(instruction)),
+          "describe the function with version 3, or jump through one of RAX to R15 with REX.W"};
+    }
     if (leaves && instruction.flows(Flow::kJump) && !instruction.form->is_direct) {
       return Diagnosis{Rule::kTailJumpWithoutRex,
                        fmt::format("{} lacks REX.W, so it ends no epilog", quoted(instruction))};
@@ -316,6 +329,19 @@ class Doctor {
         (culprit_.form->memory.writes || culprit_.form->writes_hidden_memory || path_.at_return_address) &&
         (past_prolog || one == kRipBit)) {
       return {Rule::kSaveOverwritten, fmt::format("{} overwrites the slot of {}", quoted(culprit_), name)};
+    }
+    return about_slot(name, read_at);
+  }
+
+  Diagnosis about_slot(std::string_view name, uint64_t slot) const {
+    for (unsigned reg = 0; reg < kGprCount && record_.describes_epilogs; ++reg) {
+      const bool is_owed =
+          reg >= kR30 || (reg < kR16 && reg != kRsp && is_nonvolatile(static_cast<Gpr>(reg)));
+      if (is_owed && state_.value_at(slot) == value_of(gpr_bit(reg), symptom_.truth)) {
+        return {Rule::kWrongSaveSlot, fmt::format("the {}'s operation names {} for the slot that holds {}",
+                                                  frame_.region == Region::kEpilog ? "epilog" : "prolog",
+                                                  name, register_name(gpr_bit(reg)))};
+      }
     }
     return {Rule::kWrongSaveSlot, fmt::format("{} is recovered from a slot that does not hold it", name)};
   }

@@ -4,6 +4,7 @@
 
 #include "emu/check/calls/guard_page.h"
 #include "emu/check/calls/live_data.h"
+#include "emu/machine/apx/recipe.h"
 
 namespace unspool {
 namespace {
@@ -95,8 +96,27 @@ void add_sizes_rounded_to_8(const StackLog& log, Misalignments& found) {
   }
 }
 
-std::optional<Finding> find_misaligned_calls(const StackLog& log, const Function& function,
-                                             CalleeNeeds& needs) {
+/// PUSH2 and POP2 fault by themselves. Only an RSP that is the same on every path counts.
+void add_misaligned_pairs(const StackLog& log, Finding& finding) {
+  for (const StackUse& use : log.uses()) {
+    const Instruction& instruction = log.graph().sites()[use.site].instruction;
+    const apx::Recipe* recipe = instruction.form->recipe;
+    const int64_t misalignment = use.rsp.offset & 15;
+    if (recipe == nullptr || !recipe->needs_aligned_stack || use.rsp.area != 0 || use.rsp_varies ||
+        misalignment == 0) {
+      continue;
+    }
+    if (finding.rvas.empty() || instruction.rva < std::ranges::min(finding.rvas)) {
+      finding.message =
+          fmt::format("RSP is {} bytes above a multiple of 16 at this {}, which therefore faults",
+                      misalignment, instruction.form->effect == Effect::kPush ? "push2" : "pop2");
+      finding.advice = "push one register alone before the first pair, and pop it after the last";
+    }
+    finding.rvas.push_back(instruction.rva);
+  }
+}
+
+std::optional<Finding> find_misalignments(const StackLog& log, const Function& function, CalleeNeeds& needs) {
   Misalignments on_some_paths;
   add_misaligned_paths(log, function, needs, on_some_paths);
   add_sizes_rounded_to_8(log, on_some_paths);
@@ -121,6 +141,7 @@ std::optional<Finding> find_misaligned_calls(const StackLog& log, const Function
       finding.message = describe_misalignment(site.instruction, call, *reason);
     }
   }
+  add_misaligned_pairs(log, finding);
   return finding.rvas.empty() ? std::nullopt : std::optional(finding);
 }
 
@@ -140,7 +161,7 @@ std::vector<Finding> check_stack_use(const StackLog& log, const Function& functi
   // plain call.
   const bool keeps_convention = function.primary && !has(Rule::kContextSwitch);
   if (keeps_convention) {
-    add(find_misaligned_calls(log, function, needs));
+    add(find_misalignments(log, function, needs));
   }
   if (keeps_convention && !has(Rule::kSaveInHomeArea)) {
     add(find_data_in_home_area(log, function, needs));

@@ -2,6 +2,7 @@
 
 #include <fmt/format.h>
 
+#include "emu/check/handlers/described_epilogs.h"
 #include "emu/check/handlers/frame_layout.h"
 #include "emu/check/leftovers.h"
 #include "emu/state/snapshot.h"
@@ -31,6 +32,10 @@ void check_handler_is_returned(HandledCode& code, const HandlerData* data, const
       code.report(Rule::kHandlerSkipped, delivery.rva,
                   "the record counts this as part of the prolog, where the handler is not called",
                   impact_of(delivery));
+    } else if (delivery.region == Region::kEpilog && is_wanted(code, data, delivery)) {
+      code.report(Rule::kHandlerSkipped, delivery.rva,
+                  "the record counts this as part of an epilog, where the handler is not called",
+                  impact_of(delivery));
     }
   } else if (delivery.region == Region::kBody && code.graph().parts().contains(delivery.pc) &&
              is_wanted(code, data, delivery)) {
@@ -55,13 +60,21 @@ void DeliveryLog::note(const Path& path, const Instruction& instruction) {
   const Snapshot state(path.state, module_.image_base + path.rva);
   const UnwindResult<Frame> frame = unwind_frame(module_, state.registers(), state);
   // A wrong frame has a finding of its own.
-  if (!frame || frame->caller.gpr[kRsp] != kStackTop || frame->region == Region::kEpilog) {
+  if (!frame || frame->caller.gpr[kRsp] != kStackTop) {
+    return;
+  }
+  // Only version 3 lets an epilog hold what may fault. A call there has a rule of its own, and a tail jump
+  // has left every scope.
+  if (frame->region == Region::kEpilog &&
+      (path.at_return_address || instruction.flows(Flow::kJump) || instruction.flows(Flow::kReturn) ||
+       !frame->entry || !is_in_described_epilog(module_, *frame->entry, path.rva))) {
     return;
   }
   deliveries_.push_back({path.rva, path.at_return_address ? path.history.previous[0] : path.rva,
                          frame->region, frame->handler, frame->establisher_frame,
                          static_cast<int64_t>(kStackTop - state.rsp()) - 8});
-  if (frame->region == Region::kBody && frame->entry) {
+  // In version 3, an epilog may start while the whole frame stands.
+  if (frame->region == Region::kBody && frame->entry && primary_->info.version != 3) {
     const bool is_primary = frame->entry->begin == primary_->entry.begin;
     steady_ = {is_primary ? frame->entry->begin + primary_->info.prolog_length() : path.rva,
                frame->entry->end};
