@@ -5,6 +5,7 @@
 #include "emu/check/blame/examiner.h"
 #include "emu/check/comparison.h"
 #include "emu/check/episode_log.h"
+#include "emu/check/handlers/described_epilogs.h"
 #include "emu/check/leftovers.h"
 #include "emu/check/open_points.h"
 
@@ -184,7 +185,7 @@ class Judge final : public Observer {
       path.episode = 0;
     }
     if (wrong == 0 && frame->region == Region::kEpilog && path.at_return_address) {
-      warn_if_handler_is_missed(path);
+      warn_if_handler_is_missed(path, *frame);
     }
     const bool wants_notes = wrong != 0 && log_.wants_notes(path);
     if (is_settled && !options_.observe && !examiner_ && !wants_notes) {
@@ -301,7 +302,7 @@ class Judge final : public Observer {
   }
 
   /// Compilers leave the nop out where the handler has nothing to do, so its data decides.
-  void warn_if_handler_is_missed(const Path& path) {
+  void warn_if_handler_is_missed(const Path& path, const Frame& frame) {
     const Function* owner = index_.owner(path.rva);
     if (!function_.primary || !function_.primary->info.has_handler() || path.guess != Guess::kNothing ||
         owner == nullptr || owner->entry != function_.entry || options_.convention != Convention::kWindows) {
@@ -320,6 +321,9 @@ class Judge final : public Observer {
     if (matters) {
       Finding finding = log_.finding_for(
           {Rule::kCallBeforeEpilog, "the call returns into the epilog, so the handler is passed over"}, path);
+      if (frame.entry && is_in_described_epilog(module_, *frame.entry, path.history.previous[0])) {
+        finding.advice = "start the epilog later: after the call, and after a nop that follows it";
+      }
       finding.impact = Impact::kExceptions;
       finding.rvas = {path.rva};
       finding.notes = {{path.rva, "no handler is called in an epilog"}};

@@ -7,7 +7,8 @@ namespace unspool {
 std::string describe(const Ledger::Entry& entry) {
   switch (entry.assumption) {
     case Assumption::kInvalidInstruction:
-      return fmt::format("a path leads to {:#x}, where there is no valid instruction", entry.rva);
+      return fmt::format("a path leads to {:#x}, where there is no instruction that unspool knows",
+                         entry.rva);
     case Assumption::kUnknownTargets:
       return fmt::format("the targets of the jump at {:#x} are not known", entry.rva);
     case Assumption::kRunsOffEnd:

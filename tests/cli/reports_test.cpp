@@ -18,7 +18,7 @@ TEST_F(Cli, JsonHasTheDocumentedFields) {
   EXPECT_EQ(function["findings"][0]["rule"], "instruction-in-epilog");
   EXPECT_EQ(function["findings"][0]["level"], "error");
   EXPECT_EQ(function["findings"][0]["rvas"].dump(), "[4110,4111]");
-  EXPECT_THAT(report["functions"][1]["reason"].dump(), HasSubstr("no valid instruction"));
+  EXPECT_THAT(report["functions"][1]["reason"].dump(), HasSubstr("no instruction that unspool knows"));
 }
 
 TEST_F(Cli, SarifHasRuleHelpAddressesAndFingerprints) {
