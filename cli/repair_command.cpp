@@ -10,6 +10,11 @@
 namespace unspool::cli {
 namespace {
 
+bool has_version_3(const Module& module, Rva rva) {
+  const RuntimeFunction* row = module.find_entry(rva);
+  return row != nullptr && first_link(module, *row).value_or(Link()).info.version == 3;
+}
+
 /// Says what a repair has done, and what is left for the user.
 class RepairAccount {
  public:
@@ -24,10 +29,12 @@ class RepairAccount {
       if (const auto form = repair.forms.find(function.rva); form != repair.forms.end()) {
         ++forms_[static_cast<size_t>(form->second)];
         inconclusive_ += function.verdict == Verdict::kInconclusive ? 1 : 0;
-        if (form->second == repair::Shape::kFragments && (shows_all_ || fragmented_.size() < kFewFunctions)) {
-          fragmented_.push_back(display_name(function));
+        if (form->second == repair::Shape::kFragments) {
+          (has_version_3(repair.module, function.rva) ? fragmented_in_version_3_ : fragmented_)
+              .push_back(display_name(function));
         }
       }
+      write_new_handler_faults(name, repair, function);
       if (function.verdict == Verdict::kWrong && (++still_wrong_ <= kFewFunctions || shows_all_)) {
         write_faults(name, repair, function);
       }
@@ -39,25 +46,51 @@ class RepairAccount {
       console_.line("  and {} more; --all shows them\n", still_wrong_ - kFewFunctions);
     }
     const auto [plain, chained, fragments] = forms_;
-    if (fragments != 0) {
-      console_.line("fragments, which Windows accepts and some other unwinders do not, were needed for {}{}",
-                    fmt::join(fragmented_, ", "), fragments > fragmented_.size() ? " and others" : "");
-    }
+    write_fragmented("fragments, which Windows accepts and some other unwinders do not", fragmented_);
+    write_fragmented("fragments of version 3, which no Windows has run", fragmented_in_version_3_);
     if (plain + chained + fragments != 0) {
       console_.line("new tables for {}: {} with one record, {} with chained saves, {} in fragments{}",
                     count_of(plain + chained + fragments, "function"), plain, chained, fragments,
                     inconclusive_ != 0 ? fmt::format("; {} now inconclusive", inconclusive_) : "");
     }
     console_.line("{} wrong before, {} now", count_of(were_wrong_, "function"), still_wrong_);
+    if (handler_faults_ != 0) {
+      console_.line("{} about handlers that the old tables did not have",
+                    count_of(handler_faults_, "finding"));
+    }
     if (internal_errors_ != 0) {
       refuse(fmt::format("internal error in {}", count_of(internal_errors_, "function")));
       return Exit::kInternalFault;
     }
-    return still_wrong_ != 0 ? Exit::kSomethingWrong : Exit::kNothingWrong;
+    return still_wrong_ + handler_faults_ != 0 ? Exit::kSomethingWrong : Exit::kNothingWrong;
   }
 
  private:
   static constexpr size_t kFewFunctions = 5;
+
+  void write_fragmented(std::string_view what, std::span<const std::string> names) const {
+    const size_t shown = shows_all_ ? names.size() : std::min(names.size(), kFewFunctions);
+    if (shown != 0) {
+      console_.line("{}, were needed for {}{}", what, fmt::join(names.first(shown), ", "),
+                    names.size() > shown ? " and others" : "");
+    }
+  }
+
+  void write_new_handler_faults(const std::string& name, const Repair& repair,
+                                const FunctionReport& function) {
+    const auto [first, last] = repair.new_handler_faults.equal_range(function.rva);
+    for (auto fault = first; fault != last; ++fault) {
+      if (++handler_faults_ > kFewFunctions && !shows_all_) {
+        continue;
+      }
+      Finding finding = *function.find(fault->second);
+      finding.advice =
+          "this comes with the new tables, and repair does not rewrite a handler's data: mend the code, or "
+          "the data, before you use the copy";
+      console_.write(format_finding(console_, name, repair.module, function, finding) +
+                     format_advice(console_, finding) + "\n");
+    }
+  }
 
   void write_faults(const std::string& name, const Repair& repair, const FunctionReport& function) const {
     const auto obstacles = repair.obstacles.find(function.rva);
@@ -78,9 +111,11 @@ class RepairAccount {
   size_t were_wrong_ = 0;
   size_t still_wrong_ = 0;
   size_t inconclusive_ = 0;
+  size_t handler_faults_ = 0;
   size_t internal_errors_ = 0;
   std::array<size_t, 3> forms_{};
   std::vector<std::string> fragmented_;
+  std::vector<std::string> fragmented_in_version_3_;
 };
 
 /// Names from a PDB are known only here, where the image has been read from its place.

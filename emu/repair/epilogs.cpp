@@ -1,5 +1,7 @@
 #include "emu/repair/epilogs.h"
 
+#include "emu/check/handlers/described_epilogs.h"
+#include "emu/check/handlers/handled_code.h"
 #include "emu/explore/entry_state.h"
 
 namespace unspool::repair {
@@ -38,23 +40,49 @@ void add_undone(const Stop& stop, const TrueFrame& after, uint16_t at, std::vect
   release_up_to(end);
 }
 
-/// The epilog goes back from the exit to the last instruction that is unwound rightly as body.
-std::optional<v3::Epilog> epilog_before(const Territory& territory, size_t exit,
-                                        const std::function<bool(const Stop&)>& fits) {
-  const std::vector<Stop>& stops = territory.stops;
-  if (stops[exit].frame->pointer(kRsp) != kEntryOffset || fits(stops[exit])) {
-    return std::nullopt;
+bool undoes_something(const Stop& stop, const Stop& next) {
+  std::vector<v3::Step> steps;
+  add_undone(stop, *next.frame, 0, steps);
+  return !steps.empty();
+}
+
+/// Whether it may stand among those that take the frame down, where no handler is called.
+bool may_join_epilog(const Module& module, Decoder& decoder, const Territory& territory, Rva rva) {
+  const Instruction instruction = decoder.decode(module, rva);
+  if (instruction.flows(Flow::kNext) && !may_fault(instruction, 0)) {
+    return true;
   }
+  return territory.old_primary && is_in_described_epilog(module, territory.old_primary->entry, rva);
+}
+
+/// An epilog goes back from the exit to the last instruction that is unwound rightly as body. Nothing if it
+/// would have to take in some of the body for that: then it is the prolog's steps that are wrong.
+std::optional<size_t> start_of_epilog(const Module& module, Decoder& decoder, const Territory& territory,
+                                      size_t exit, const std::function<bool(const Stop&)>& fits) {
+  const std::vector<Stop>& stops = territory.stops;
   size_t first = exit;
-  while (first > 0 && !fits(stops[first])) {
+  bool starts_with_body = false;
+  for (; first > 0 && !fits(stops[first]); --first) {
     const Stop& earlier = stops[first - 1];
     const std::optional<int64_t> rsp = earlier.frame->pointer(kRsp);
-    if (earlier.end() != stops[first].rva || earlier.is_exit || !rsp ||
-        rsp > stops[first].frame->pointer(kRsp) || stops[exit].rva - earlier.rva > UINT16_MAX) {
+    if (earlier.end() != stops[first].rva || earlier.is_exit || rsp > stops[first].frame->pointer(kRsp) ||
+        stops[exit].rva - earlier.rva > UINT16_MAX) {
       break;
     }
-    --first;
+    // RSP has just come back from a frame register, so all that follows is epilog.
+    if (!rsp) {
+      return first;
+    }
+    starts_with_body = !undoes_something(earlier, stops[first]);
+    if (starts_with_body && !may_join_epilog(module, decoder, territory, earlier.rva)) {
+      return std::nullopt;
+    }
   }
+  return starts_with_body ? std::nullopt : std::optional(first);
+}
+
+std::optional<v3::Epilog> epilog_between(const Territory& territory, size_t first, size_t exit) {
+  const std::vector<Stop>& stops = territory.stops;
   const Rva start = stops[first].rva;
   v3::Epilog epilog{{.position = static_cast<int32_t>(start - territory.entry),
                      .last = static_cast<uint16_t>(stops[exit].rva - start)}};
@@ -85,7 +113,7 @@ bool has_apx(const Module& module, Decoder& decoder, const Territory& territory)
   });
 }
 
-Record for_version_3(Record record, const Territory& territory,
+Record for_version_3(Record record, const Module& module, Decoder& decoder, const Territory& territory,
                      const std::function<bool(const Stop&)>& fits) {
   const std::vector<Stop>& stops = territory.stops;
   for (Step& step : record.steps) {
@@ -95,8 +123,12 @@ Record for_version_3(Record record, const Territory& territory,
     }
   }
   for (size_t index = 0; index < stops.size() && record.epilogs.size() < v3::kMostEpilogs; ++index) {
-    if (std::optional<v3::Epilog> epilog =
-            stops[index].is_exit ? epilog_before(territory, index, fits) : std::nullopt) {
+    const Stop& stop = stops[index];
+    if (!stop.is_exit || stop.frame->pointer(kRsp) != kEntryOffset || fits(stop)) {
+      continue;
+    }
+    const std::optional<size_t> first = start_of_epilog(module, decoder, territory, index, fits);
+    if (std::optional<v3::Epilog> epilog = first ? epilog_between(territory, *first, index) : std::nullopt) {
       record.epilogs.push_back(std::move(*epilog));
     }
   }

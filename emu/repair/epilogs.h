@@ -16,6 +16,7 @@ bool has_apx(const Module& module, Decoder& decoder, const Territory& territory)
 
 /// Makes each step apply from the second byte of its instruction, and adds a descriptor for each epilog, as
 /// far as there is room. `fits` says whether the record's body is right at a stop.
-Record for_version_3(Record record, const Territory& territory, const std::function<bool(const Stop&)>& fits);
+Record for_version_3(Record record, const Module& module, Decoder& decoder, const Territory& territory,
+                     const std::function<bool(const Stop&)>& fits);
 
 }  // namespace unspool::repair

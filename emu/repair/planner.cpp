@@ -157,6 +157,12 @@ Result<void> Planner::require_movable_handler() const {
 
 std::vector<Record> Planner::candidates() const {
   std::vector<Record> records = propose_prologs(territory_, probes_);
+  // Version 3 has room for fewer steps. Fragments describe the rest.
+  for (Record& record : is_version_3_ ? std::span(records) : std::span<Record>()) {
+    if (record.steps.size() > v3::kMostSteps) {
+      record = {};
+    }
+  }
   const std::optional<Record> old =
       territory_.old_primary ? record_from(territory_.old_primary->info) : std::nullopt;
   if (!old) {
@@ -187,7 +193,7 @@ Plan Planner::bare_plan(Record primary) const {
 
 Record Planner::with_epilogs(const Record& record) {
   fitting_.wear(bare_plan(record), std::nullopt);
-  return for_version_3(record, territory_, [this](const Stop& stop) {
+  return for_version_3(record, module_, decoder_, territory_, [this](const Stop& stop) {
     const std::vector<WholeFrame>& ways = ways_for(*stop.frame);
     return fitting_.misfit({.stop = &stop,
                             .recoverable = ways.empty() ? 0 : ways.front().recovered & territory_.owed}) == 0;

@@ -26,10 +26,14 @@ class PrologReader {
       if (probe.stop->rva < territory.entry) {
         continue;
       }
-      if (offset_of(probe) > kLongestProlog || (probe.needs_handler && !start_.empty())) {
+      if (offset_of(probe) > kLongestProlog) {
         break;
       }
+      // Its frame shows what the instruction before it has done, so a prolog may end right there.
       start_.push_back(&probe);
+      if (probe.needs_handler && start_.size() > 1) {
+        break;
+      }
     }
   }
 

@@ -205,6 +205,30 @@ std::map<Rva, T> moved(const std::map<Rva, T>& items, const CodeMap& forth) {
   return result;
 }
 
+std::multimap<Rva, Rule> handler_faults_of(const ModuleReport& report) {
+  std::multimap<Rva, Rule> faults;
+  for (const FunctionReport& function : report.functions) {
+    for (const Finding& finding : function.findings) {
+      if (finding.rule == Rule::kCallBeforeEpilog ||
+          (finding.rule >= Rule::kHandlerNotExecutable && finding.rule <= Rule::kEstablisherFrameVaries)) {
+        faults.emplace(function.rva, finding.rule);
+      }
+    }
+  }
+  return faults;
+}
+
+/// A handler's data counts from frames that new tables may move, also those of its funclets.
+std::multimap<Rva, Rule> new_handler_faults(const std::multimap<Rva, Rule>& old, const ModuleReport& report,
+                                            const CodeMap& back) {
+  std::multimap<Rva, Rule> faults = handler_faults_of(report);
+  std::erase_if(faults, [&](const auto& fault) {
+    const auto [first, last] = old.equal_range(back(fault.first));
+    return std::any_of(first, last, [&](const auto& known) { return known.second == fault.second; });
+  });
+  return faults;
+}
+
 /// The functions that the user has named, or all.
 class Selection {
  public:
@@ -262,6 +286,7 @@ Result<Repair> repair_module(const Module& module, Checker& checker, const Check
   whole.functions.clear();
   Repair result{module, checker.check(module, whole)};
   repair::Selection selection(module, result.report, options.functions);
+  const std::multimap<Rva, Rule> handler_faults = repair::handler_faults_of(result.report);
   result.were_wrong = selection.among(result.report).size();
   for (int pass = 0; pass < kMostPasses; ++pass) {
     // In an image with no table, one finding stands for all the functions that need one.
@@ -286,8 +311,11 @@ Result<Repair> repair_module(const Module& module, Checker& checker, const Check
     result = {std::move(next->module), std::move(next->report),   true,
               result.were_wrong,       moved(next->forms, forth), moved(result.obstacles, forth)};
   }
-  std::erase_if(result.report.functions,
-                [&](const FunctionReport& function) { return !selection.has(function); });
+  result.new_handler_faults =
+      repair::new_handler_faults(handler_faults, result.report, repair::CodeMap(result.module, module));
+  std::erase_if(result.report.functions, [&](const FunctionReport& function) {
+    return !selection.has(function) && !result.new_handler_faults.contains(function.rva);
+  });
   return result;
 }
 

@@ -18,7 +18,8 @@ using Rebuilder = std::function<Result<Module>(const Module& module, const Table
 struct Repair {
   /// What the rebuilder gave, or the module as it was if nothing has changed.
   Module module;
-  /// On that module. If only some functions were to be repaired, it lists only those.
+  /// On that module. If only some functions were to be repaired, it lists only those, and any with a new
+  /// handler fault.
   ModuleReport report;
   bool has_changed = false;
   /// How many of those functions were wrong before.
@@ -28,10 +29,12 @@ struct Repair {
   std::map<Rva, repair::Shape> forms;
   /// Why there are none, or what the code has to change before any can be right.
   std::map<Rva, std::vector<std::string>> obstacles;
+  /// The rules about handlers that a function breaks with the new tables, and did not with the old.
+  std::multimap<Rva, Rule> new_handler_faults;
 };
 
 /// Repairs the functions that are wrong, among those that `options` selects. The result has been checked, and
-/// has no fault that the module lacked. Without a rebuilder, the new records get a section above all others.
+/// has no error that the module lacked. Without a rebuilder, the new records get a section above all others.
 Result<Repair> repair_module(const Module& module, Checker& checker, const CheckOptions& options = {},
                              Rebuilder rebuild = nullptr);
 

@@ -6,6 +6,7 @@
 #include "emu/repair/advice/advice.h"
 #include "emu/repair/advice/placement.h"
 #include "emu/repair/atlas.h"
+#include "emu/repair/epilogs.h"
 
 namespace unspool {
 
@@ -37,6 +38,10 @@ class SourcePatch::ModulePatcher {
   }
 
   Result<void> add(const FunctionReport& function, const repair::Territory& territory) {
+    if (repair::needs_version_3(territory) ||
+        repair::has_apx(atlas_.module(), atlas_.decoder(0), territory)) {
+      return fail("--patch does not support version 3 or APX code");
+    }
     const LineTable::Row* row = table_.find(function.rva);
     if (row == nullptr) {
       return fail(
