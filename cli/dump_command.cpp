@@ -1,5 +1,6 @@
 #include "cli/checking.h"
 #include "decode/tables/handler_data.h"
+#include "decode/tables/version3_lint.h"
 #include "emu/check/selection.h"
 #include "emu/host/text.h"
 
@@ -39,7 +40,7 @@ class Dumper {
 
  private:
   void write_error(const UnwindError& error) const {
-    console_.line("  {}", console_.paint(Style::kRed, describe(error)));
+    console_.line("  {}", console_.paint(Style::kRed, v3::explain(module_, error)));
   }
 
   std::string address(Rva rva) const {

@@ -41,7 +41,7 @@ class Linter {
 
   void report_error(const UnwindError& error) {
     const bool chain = error.kind == UnwindError::kChainTooLong || error.kind == UnwindError::kBadIndirection;
-    lints_.push_back({chain ? Lint::kBadChain : Lint::kBadUnwindInfo, describe(error)});
+    lints_.push_back({chain ? Lint::kBadChain : Lint::kBadUnwindInfo, v3::explain(module_, error)});
   }
 
   void check_codes(const Link& link, const UnwindInfo& primary) {

@@ -40,8 +40,21 @@ class PayloadLinter {
 
   Range range_of(const EpilogView& epilog) const { return epilog.range_in(link_.entry.range()); }
 
+  /// Whether a chained fragment follows, in which the prolog may go on.
+  bool is_continued() const {
+    const RuntimeFunction* next = module_.find_entry(link_.entry.end);
+    return next != nullptr &&
+           (next->is_indirect() || first_link(module_, *next).value_or(Link()).info.is_chained());
+  }
+
   void check_prolog() {
     const uint32_t size = link_.info.prolog_length();
+    if (size > link_.entry.range().size() && !is_continued()) {
+      report(Lint::kCodePastProlog,
+             "the prolog's {:#x} bytes are more than the entry's {:#x}, so all of it is prolog", size,
+             link_.entry.range().size());
+      lints_.back().advice = "end the prolog after its last operation's instruction";
+    }
     std::optional<Step> later;
     for (const Step step : payload_.prolog()) {
       // With no prolog, steps at zero describe a frame that exists already.
@@ -164,7 +177,78 @@ class PayloadLinter {
   std::vector<Lint> lints_;
 };
 
+/// The operations that the prolog or an epilog counts.
+struct Listing {
+  std::string owner;
+  size_t count = 0;
+  /// Where they start in the pool.
+  size_t first = 0;
+};
+
+/// Empty if they are sound. `pool` is where the pool starts in `record`.
+std::string fault_of(const Listing& listing, Bytes record, size_t pool) {
+  if (listing.first != 0 && pool + listing.first >= record.size()) {
+    return fmt::format("{} has its first operation at byte {:#x} of a pool of {:#x} bytes", listing.owner,
+                       listing.first, record.size() - pool);
+  }
+  size_t offset = pool + listing.first;
+  for (size_t number = 1; number <= listing.count; ++number) {
+    // Any one byte serves as its offset.
+    const Steps one(tail(record, offset), head(record, 1), false);
+    if (one.problem() == UnwindError::kUnknownOpcode) {
+      return fmt::format("operation {} of {} starts with byte {:#04x}, at offset {:#x}, which is {}", number,
+                         listing.owner, record[offset], offset,
+                         record[offset] == 0xff ? "a pair of R31 and the next register, and there is none"
+                                                : "an unknown opcode");
+    }
+    if (one.problem()) {
+      return fmt::format("operation {} of {}, at offset {:#x}, runs past the payload's end at {:#x}", number,
+                         listing.owner, offset, record.size());
+    }
+    offset += (*one).size;
+  }
+  return "";
+}
+
+std::string fault_of_payload(Bytes record) {
+  const size_t width = ((field<uint8_t>(record, 0) >> 3U) & kFlagLarge) != 0 ? 2 : 1;
+  const unsigned counts = field<uint8_t>(record, 3);
+  std::vector<Listing> listings = {{"the prolog", counts & 31U}};
+  size_t offset = 3 + width + (width * listings.front().count);
+  for (unsigned number = 1; number <= counts >> 5U; ++number) {
+    const unsigned flags = field<uint8_t>(record, offset);
+    const size_t count = flags >> 3U;
+    if (count != 0) {
+      listings.push_back({fmt::format("epilog {}", number), count, field<uint16_t>(record, offset + 3)});
+    }
+    offset += count == 0 ? 3 : 5 + ((count + 1) * ((flags & 2U) != 0 ? 2 : 1));
+  }
+  if (offset > record.size()) {
+    return fmt::format(
+        "byte 3 counts {} operation(s) and {} epilog(s), whose offsets and descriptors run past the "
+        "payload's end at {:#x}",
+        counts & 31U, counts >> 5U, record.size());
+  }
+  for (const Listing& listing : listings) {
+    if (std::string fault = fault_of(listing, record, offset); !fault.empty()) {
+      return fault;
+    }
+  }
+  return "";
+}
+
 }  // namespace
+
+std::string explain(const Module& module, const UnwindError& error) {
+  const bool may_be_payload =
+      error.kind == UnwindError::kUnknownOpcode || error.kind == UnwindError::kPayloadOverrun;
+  const Bytes bytes = may_be_payload ? module.bytes_at(static_cast<Rva>(error.address)) : Bytes();
+  const std::string fault = (field<uint8_t>(bytes, 0) & 7U) == 3
+                                ? fault_of_payload(head(bytes, 4 + (size_t{2} * field<uint8_t>(bytes, 2))))
+                                : "";
+  return fault.empty() ? describe(error)
+                       : fmt::format("in the unwind info at {:#x}, {}", error.address, fault);
+}
 
 std::vector<Lint> lint_payload(const Module& module, const Link& link) {
   return PayloadLinter(module, link).run();
