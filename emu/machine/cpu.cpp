@@ -129,7 +129,10 @@ class Cpu::Engine {
   static uint64_t on_read(uc_engine* /*uc*/, uint64_t offset, unsigned size, void* user) {
     const Mapping& mapping = *static_cast<Mapping*>(user);
     std::array<uint8_t, sizeof(uint64_t)> bytes{};
-    mapping.engine->note(mapping.engine->bus_->read(mapping.base + offset, std::span(bytes).first(size)));
+    // Unicorn reads a wide operand in parts, and the first that fails is the fault.
+    if (!mapping.engine->faulted_) {
+      mapping.engine->note(mapping.engine->bus_->read(mapping.base + offset, std::span(bytes).first(size)));
+    }
     return std::bit_cast<uint64_t>(bytes);
   }
 

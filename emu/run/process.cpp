@@ -199,6 +199,10 @@ void Process::execute() {
           RunReport::kFailed,
           fmt::format("__fastfail({}) at {}", static_cast<uint32_t>(thread.registers.gpr[kRcx]), place(rip)));
     case Thread::Step::kUnsupported:
+      if (disassemble(memory.code_at(rip), 0).text == "(bad)") {
+        return end(RunReport::kStopped,
+                   fmt::format("the bytes at {} are no instruction that unspool knows", place(rip)));
+      }
       return end(
           RunReport::kStopped,
           fmt::format("`{}` at {} cannot be executed exactly",

@@ -16,6 +16,17 @@ bool needs_alignment(const Instruction& instruction) {
   return instruction.form->memory.present && std::ranges::count(kAligned, instruction.form->mnemonic) > 0;
 }
 
+/// Whether bytes that cannot be decoded start as new instructions do: with an escape, or with VEX, EVEX or
+/// REX2.
+bool may_be_newer_instruction(Bytes code) {
+  constexpr std::array<uint8_t, 11> kPrefixes = {0x26, 0x2e, 0x36, 0x3e, 0x64, 0x65,
+                                                 0x66, 0x67, 0xf0, 0xf2, 0xf3};
+  constexpr std::array<uint8_t, 5> kEscapes = {0x0f, 0x62, 0xc4, 0xc5, 0xd5};
+  const auto opcode = std::ranges::find_if(
+      code, [&](uint8_t byte) { return (byte & 0xf0U) != 0x40 && std::ranges::count(kPrefixes, byte) == 0; });
+  return opcode != code.end() && std::ranges::count(kEscapes, *opcode) > 0;
+}
+
 }  // namespace
 
 ExceptionRecord access_violation(uint64_t rip, GuestMemory::Fault fault) {
@@ -44,7 +55,7 @@ Thread::Step Thread::step() {
   }
   const Instruction instruction = bench_.decoder.decode(code, 0);
   if (instruction.form == nullptr) {
-    return raise(status::kIllegalInstruction);
+    return may_be_newer_instruction(code) ? Step::kUnsupported : raise(status::kIllegalInstruction);
   }
   next_ = registers.rip + instruction.length;
   const Step outcome = execute(instruction);
