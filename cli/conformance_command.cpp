@@ -9,7 +9,7 @@
 namespace unspool::cli {
 namespace {
 
-Exit add_inputs(const ConformanceArguments& arguments, Conformance& conformance) {
+Exit add_inputs(const ConformanceArguments& arguments, bool with_version_3, Conformance& conformance) {
   Exit status = Exit::kNothingWrong;
   for (const InputFile& file : list_files(arguments.paths)) {
     for (const Input& input : read_inputs(file)) {
@@ -23,8 +23,11 @@ Exit add_inputs(const ConformanceArguments& arguments, Conformance& conformance)
   ProgressBar progress;
   for (uint64_t index = 0; index < arguments.count; ++index) {
     progress.show("generated functions", index, arguments.count);
-    conformance.add(
-        {generate(seeded_bytes(arguments.seed, index, kRecipeSize)).value().module, Expectation{}});
+    const std::vector<uint8_t> recipe = seeded_bytes(arguments.seed, index, kRecipeSize);
+    conformance.add({generate(recipe).value().module, Expectation{}});
+    if (with_version_3 && index % 4 == 0) {
+      conformance.add({generate(marked_for_version_3(recipe)).value().module, Expectation{}});
+    }
   }
   return status;
 }
@@ -38,17 +41,21 @@ Result<std::string> save_example(const std::filesystem::path& folder, const std:
   });
 }
 
-void write_rows(const Console& console, const std::vector<Conformance::Row>& rows) {
+void write_rows(const Console& console, const std::vector<Conformance::Row>& rows, bool knows_version_3) {
   console.line("{:<28}{:<10}{:>9}{:>9}{:>11}", "feature", "result", "passed", "failed", "elsewhere");
   for (size_t feature = 0; feature < rows.size(); ++feature) {
     const Conformance::Row& row = rows[feature];
-    const std::string_view unseen = row.declined != 0 ? "declined" : "untested";
+    const bool is_lacking = !knows_version_3 && feature_name(feature).starts_with("version-3");
+    const std::string_view unseen = row.declined != 0 || is_lacking ? "declined" : "untested";
     const std::string result = row.failed != 0 ? console.paint(Style::kRed, "FAIL      ")
                                                : fmt::format("{:<10}", row.passed != 0 ? "pass" : unseen);
     console.line("{:<28}{}{:>9}{:>9}{:>11}", feature_name(feature), result, row.passed, row.failed,
                  row.explained_elsewhere);
   }
   console.line("\nThe counts are instructions. Those under `elsewhere` fail because of another feature.\n");
+  if (!knows_version_3) {
+    console.line("The unwinder lacks version 3, so it is not asked about functions that use it.\n");
+  }
 }
 
 }  // namespace
@@ -60,10 +67,11 @@ Exit run(const ConformanceArguments& arguments) {
   }
   Checker checker;
   Conformance conformance(*unwinder, checker);
-  Exit status = add_inputs(arguments, conformance);
+  const bool knows_version_3 = *unwinder == nullptr || (*unwinder)->create()->abilities().knows_version_3;
+  Exit status = add_inputs(arguments, knows_version_3, conformance);
   const Conformance::Results results = conformance.finish(!arguments.output.empty());
   const Console console;
-  write_rows(console, results.rows);
+  write_rows(console, results.rows, knows_version_3);
   uint64_t wrong = 0;
   for (const Conformance::Bug& bug : results.bugs) {
     wrong += bug.instructions;

@@ -53,6 +53,10 @@ Exit run(const ExportArguments& arguments) {
   if (!totals) {
     return refuse(totals.error());
   }
+  if (exporter->has_skipped_version_3()) {
+    Console(stderr).line(
+        "functions with version 3 tables are left out: the exported files do not carry R30 and R31");
+  }
   if (totals->states == 0) {
     return status != Exit::kNothingWrong
                ? status

@@ -49,6 +49,11 @@ std::map<Rva, ExportedPlace> places_to_export(const ModuleReport& report, bool o
   return places;
 }
 
+bool has_version_3(const Module& module, Rva rva) {
+  const RuntimeFunction* row = module.find_entry(rva);
+  return row != nullptr && first_link(module, *row).value_or(Link()).info.version == 3;
+}
+
 /// Trials of one function differ in the values that do not matter.
 uint64_t frame_hash(const Question& state) {
   uint64_t hash = scramble(scramble(state.context.rip) ^ state.context.gpr[kRsp]);
@@ -127,8 +132,11 @@ Result<void> Exporter::add(std::string_view input, const Case& subject, const Ch
   if (options.unwinder == nullptr) {
     checking.unwinder = std::make_shared<Recorder>([](const Question& /*state*/) {});
   }
-  const std::map<Rva, ExportedPlace> places =
-      places_to_export(checker.check(module, checking), options.unwinder != nullptr);
+  const ModuleReport report = checker.check(module, checking);
+  has_skipped_version_3_ |= std::ranges::any_of(report.functions, [&](const FunctionReport& function) {
+    return std::ranges::any_of(function.parts, [&](Range part) { return has_version_3(module, part.begin); });
+  });
+  const std::map<Rva, ExportedPlace> places = places_to_export(report, options.unwinder != nullptr);
   if (places.empty()) {
     return {};
   }

@@ -25,6 +25,8 @@ class Exporter {
   Result<void> add(std::string_view input, const Case& subject, const CheckOptions& options,
                    Checker& checker);
   Result<Totals> finish();
+  /// Whether functions were left out because they use version 3.
+  bool has_skipped_version_3() const { return has_skipped_version_3_; }
 
  private:
   struct Source {
@@ -48,6 +50,7 @@ class Exporter {
   /// In lower case, as Windows compares them.
   std::set<std::string> names_{std::string(kCallerName)};
   Totals totals_;
+  bool has_skipped_version_3_ = false;
 };
 
 }  // namespace unspool

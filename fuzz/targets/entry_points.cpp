@@ -49,6 +49,10 @@ extern "C" int LLVMFuzzerInitialize(int* argc, char*** argv) {
     }
     session().unwinder = *source;
   }
+  if (session().unwinder != nullptr && !session().unwinder->create()->abilities().knows_version_3) {
+    std::fputs("unspool: the unwinder lacks version 3, so it is not asked about functions that use it\n",
+               stderr);
+  }
   return 0;
 }
 
