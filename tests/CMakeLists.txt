@@ -100,7 +100,7 @@ add_executable(
   decode/version3_test.cpp
   emu/apx_test.cpp
   fuzz/version3_targets_test.cpp)
-target_sources(unspool_tests PRIVATE unwinders/blame_test.cpp unwinders/debuggers_test.cpp)
+target_sources(unspool_tests PRIVATE unwinders/blame_test.cpp unwinders/debuggers_test.cpp cli/version3_commands_test.cpp)
 unspool_configure(unspool_tests)
 # The tests' own code takes no time to run, and three times as long to optimise.
 target_compile_options(unspool_tests PRIVATE -O0)

@@ -66,6 +66,24 @@ TEST(Version3Targets, AnOlderUnwinderIsReportedOnceAsLackingIt) {
   EXPECT_EQ(lines.find("[unwinder-lacks"), lines.rfind("[unwinder-lacks"));
 }
 
+TEST(Version3Targets, NoneBlamesAnOlderUnwinder) {
+  for (const std::string plugin : {"example", "example2"}) {
+    FuzzSession session;
+    session.unwinder =
+        open_unwinder("plugin:" TESTS_DIR "/unwinders/" + plugin + ".so", Isolation::kNone).value();
+    for (uint64_t index = 0; index < rounds(40); ++index) {
+      const std::vector<uint8_t> input = version_3_input(index, 0);
+      std::vector<uint8_t> mutated = version_3_input(index, 3);
+      mutated[2] = 0;
+      mutated = mutate_blob_input(mutated, index, change_a_byte);
+      const std::string text = write_case({generate(input).value().module});
+      ASSERT_EQ(error_of(kGeneratedTarget.run(input, session)), "(no error)") << index;
+      ASSERT_EQ(error_of(kMutatedTarget.run(mutated, session)), "(no error)") << index;
+      ASSERT_EQ(error_of(kFilesTarget.run(as_bytes(text), session)), "(no error)") << index;
+    }
+  }
+}
+
 TEST(Version3Targets, RewritesGoToVersion3AndBack) {
   Draft draft = lift(corpus_case("epilog-ret").module);
   const UnwindRecord original = draft.entries[0].record;
