@@ -179,7 +179,8 @@ target_sources(
           unwinders/ntdll_image.cpp
           unwinders/ntdll_unwinder.cpp
           unwinders/plugin_unwinder.cpp
-          unwinders/unwinder.cpp)
+          unwinders/unwinder.cpp
+          host/janitor.cpp)
 set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS unwinders/debuggers/windows/walker.c)
 file(READ unwinders/debuggers/windows/walker.c walker)
 file(CONFIGURE OUTPUT walker.inc CONTENT "R\"walker(@walker@)walker\"\n" @ONLY)

@@ -9,47 +9,17 @@
 
 #include <algorithm>
 #include <array>
-#include <atomic>
 #include <csignal>
 #include <map>
-#include <mutex>
 #include <utility>
 
+#include "emu/host/janitor.h"
 #include "emu/host/text.h"
 
 namespace unspool {
 namespace {
 
 using Clock = std::chrono::steady_clock;
-
-/// Each program has a process group of its own, which the terminal's Ctrl-C does not reach.
-std::array<std::atomic<pid_t>, 1024> running_groups;
-
-void end_groups_and_die(int number) {
-  for (const std::atomic<pid_t>& group : running_groups) {
-    if (const pid_t id = group; id != 0) {
-      kill(-id, SIGKILL);
-    }
-  }
-  std::signal(number, SIG_DFL);
-  std::raise(number);
-}
-
-void replace_group(pid_t from, pid_t to) {
-  static std::once_flag installed;
-  std::call_once(installed, [] {
-    for (const int number : {SIGINT, SIGTERM, SIGHUP}) {
-      if (const auto previous = std::signal(number, end_groups_and_die); previous != SIG_DFL) {
-        std::signal(number, previous);
-      }
-    }
-  });
-  for (std::atomic<pid_t>& group : running_groups) {
-    if (pid_t expected = from; group.compare_exchange_strong(expected, to)) {
-      return;
-    }
-  }
-}
 
 std::vector<char*> pointers_into(std::vector<std::string>& words) {
   std::vector<char*> pointers;
@@ -109,6 +79,8 @@ Result<pid_t> spawn(Command command, const ProgramOptions& options, int input, i
     return fail(
         fmt::format("{} cannot be started: {}", command.front(), std::generic_category().message(error)));
   }
+  // Its group is its own, which the terminal's Ctrl-C does not reach.
+  janitor::watch_group(child);
   return child;
 }
 
@@ -200,13 +172,12 @@ Result<std::string> run_program(const Command& command, const ProgramOptions& op
   std::string output;
   std::optional<int> status;
   if (child) {
-    replace_group(0, *child);
     status = await(*child, ends[0], options, output);
     if (!status) {
       kill(-*child, SIGKILL);
       waitpid(*child, nullptr, 0);
     }
-    replace_group(*child, 0);
+    janitor::forget_group(*child);
   }
   close(ends[0]);
   if (!child || !status) {
@@ -229,6 +200,7 @@ Result<std::unique_ptr<RunningProgram>> RunningProgram::start(const Command& com
     return no_pipe();
   }
   program->from_child_ = ends[0];
+  program->has_errors_in_output_ = !options.drops_errors;
   fcntl(program->to_child_[1], F_SETFL, O_NONBLOCK);
   const Result<pid_t> child = spawn(command, options, program->to_child_[0], ends[1]);
   close(ends[1]);
@@ -236,14 +208,13 @@ Result<std::unique_ptr<RunningProgram>> RunningProgram::start(const Command& com
     return fail(child.error());
   }
   program->child_ = *child;
-  replace_group(0, *child);
   return program;
 }
 
 RunningProgram::~RunningProgram() {
   if (child_ != 0) {
     kill(-child_, SIGKILL);
-    replace_group(child_, 0);
+    janitor::forget_group(child_);
     while (waitpid(child_, nullptr, 0) < 0 && errno == EINTR) {
     }
   }
@@ -271,6 +242,9 @@ RunningProgram::Event RunningProgram::wait(Deadline deadline, int other) {
       std::array<char, 1U << 14U> block{};
       if (const ssize_t count = read(from_child_, block.data(), block.size()); count > 0) {
         output_.append(block.data(), count);
+        constexpr size_t kMostRemembered = 1024;
+        last_words_.append(block.data(), has_errors_in_output_ ? count : 0);
+        last_words_.erase(0, last_words_.size() - std::min(last_words_.size(), kMostRemembered));
         return Event::kOutput;
       }
       close(std::exchange(from_child_, -1));
@@ -291,8 +265,15 @@ bool RunningProgram::has_ended() const {
 std::string RunningProgram::describe_end() const {
   siginfo_t info{};
   waitid(P_PID, child_, &info, WEXITED | WNOHANG | WNOWAIT);
-  return fmt::format("{} {}", info.si_code == CLD_EXITED ? "ends with status" : "crashes with signal",
-                     info.si_status);
+  if (info.si_code != CLD_EXITED) {
+    return fmt::format("crashes with signal {}", info.si_status);
+  }
+  std::string_view words = last_words_;
+  words = words.substr(0, words.find_last_not_of("\r\n ") + 1);
+  const size_t last_error = words.rfind("error");
+  words.remove_prefix(words.rfind('\n', last_error) + 1);
+  return fmt::format("ends with status {}{}{}", info.si_status, words.empty() ? "" : ": ",
+                     printable(most_telling_line(words)));
 }
 
 std::vector<std::filesystem::path> find_programs(std::string_view stem) {
@@ -332,11 +313,13 @@ TemporaryFolder::TemporaryFolder() {
     throw std::filesystem::filesystem_error("cannot make a folder", name, {errno, std::generic_category()});
   }
   path_ = name;
+  janitor::watch_folder(path_);
 }
 
 TemporaryFolder::~TemporaryFolder() {
   std::error_code ignored;
   std::filesystem::remove_all(path_, ignored);
+  janitor::forget_folder(path_);
 }
 
 }  // namespace unspool

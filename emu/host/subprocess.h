@@ -34,13 +34,13 @@ struct ProgramOptions {
 };
 
 /// Gives stdout and stderr together. The error says how the program failed, with the line that says why.
-/// At the time limit, and if unspool is interrupted, the program and its children are killed.
+/// At the time limit, and if unspool dies, the program and its children are killed.
 Result<std::string> run_program(const Command& command, const ProgramOptions& options = {});
 
 using Deadline = std::chrono::steady_clock::time_point;
 
 /// A program that is given input as it runs. It and its children are killed at the end of this object's
-/// life, and if unspool is interrupted.
+/// life, and if unspool dies.
 class RunningProgram {
  public:
   enum class Event : uint8_t { kOutput, kOtherIsReady, kEnded, kTimedOut };
@@ -57,7 +57,7 @@ class RunningProgram {
   Event wait(Deadline deadline, int other = -1);
   /// What it has written and the caller has not erased yet.
   std::string& output() { return output_; }
-  /// Once it has ended: "ends with status 1" or "crashes with signal 11".
+  /// Once it has ended: "crashes with signal 11", or "ends with status 1" and its last error or line.
   std::string describe_end() const;
 
  private:
@@ -70,12 +70,15 @@ class RunningProgram {
   int from_child_ = -1;
   std::string input_;
   std::string output_;
+  bool has_errors_in_output_ = false;
+  /// The end of all its output.
+  std::string last_words_;
 };
 
 /// The programs on PATH whose names are `stem`, or `stem`, a dash and a number, each once.
 std::vector<std::filesystem::path> find_programs(std::string_view stem);
 
-/// A folder that is removed, with all that is in it, at the end of its life.
+/// A folder that is removed, with all that is in it, at the end of its life or of unspool's.
 class TemporaryFolder {
  public:
   /// Throws std::filesystem::filesystem_error if it cannot be made.
