@@ -6,7 +6,7 @@ file(READ report_page.html page)
 file(CONFIGURE OUTPUT report_page.inc CONTENT "R\"page(@page@)page\"\n" @ONLY)
 
 # The files that include one large library are compiled together.
-set(with_cli11 arguments.cpp manual.cpp)
+set(with_cli11 arguments.cpp manual.cpp options.cpp)
 set(with_json html_report.cpp json_report.cpp merge_command.cpp sarif_report.cpp)
 set(others
     campaign_command.cpp
