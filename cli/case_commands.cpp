@@ -133,9 +133,13 @@ Exit run(const MinimizeArguments& arguments) {
   if (!minimized) {
     return refuse(describe_error(arguments.path, minimized.error()));
   }
-  if (blames_unwinder(minimized->rule)) {
+  if (minimized->cause) {
     // Its `expect` line is about the tables, and says nothing of this.
-    minimized->result.description = "The unwinder under test fails here.\n" + minimized->difference;
+    minimized->result.description = describe_failure(*minimized->cause, minimized->difference);
+    minimized->result = found_with(arguments.unwinder, std::move(minimized->result));
+  }
+  if (minimized->is_cut_short) {
+    refuse("warning: the limit of work is reached, so minimizing the result may shrink it further");
   }
   return save(
       minimized->result, arguments.output,
@@ -154,6 +158,7 @@ Exit run(const ReplayArguments& arguments) {
   Exit status = Exit::kNothingWrong;
   size_t replayed = 0;
   size_t differing = 0;
+  bool has_tested = session.unwinder == nullptr;
   for (const InputFile& file : files) {
     const std::string name = file.path.string();
     progress.show("replaying", replayed, files.size());
@@ -165,6 +170,8 @@ Exit run(const ReplayArguments& arguments) {
                                       ? replay(name, contents->bytes, find_target(arguments.target), session)
                                       : fail(contents.error());
     replayed += result ? 1U : 0U;
+    // A fuzz input gives no report to go by.
+    has_tested = has_tested || (result && (!result->subject || has_tested_unwinder(result->report)));
     if (!result) {
       progress.clear();
       status = refuse(describe_error(name, result.error()));
@@ -180,6 +187,9 @@ Exit run(const ReplayArguments& arguments) {
   }
   Console().line("{} replayed: {} as recorded, {} different", count_of(replayed, "file"),
                  replayed - differing, differing);
+  if (!has_tested && differing == 0) {
+    return refuse(nothing_tested());
+  }
   return std::max(status, differing != 0 ? Exit::kSomethingWrong : Exit::kNothingWrong);
 }
 

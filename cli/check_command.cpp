@@ -35,6 +35,7 @@ class CheckCommand {
     for (const FunctionReport& function : report.functions) {
       causes_.add(module, whole_transcript(function));
     }
+    has_tested_ = has_tested_ || has_tested_unwinder(report);
     held_.push_back({input, std::move(report), position});
   }
 
@@ -52,6 +53,7 @@ class CheckCommand {
   }
 
   const std::set<std::string>& unmatched() const { return unmatched_; }
+  bool has_untested_unwinder() const { return options_.unwinder != nullptr && !has_tested_; }
 
  private:
   CheckOptions options_;
@@ -59,6 +61,7 @@ class CheckCommand {
   Checker checker_;
   ProgressBar progress_;
   std::set<std::string> unmatched_;
+  bool has_tested_ = false;
   CauseFinder causes_;
   std::vector<std::tuple<Input, ModuleReport, std::optional<size_t>>> held_;
 };
@@ -105,7 +108,9 @@ Exit run(const CheckArguments& arguments) {
                                  : refuse("there is no x64 image, object, library or case to check");
   }
   if (command.unmatched().empty()) {
-    return session->finish();
+    const Exit status = session->finish();
+    return status == Exit::kNothingWrong && command.has_untested_unwinder() ? refuse(nothing_tested())
+                                                                            : status;
   }
   if (command.unmatched().size() < arguments.checking.functions.size()) {
     session->finish();

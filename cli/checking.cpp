@@ -1,6 +1,8 @@
 #include "cli/checking.h"
 
+#include "emu/check/blame/transcript.h"
 #include "emu/check/selection.h"
+#include "emu/host/text.h"
 #include "emu/inputs/names.h"
 #include "emu/unwinders/unwinder.h"
 
@@ -79,6 +81,22 @@ void annotate(Checker& checker, std::string_view file, const Module& module, con
 
 Error no_compiler() {
   return {"no compiler for Windows x64 is on PATH: install MinGW's GCC or clang, or give --cc"};
+}
+
+Error nothing_tested() {
+  return {"the unwinder has not been tested: it has declined every state, or no state has right tables"};
+}
+
+bool has_tested_unwinder(const ModuleReport& report) {
+  return std::ranges::any_of(report.functions, [](const FunctionReport& function) {
+    return function.transcript != nullptr && function.transcript->has_verdicts();
+  });
+}
+
+Case found_with(std::string_view unwinder, Case subject) {
+  subject.description +=
+      fmt::format("\nFound with --unwinder {}", printable(unwinder.empty() ? "builtin" : unwinder));
+  return subject;
 }
 
 Error no_such_function(std::string_view selector) {

@@ -28,5 +28,11 @@ void annotate(Checker& checker, std::string_view file, const Module& module, con
 
 Error no_such_function(std::string_view selector);
 Error no_compiler();
+Error nothing_tested();
+
+/// Whether any answer of the unwinder under test has been held against the truth.
+bool has_tested_unwinder(const ModuleReport& report);
+/// Names the unwinder at the head of a case.
+Case found_with(std::string_view unwinder, Case subject);
 
 }  // namespace unspool::cli

@@ -61,7 +61,8 @@ Exit run(const ConformanceArguments& arguments) {
   Checker checker;
   Conformance conformance(*unwinder, checker);
   Exit status = add_inputs(arguments, conformance);
-  const Conformance::Results results = conformance.finish(!arguments.output.empty());
+  const Conformance::Results results = conformance.finish(
+      !arguments.output.empty(), std::bind_front(&ProgressBar::show, std::make_shared<ProgressBar>()));
   const Console console;
   write_rows(console, results.rows);
   uint64_t wrong = 0;
@@ -70,13 +71,17 @@ Exit run(const ConformanceArguments& arguments) {
     console.line("{}: {}, at {}\n    such as: {}", console.paint(Style::kRed, bug.cause.name),
                  bug.cause.description, count_of(bug.instructions, "instruction"), printable(bug.difference));
     if (bug.example) {
-      const Result<std::string> path = save_example(arguments.output, bug.cause.name, *bug.example);
+      const Result<std::string> path =
+          save_example(arguments.output, bug.cause.name, found_with(arguments.unwinder, *bug.example));
       status = path ? status : refuse(path.error());
       console.line("    case: {}", printable(path.value_or("none")));
     }
   }
   console.line("wrong at {} of {}", wrong, count_of(results.instructions, "instruction"));
   console.line("{}", count_of(results.bugs.size(), "distinct failure"));
+  if (results.instructions == 0) {
+    return refuse(nothing_tested());
+  }
   return std::max(status, wrong != 0 ? Exit::kSomethingWrong : Exit::kNothingWrong);
 }
 

@@ -50,6 +50,7 @@ target_sources(
   PRIVATE cases/essence.cpp
           cases/loose_ends.cpp
           conformance/causes.cpp
+          conformance/circumstances.cpp
           exchange/answer_text.cpp
           exchange/compare.cpp
           exchange/export.cpp)

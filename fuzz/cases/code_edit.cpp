@@ -19,15 +19,50 @@ void append_moved(const Module& module, const Instruction& instruction, const Re
   }
 }
 
+/// Handler data and MSVC's jump tables hold RVAs. Any word that looks like one is taken for one.
+void move_addresses(const Module& module, const Removal& removal, std::vector<uint8_t>& data) {
+  for (size_t at = 0; at + sizeof(Rva) <= data.size(); at += sizeof(Rva)) {
+    if (const auto word = field<Rva>(data, at); module.is_code(word) || module.is_code(word - 1)) {
+      store(data, at, removal.moved(word));
+    }
+  }
+}
+
+/// The jump tables of GCC and clang count from their own start, which an instruction refers to.
+void move_distances(const Module& module, const Section& section, const std::set<Rva>& references,
+                    const Removal& removal, std::vector<uint8_t>& data) {
+  for (const Rva table : references) {
+    for (Rva slot = table;
+         section.range.contains(slot) && slot - section.range.begin + sizeof(Rva) <= data.size();
+         slot += sizeof(Rva)) {
+      const Rva target = table + field<Rva>(section.data, slot - section.range.begin);
+      if (!module.is_code(target) || (slot != table && references.contains(slot))) {
+        break;
+      }
+      store(data, slot - section.range.begin, removal.moved(target) - table);
+    }
+  }
+}
+
 Module move_code(const Module& module, const std::vector<Instruction>& instructions, const Removal& removal) {
   Module result{.image_base = module.image_base, .imports = module.imports};
   for (Import& import : result.imports) {
     import.name = result.keep(std::string(import.name));
   }
+  std::set<Rva> references;
+  for (const Instruction& instruction : instructions) {
+    if (instruction.is(ZYDIS_MNEMONIC_LEA) && instruction.form->memory.rip_relative) {
+      references.insert(instruction.reference());
+    }
+  }
   auto next = instructions.begin();
   for (const Section& section : module.sections) {
     std::vector<uint8_t> bytes(section.executable ? section.data.end() : section.data.begin(),
                                section.data.end());
+    if (!section.executable) {
+      move_addresses(module, removal, bytes);
+      move_distances(module, section, references, removal, bytes);
+    }
     for (; next != instructions.end() && section.range.contains(next->rva); ++next) {
       if (!removal.removes(next->rva)) {
         append_moved(module, *next, removal, bytes);
@@ -183,6 +218,16 @@ Rva Removal::moved(Rva rva) const {
   return rva - (removed_below(rva) - removed_below(section->range.begin));
 }
 
+std::set<Rva> Removal::moved(const std::set<Rva>& addresses, bool keeps_removed) const {
+  std::set<Rva> result;
+  for (const Rva rva : addresses) {
+    if (keeps_removed || !removes(rva)) {
+      result.insert(result.end(), moved(rva));
+    }
+  }
+  return result;
+}
+
 bool Removal::removes(Rva rva) const {
   const auto next = std::ranges::upper_bound(removed_, rva, {}, &Range::end);
   return next != removed_.end() && next->contains(rva);
@@ -194,6 +239,7 @@ Draft remove_instructions(const Draft& draft, const std::vector<Instruction>& in
   entries.reserve(draft.entries.size());
   for (const DraftEntry& entry : draft.entries) {
     entries.push_back(move_entry(entry, removal));
+    move_addresses(draft.module, removal, entries.back().handler_data);
   }
   for (DraftEntry& entry : entries) {
     if (entry.parent &&

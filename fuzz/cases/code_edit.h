@@ -1,6 +1,8 @@
 // Removes instructions from a draft, and mends whatever refers to the code that moves.
 #pragma once
 
+#include <set>
+
 #include "emu/machine/decoder.h"
 #include "fuzz/cases/draft.h"
 
@@ -17,6 +19,7 @@ class Removal {
 
   /// For a removed instruction, where the next one goes.
   Rva moved(Rva rva) const;
+  std::set<Rva> moved(const std::set<Rva>& addresses, bool keeps_removed) const;
   bool removes(Rva rva) const;
   bool is_empty() const { return removed_.empty(); }
 
@@ -28,7 +31,8 @@ class Removal {
 };
 
 /// Codes go with the instruction that they describe, and entries with the last of their code.
-/// Jump tables and handler data are not mended, so the caller must check that the result still serves.
+/// Jump tables and handler data are mended by guesswork, so the caller must check that the result still
+/// serves.
 Draft remove_instructions(const Draft& draft, const std::vector<Instruction>& instructions,
                           const Removal& removal);
 

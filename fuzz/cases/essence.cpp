@@ -2,6 +2,8 @@
 
 #include <fmt/format.h>
 
+#include "emu/check/blame/judgement.h"
+#include "emu/check/comparison.h"
 #include "emu/check/listing.h"
 
 namespace unspool {
@@ -52,6 +54,19 @@ std::vector<Miss> misses_of(const ModuleReport& report, Rule rule, std::optional
   return misses;
 }
 
+RegisterSet register_of(const Miss& miss) {
+  return is_about_registers(miss.aspect) ? leading_register(miss.registers) : 0;
+}
+
+UnwinderCause cause_in(const Module& module, const ModuleReport& report, const Miss& miss) {
+  CauseFinder finder;
+  for (const FunctionReport& function : report.functions) {
+    finder.add(module, whole_transcript(function));
+  }
+  const std::vector<UnwinderCause> causes = finder.find();
+  return causes.at(cause_of(causes, failing_of(module, miss)));
+}
+
 }  // namespace
 
 std::optional<Essence> Essence::choose(const Module& module, const ModuleReport& report,
@@ -72,12 +87,12 @@ std::optional<Essence> Essence::choose(const Module& module, const ModuleReport&
     }
     return essence;
   }
-  // The gravest of the unwinder's failures, and of those the simplest. The last one needs the least code
-  // behind it.
+  // The gravest of the unwinder's failures, for the register that a report names first, and of those the
+  // simplest. The last one needs the least code behind it.
   const std::vector<Miss> misses = misses_of(report, finding->rule, options.at);
   const auto miss = std::ranges::min_element(misses, {}, [&](const Miss& one) {
-    return std::tuple(-static_cast<int>(one.impact), one.aspect,
-                      features_at(module, one.rva, one.region).count(), ~one.rva);
+    return std::tuple(-static_cast<int>(one.impact), one.aspect, is_malformed_at(module, one.rva),
+                      register_of(one), features_at(module, one.rva, one.region).count(), ~one.rva);
   });
   if (miss == misses.end()) {
     return std::nullopt;
@@ -85,7 +100,9 @@ std::optional<Essence> Essence::choose(const Module& module, const ModuleReport&
   essence.impact_ = miss->impact;
   essence.place_ = miss->rva;
   essence.aspect_ = miss->aspect;
+  essence.register_ = register_of(*miss);
   essence.region_ = miss->region;
+  essence.cause_ = cause_in(module, report, *miss);
   essence.allowed_ = failing_of(module, *miss).features;
   essence.needed_ = options.features;
   return essence;
@@ -109,9 +126,9 @@ bool Essence::is_same(const Finding& finding) const {
 }
 
 bool Essence::is_same(const Module& module, const Miss& miss) const {
-  const Features features = failing_of(module, miss).features;
-  return miss.impact == impact_ && miss.aspect == aspect_ && miss.region == region_ &&
-         (features & ~allowed_).none() && (features & needed_).any();
+  const Circumstances features = failing_of(module, miss).features;
+  return miss.impact == impact_ && miss.aspect == aspect_ && register_of(miss) == register_ &&
+         miss.region == region_ && (features & ~allowed_).none() && (features & needed_).any();
 }
 
 std::optional<std::string> Essence::find_in(const Module& module, const ModuleReport& report) const {

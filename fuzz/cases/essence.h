@@ -13,6 +13,7 @@ class Essence {
                                        const MinimizeOptions& options);
 
   Rule rule() const { return rule_; }
+  const std::optional<UnwinderCause>& cause() const { return cause_; }
   /// Nothing if the removal takes an instruction that the finding is about.
   std::optional<Essence> after(const Removal& removal) const;
   /// What is wrong, as a sentence, if the report has this same finding.
@@ -35,10 +36,13 @@ class Essence {
 
   // For one against an unwinder.
   Aspect aspect_ = Aspect::kFrame;
+  /// The first that is wrong, where the aspect is about registers.
+  RegisterSet register_ = 0;
   Region region_ = Region::kBody;
   /// With a feature that the place did not have, it might fail for another bug.
-  Features allowed_;
-  Features needed_;
+  Circumstances allowed_;
+  Circumstances needed_;
+  std::optional<UnwinderCause> cause_;
 };
 
 }  // namespace unspool

@@ -13,6 +13,9 @@ namespace {
 
 /// Pairs cost the square of this.
 constexpr size_t kMostInstructionsForPairs = 64;
+/// How many instructions may be checked, over all candidates: a fixed part, and a part for each of the case.
+constexpr int64_t kWork = 200'000;
+constexpr int64_t kWorkForEachInstruction = 200;
 
 /// What a report says, but for the finding to keep.
 struct Outcome {
@@ -49,15 +52,19 @@ struct Outcome {
 class Minimizer {
  public:
   /// The options have the unwinder under test only if the finding is against it.
-  Minimizer(Draft draft, CheckOptions options, Essence essence, Checker& checker)
+  Minimizer(Draft draft, CheckOptions options, Essence essence, Checker& checker,
+            std::function<void()> on_check)
       : draft_(std::move(draft)),
         options_(std::move(options)),
         essence_(std::move(essence)),
-        checker_(checker) {
+        checker_(checker),
+        on_check_(std::move(on_check)) {
     const Module module = lower(draft_);
     const ModuleReport report = checker_.check(module, options_);
     outcome_ = Outcome(report);
-    loose_ = find_loose_ends(module, report, decoder_);
+    loose_ = find_loose_ends(module, decoder_);
+    add_loose_ends(module, report, decoder_, loose_);
+    work_left_ = kWork + (kWorkForEachInstruction * static_cast<int64_t>(report.instructions));
     difference_ = essence_.find_in(module, report);
   }
 
@@ -74,36 +81,47 @@ class Minimizer {
     return lower(draft_);
   }
 
+  bool is_cut_short() const { return work_left_ <= 0; }
+
  private:
-  static std::set<Rva> moved(const std::set<Rva>& addresses, const Removal& removal, bool keeps_removed) {
-    std::set<Rva> result;
-    for (const Rva rva : addresses) {
-      if (keeps_removed || !removal.removes(rva)) {
-        result.insert(removal.moved(rva));
-      }
+  /// Work is counted, and not timed, so that the result is the same on any machine.
+  ModuleReport check(const Module& module, const CheckOptions& options) {
+    if (on_check_) {
+      on_check_();
     }
-    return result;
+    ModuleReport report = checker_.check(module, options);
+    work_left_ -= static_cast<int64_t>(report.instructions);
+    return report;
   }
 
+  /// The tests go from the cheapest to the dearest, since nearly all candidates are refused.
   bool accept(Draft candidate, const Removal& removal) {
     std::optional<Essence> essence = essence_.after(removal);
-    if (!essence || std::ranges::none_of(candidate.module.sections, &Section::executable)) {
+    if (work_left_ <= 0 || !essence ||
+        std::ranges::none_of(candidate.module.sections, &Section::executable)) {
       return false;
     }
     // A lint is filed at the start of its entry, whichever instruction is there.
     const bool keeps_places = essence_.rule() >= Rule::kEntryOutOfRange || blames_unwinder(essence_.rule());
     Outcome allowed = outcome_;
-    allowed.wrong = moved(outcome_.wrong, removal, keeps_places);
-    // A debugger is slow, so it only sees candidates that are fit in every other way.
+    allowed.wrong = removal.moved(outcome_.wrong, keeps_places);
     const Module module = lower(candidate);
-    ModuleReport report = checker_.check(module, {.convention = options_.convention, .observe = true});
-    LooseEnds loose = find_loose_ends(module, report, decoder_);
-    if (!Outcome(report).adds_nothing_to(allowed) || loose.endless > loose_.endless ||
-        !std::ranges::includes(moved(loose_.places, removal, false), loose.places)) {
+    LooseEnds loose = find_loose_ends(module, decoder_);
+    if (!loose.adds_nothing_to(loose_, removal)) {
+      return false;
+    }
+    ModuleReport report = check(module, {.convention = options_.convention});
+    if (!Outcome(report).adds_nothing_to(allowed) ||
+        (options_.unwinder == nullptr && !essence->find_in(module, report))) {
+      return false;
+    }
+    report = check(module, {.convention = options_.convention, .observe = true});
+    add_loose_ends(module, report, decoder_, loose);
+    if (!loose.adds_nothing_to(loose_, removal)) {
       return false;
     }
     if (options_.unwinder != nullptr) {
-      report = checker_.check(module, options_);
+      report = check(module, options_);
     }
     Outcome outcome(report);
     std::optional<std::string> difference = essence->find_in(module, report);
@@ -134,7 +152,7 @@ class Minimizer {
     for (size_t length = std::bit_floor(instructions.size()); length > 0; length /= 2) {
       // Short runs are tried at every place: a register's setup and its use must often go together.
       const size_t stride = length <= 8 ? 1 : length;
-      for (size_t first = 0; first < instructions.size();) {
+      for (size_t first = 0; first < instructions.size() && work_left_ > 0;) {
         std::vector<Range> ranges;
         for (const Instruction& instruction :
              std::span(instructions).subspan(first, std::min(length, instructions.size() - first))) {
@@ -288,6 +306,8 @@ class Minimizer {
   CheckOptions options_;
   Essence essence_;
   Checker& checker_;
+  std::function<void()> on_check_;
+  int64_t work_left_ = 0;
   Decoder decoder_;
   Outcome outcome_{ModuleReport()};
   LooseEnds loose_;
@@ -298,19 +318,21 @@ class Minimizer {
 
 Result<Minimized> minimize(const Case& source, const MinimizeOptions& options, Checker& checker) {
   CheckOptions checking = source.with_convention({.unwinder = options.unwinder, .observe = true});
-  const std::optional<Essence> essence =
-      Essence::choose(source.module, checker.check(source.module, checking), options);
+  const ModuleReport report = checker.check(source.module, checking);
+  const std::optional<Essence> essence = Essence::choose(source.module, report, options);
   if (!essence) {
     return fail(options.rule ? fmt::format("there is no {} finding to keep", info(*options.rule).name)
                              : "there is no finding to keep");
   }
   checking.unwinder = blames_unwinder(essence->rule()) ? options.unwinder : nullptr;
-  Minimizer minimizer(lift(source.module), checking, *essence, checker);
+  Minimizer minimizer(lift(source.module), checking, *essence, checker, options.on_check);
   // Where a record lies is lost in editing, and with it a finding about just that.
   Minimized minimized{{minimizer.difference() ? minimizer.run() : source.module, std::nullopt,
                        source.convention, source.description},
                       essence->rule()};
   minimized.difference = minimizer.difference().value_or("");
+  minimized.cause = essence->cause();
+  minimized.is_cut_short = minimizer.is_cut_short();
   record_expectation(minimized.result, checker);
   Decoder decoder;
   minimized.instructions_before = list_instructions(source.module, decoder).size();

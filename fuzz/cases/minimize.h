@@ -1,5 +1,7 @@
 #pragma once
 
+#include <functional>
+
 #include "emu/inputs/case_file.h"
 #include "fuzz/conformance/causes.h"
 
@@ -13,7 +15,9 @@ struct MinimizeOptions {
   /// It must show at this instruction.
   std::optional<Rva> at;
   /// For a finding against the unwinder, that instruction must keep one of these.
-  Features features = Features().set();
+  Circumstances features = Circumstances().set();
+  /// Called for each candidate that is checked.
+  std::function<void()> on_check;
 };
 
 struct Minimized {
@@ -23,11 +27,15 @@ struct Minimized {
   size_t instructions_after = 0;
   /// What is wrong in the result, as a sentence.
   std::string difference;
+  /// For a finding against the unwinder: its cause, as far as the source tells.
+  std::optional<UnwinderCause> cause;
+  /// The work ran out, so minimizing the result may shrink it further.
+  bool is_cut_short = false;
 };
 
 /// Removes instructions, codes, entries and data for as long as the finding stays.
 /// It keeps its culprit, its cause and its impact. No instruction becomes wrong that was right, no rule or
-/// doubt is added, and each function still leaves as properly as it did.
+/// doubt is added, and each function still leaves, and uses the stack, as properly as it did.
 Result<Minimized> minimize(const Case& source, const MinimizeOptions& options, Checker& checker);
 
 }  // namespace unspool

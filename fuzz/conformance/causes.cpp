@@ -4,117 +4,40 @@
 
 #include <fmt/format.h>
 
-#include "decode/tables/description.h"
-#include "emu/check/comparison.h"
+#include <cmath>
 
 namespace unspool {
 namespace {
 
 using Tally = CauseFinder::Tally;
 
-Features any_of(std::initializer_list<Feature> features) {
-  Features set;
-  for (const Feature feature : features) {
-    set.set(static_cast<size_t>(feature));
-  }
-  return set;
-}
-
 /// A feature, or a family of them that one piece of an unwinder is likely to handle.
 struct Trait {
   std::string_view name;
-  Features features;
+  Circumstances features;
 };
 
 /// From the general to the particular, except that a family follows its members.
 const std::vector<Trait>& all_traits() {
   using enum Feature;
   static const std::vector<Trait> traits = [] {
-    std::vector<Trait> list = {{"", Features().set()}};
-    for (size_t feature = 0; feature < kFeatureCount; ++feature) {
-      list.push_back({feature_name(feature), Features().set(feature)});
+    std::vector<Trait> list = {{"", Circumstances().set()}};
+    for (size_t feature = 0; feature < Circumstances().size(); ++feature) {
+      list.push_back({circumstance_name(feature), Circumstances().set(feature)});
     }
     list.insert(list.end(),
-                {{"any-save", any_of({kSave, kFarSave, kXmmSave, kFarXmmSave})},
-                 {"any-tail-call", any_of({kDirectTailCall, kSelfTailCall, kSlotTailCall, kRexTailCall})},
-                 {"any-jump-in-function", any_of({kLocalJump, kJumpToFragment})},
-                 {"any-large-allocation", any_of({kLargeAllocation, kHugeAllocation})},
-                 {"any-far-save", any_of({kFarSave, kFarXmmSave})},
-                 {"any-gpr-save", any_of({kSave, kFarSave})},
-                 {"any-xmm-save", any_of({kXmmSave, kFarXmmSave})},
-                 {"any-direct-tail-call", any_of({kDirectTailCall, kSelfTailCall})},
-                 {"any-indirect-tail-call", any_of({kSlotTailCall, kRexTailCall})}});
+                {{"any-save", set_of(kSave, kFarSave, kXmmSave, kFarXmmSave)},
+                 {"any-tail-call", set_of(kDirectTailCall, kSelfTailCall, kSlotTailCall, kRexTailCall)},
+                 {"any-jump-in-function", set_of(kLocalJump, kJumpToFragment)},
+                 {"any-large-allocation", set_of(kLargeAllocation, kHugeAllocation)},
+                 {"any-far-save", set_of(kFarSave, kFarXmmSave)},
+                 {"any-gpr-save", set_of(kSave, kFarSave)},
+                 {"any-xmm-save", set_of(kXmmSave, kFarXmmSave)},
+                 {"any-direct-tail-call", set_of(kDirectTailCall, kSelfTailCall)},
+                 {"any-indirect-tail-call", set_of(kSlotTailCall, kRexTailCall)}});
     return list;
   }();
   return traits;
-}
-
-bool overlap(const Features& left, const Features& right) {
-  return (left & right).any();
-}
-
-/// Registers that come back in one way. A fault in one group says nothing of the codes for another.
-struct RegisterGroup {
-  RegisterSet registers;
-  Features features;
-  bool is_restored;
-};
-
-std::array<RegisterGroup, 3> register_groups(const Module& module, Rva rva, const Features& features) {
-  using enum Feature;
-  const Features saves = any_of({kSave, kFarSave, kHomeSave});
-  const Features vectors = any_of({kXmmSave, kFarXmmSave});
-  const Features pushes = any_of({kPush});
-  RegisterSet saved = 0;
-  if (overlap(features, saves)) {
-    for (const Link& link : whole_chain(module, *module.find_entry(rva)).value_or(std::vector<Link>())) {
-      saved |= describe_record(link.info).saved;
-    }
-  }
-  const RegisterSet xmms = kRipBit - xmm_bit(kFirstNonvolatileXmm);
-  const Features bases = any_of({kFrameRegister, kFrameOffset});
-  return {{{~(saved | xmms), features & ~(saves | vectors | bases), true},
-           {saved, features & ~(pushes | vectors), saved != 0},
-           {xmms, features & ~(pushes | saves), overlap(features, vectors)}}};
-}
-
-/// Version 2 counts the release of the stack as body. Whoever takes it for an epilog gets the right caller,
-/// and other outputs.
-Features with_listed_release(Aspect aspect, Features features) {
-  using enum Feature;
-  const Features release = any_of({kEpilog, kBody});
-  if (aspect > Aspect::kRegisters && (features & release) == release) {
-    features &= ~any_of({kEpilogAdd, kEpilogLea});
-    features |= any_of({kVersion2Epilog});
-  }
-  return features;
-}
-
-bool is_about_registers(Aspect aspect) {
-  return aspect == Aspect::kRegisters || aspect == Aspect::kPointers;
-}
-
-/// The handler and the establisher frame depend on the place and the record's header, and not on the codes.
-Features features_for(Aspect aspect, const Module& module, Rva rva, Features features) {
-  using enum Feature;
-  if (aspect != Aspect::kHandler && aspect != Aspect::kHandlerData && aspect != Aspect::kEstablisherFrame) {
-    return features;
-  }
-  features &= ~any_of({kPush, kSmallAllocation, kLargeAllocation, kHugeAllocation, kSave, kFarSave, kXmmSave,
-                       kFarXmmSave, kHomeSave});
-  const RuntimeFunction* row = aspect == Aspect::kEstablisherFrame ? module.find_entry(rva) : nullptr;
-  if (const UnwindResult<Link> link = row != nullptr ? first_link(module, *row) : Link()) {
-    const Description record = describe_record(link->info);
-    features |= record.frame_register ? any_of({kFrameRegister}) : Features();
-    features |= record.frame_offset != 0 ? any_of({kFrameOffset}) : Features();
-  }
-  return features;
-}
-
-bool has_handler_at(const Module& module, Rva rva) {
-  const RuntimeFunction* row = module.find_entry(rva);
-  const UnwindResult<Link> primary = row != nullptr ? primary_link(module, *row) : Link();
-  return primary && primary->info.has_handler();
 }
 
 /// The causes of one aspect.
@@ -131,6 +54,9 @@ class Explainer {
                   [this](const Trait& wider) { join_under(wider); });
     for (size_t index = 0; index < chosen_.size();) {
       index += drop_if_incidental(index) ? 0U : 1U;
+    }
+    for (size_t index = chosen_.size(); index-- > 0;) {
+      drop_if_echo(index);
     }
     std::vector<std::pair<const Trait*, double>> causes;
     for (size_t index = 0; index < chosen_.size(); ++index) {
@@ -150,7 +76,7 @@ class Explainer {
   };
 
   /// The instructions that have any of one set of features and none of another.
-  Count count(const Features& with, const Features& without) const {
+  Count count(const Circumstances& with, const Circumstances& without) const {
     Count sum;
     for (const Tally& tally : tallies_) {
       if (overlap(tally.where.features, with) && !overlap(tally.where.features, without)) {
@@ -162,8 +88,8 @@ class Explainer {
   }
 
   /// The features of the first few that are chosen.
-  Features united(size_t number) const {
-    Features features;
+  Circumstances united(size_t number) const {
+    Circumstances features;
     for (const Trait* trait : std::span(chosen_).first(number)) {
       features |= trait->features;
     }
@@ -173,8 +99,8 @@ class Explainer {
   /// A trait with few instructions counts for less, so that a rare one does not take the blame for a common
   /// one that it happens to come with. Null once every failure is explained.
   const Trait* most_reliable() const {
-    const Features explained = united(chosen_.size());
-    const double doubt = std::max(20.0, count(Features().set(), explained).failed / 20);
+    const Circumstances explained = united(chosen_.size());
+    const double doubt = std::max(20.0, count(Circumstances().set(), explained).failed / 20);
     const Trait* best = nullptr;
     double best_score = 0;
     for (const Trait& trait : all_traits()) {
@@ -192,12 +118,15 @@ class Explainer {
     const auto is_within = [&](const Trait* trait) {
       return count(trait->features, wider.features).failed == 0;
     };
-    Features members;
+    Circumstances members;
     for (const Trait* trait : chosen_) {
-      members |= is_within(trait) ? trait->features : Features();
+      members |= is_within(trait) ? trait->features : Circumstances();
     }
-    if (std::ranges::count_if(chosen_, is_within) > 1 &&
-        20 * count(wider.features, united(chosen_.size())).passed <= count(members, {}).failed) {
+    const Count own = count(members, {});
+    const double rest = count(wider.features, united(chosen_.size())).passed;
+    // Where the members often pass too, a few passes among the rest may be chance.
+    const bool may_be_chance = std::pow(1 - own.rate(), rest) > 0.05;
+    if (std::ranges::count_if(chosen_, is_within) > 1 && (20 * rest <= own.failed || may_be_chance)) {
       std::erase_if(chosen_, is_within);
       chosen_.push_back(&wider);
     }
@@ -222,22 +151,48 @@ class Explainer {
     return is_incidental;
   }
 
+  /// An unwinder that reads the records in an epilog makes the same mistake there. A cause is such an echo if
+  /// another is latent wherever it alone fails, and it either passes without that one or spoils the same
+  /// registers.
+  void drop_if_echo(size_t index) {
+    const Trait* trait = chosen_[index];
+    chosen_.erase(chosen_.begin() + static_cast<ptrdiff_t>(index));
+    const Circumstances others = united(chosen_.size());
+    const auto is_echo_of = [&](const Trait* source) {
+      Count apart;
+      for (const auto& [where, passed, failed] : tallies_) {
+        if (overlap(where.features, trait->features) && !overlap(where.features, others) &&
+            !overlap(where.latent, source->features)) {
+          apart.passed += static_cast<double>(passed);
+          apart.failed += static_cast<double>(failed);
+        }
+      }
+      return apart.failed == 0 && (apart.passed != 0 || is_about_registers(tallies_.front().where.aspect));
+    };
+    if (count(trait->features, others).failed == 0 || std::ranges::none_of(chosen_, is_echo_of)) {
+      chosen_.insert(chosen_.begin() + static_cast<ptrdiff_t>(index), trait);
+    }
+  }
+
   std::vector<Tally> tallies_;
   std::vector<const Trait*> chosen_;
 };
 
-UnwinderCause make_cause(Aspect aspect, const Trait& trait, std::span<const UnwinderCause> earlier) {
-  constexpr auto kWords = std::to_array<std::pair<std::string_view, std::string_view>>(
-      {{"crash", "a crash or a hang"},
+UnwinderCause make_cause(Aspect aspect, const Trait& trait, std::string_view breakdown,
+                         std::span<const UnwinderCause> earlier) {
+  std::string in_words = fmt::format("a {}", breakdown);
+  std::ranges::replace(in_words, '-', ' ');
+  const auto words = std::to_array<std::pair<std::string_view, std::string_view>>(
+      {{breakdown, in_words},
        {"frame", "a wrong caller, or none"},
        {"registers", "wrong registers in the right caller"},
        {"handler", "a wrong handler"},
        {"handler-data", "wrong handler data"},
        {"establisher-frame", "a wrong establisher frame"},
        {"pointers", "wrong context pointers"}});
-  const auto& [word, phrase] = kWords[static_cast<size_t>(aspect)];
+  const auto& [word, phrase] = words[static_cast<size_t>(aspect)];
   if (trait.name.empty()) {
-    return {aspect, trait.features, fmt::format("wrong-{}", word),
+    return {aspect, trait.features, fmt::format("{}{}", aspect == Aspect::kSurvival ? "" : "wrong-", word),
             fmt::format("{}, whatever the code is", phrase)};
   }
   const bool needs_word =
@@ -248,7 +203,8 @@ UnwinderCause make_cause(Aspect aspect, const Trait& trait, std::span<const Unwi
 }
 
 /// An unwinder that takes a place for something else is wrong there in every aspect, now and then.
-void add_cause(Aspect aspect, const Trait& trait, double failure_rate, std::vector<UnwinderCause>& causes) {
+void add_cause(Aspect aspect, const Trait& trait, double failure_rate, std::string_view breakdown,
+               std::vector<UnwinderCause>& causes) {
   const auto same_place = std::ranges::find_if(causes, [&](const UnwinderCause& cause) {
     return cause.aspect == Aspect::kFrame && cause.features == trait.features;
   });
@@ -256,7 +212,7 @@ void add_cause(Aspect aspect, const Trait& trait, double failure_rate, std::vect
     same_place->side_effects |= aspect_bit(aspect);
     return;
   }
-  causes.push_back(make_cause(aspect, trait, causes));
+  causes.push_back(make_cause(aspect, trait, breakdown, causes));
   if (aspect == Aspect::kFrame && failure_rate > 0.1) {
     causes.back().side_effects = aspect_bit(Aspect::kRegisters) | kAllOutputs;
   }
@@ -264,26 +220,23 @@ void add_cause(Aspect aspect, const Trait& trait, double failure_rate, std::vect
 
 }  // namespace
 
-Failing failing_of(const Module& module, const Miss& miss) {
-  const Features features = with_listed_release(miss.aspect, features_at(module, miss.rva, miss.region));
-  if (is_about_registers(miss.aspect)) {
-    for (const RegisterGroup& group : register_groups(module, miss.rva, features)) {
-      if ((group.registers & miss.registers) != 0) {
-        return {miss.aspect, group.features};
-      }
-    }
-  }
-  return {miss.aspect, features_for(miss.aspect, module, miss.rva, features)};
-}
-
 bool UnwinderCause::explains(const Failing& failing) const {
   const bool follows = (side_effects & aspect_bit(failing.aspect)) != 0;
   return (failing.aspect == aspect || follows) && overlap(features, failing.features);
 }
 
 size_t cause_of(std::span<const UnwinderCause> causes, const Failing& failing) {
-  return std::ranges::find_if(causes, [&](const UnwinderCause& cause) { return cause.explains(failing); }) -
-         causes.begin();
+  auto found =
+      std::ranges::find_if(causes, [&](const UnwinderCause& cause) { return cause.explains(failing); });
+  if (found == causes.end()) {
+    found = std::ranges::find_if(
+        causes, [&](const UnwinderCause& cause) { return cause.explains({failing.aspect, failing.latent}); });
+  }
+  return found - causes.begin();
+}
+
+std::string describe_failure(const UnwinderCause& cause, std::string_view difference) {
+  return fmt::format("The unwinder under test gives {} [{}].\n{}", cause.description, cause.name, difference);
 }
 
 Transcript whole_transcript(const FunctionReport& function) {
@@ -304,50 +257,48 @@ Transcript whole_transcript(const FunctionReport& function) {
   return transcript;
 }
 
-Tally& CauseFinder::tally_for(Aspect aspect, const Features& features) {
-  return tallies_.try_emplace({aspect, features.to_string()}, Tally{{aspect, features}}).first->second;
+Tally& CauseFinder::tally_for(const Failing& where) {
+  const std::tuple key(where.aspect, where.features.to_ullong(), where.latent.to_ullong());
+  return tallies_.try_emplace(key, Tally{where}).first->second;
 }
 
-void CauseFinder::add_passes(const Module& module, const Reply& reply, const Miss* miss) {
-  const Features all = features_at(module, reply.rva, reply.region);
-  for_each_bit(reply.right | (miss != nullptr ? aspect_bit(miss->aspect) : 0U), [&](unsigned bit) {
-    const auto aspect = static_cast<Aspect>(bit);
-    const Features features = with_listed_release(aspect, all);
-    const bool is_wrong = miss != nullptr && miss->aspect == aspect;
-    if (is_about_registers(aspect)) {
-      for (const RegisterGroup& group : register_groups(module, reply.rva, features)) {
-        const bool passes = group.is_restored && (!is_wrong || (group.registers & miss->registers) == 0);
-        tally_for(aspect, group.features).passed += passes ? 1 : 0;
-      }
-    } else if (!is_wrong && (aspect != Aspect::kHandler || has_handler_at(module, reply.rva))) {
-      ++tally_for(aspect, features_for(aspect, module, reply.rva, features)).passed;
-    }
-  });
+std::string_view CauseFinder::kind_of_breakdown() const {
+  if (has_crashed_ == has_hung_) {
+    return "crash-or-hang";
+  }
+  return has_hung_ ? "hang" : "crash";
 }
 
 void CauseFinder::add(const Module& module, const Transcript& transcript) {
+  const auto add_passes = [&](const Reply& reply, const Miss* miss) {
+    for (const Failing& pass : passes_of(module, reply, miss)) {
+      ++tally_for(pass).passed;
+    }
+  };
   for (const Reply& reply : transcript.others) {
-    add_passes(module, reply, nullptr);
+    add_passes(reply, nullptr);
   }
   for (const Miss& miss : transcript.misses) {
-    add_passes(module, miss, &miss);
-    const Failing failing = failing_of(module, miss);
-    ++tally_for(failing.aspect, failing.features).failed;
+    add_passes(miss, &miss);
+    ++tally_for(failing_of(module, miss)).failed;
+    has_crashed_ = has_crashed_ || miss.rule == Rule::kUnwinderFault;
+    has_hung_ = has_hung_ || miss.rule == Rule::kUnwinderHang;
   }
 }
 
 std::vector<UnwinderCause> CauseFinder::find() const {
   std::vector<UnwinderCause> causes;
   for (auto next = tallies_.begin(); next != tallies_.end();) {
-    const Aspect aspect = next->first.first;
+    const Aspect aspect = next->second.where.aspect;
     std::vector<Tally> unexplained;
-    for (; next != tallies_.end() && next->first.first == aspect; ++next) {
-      if (cause_of(causes, next->second.where) == causes.size()) {
+    for (; next != tallies_.end() && next->second.where.aspect == aspect; ++next) {
+      if (std::ranges::none_of(
+              causes, [&](const UnwinderCause& cause) { return cause.explains(next->second.where); })) {
         unexplained.push_back(next->second);
       }
     }
     for (const auto& [trait, rate] : Explainer(std::move(unexplained)).run()) {
-      add_cause(aspect, *trait, rate, causes);
+      add_cause(aspect, *trait, rate, kind_of_breakdown(), causes);
     }
   }
   // A side effect may have taken all the failures of another cause.

@@ -3,24 +3,15 @@
 
 #include <map>
 
-#include "emu/check/blame/transcript.h"
-#include "fuzz/conformance/features.h"
+#include "fuzz/conformance/circumstances.h"
 
 namespace unspool {
-
-/// What is wrong at an instruction, with the features that this part of the answer depends on there.
-struct Failing {
-  Aspect aspect = Aspect::kFrame;
-  Features features;
-};
-
-Failing failing_of(const Module& module, const Miss& miss);
 
 /// One bug of the unwinder, as far as its answers tell.
 struct UnwinderCause {
   Aspect aspect = Aspect::kFrame;
   /// It shows where any of these applies.
-  Features features;
+  Circumstances features;
   /// Unique among the causes, and fit for a file name.
   std::string name;
   /// Such as "a wrong caller's RIP or RSP at rep-ret".
@@ -31,8 +22,12 @@ struct UnwinderCause {
   bool explains(const Failing& failing) const;
 };
 
-/// The position of the first cause that explains a failing which they were found from.
+/// The position of the first cause that explains a failing which they were found from, or else of the
+/// first that is latent there.
 size_t cause_of(std::span<const UnwinderCause> causes, const Failing& failing);
+
+/// The comment at the head of a case that shows the cause. `difference` is a sentence.
+std::string describe_failure(const UnwinderCause& cause, std::string_view difference);
 
 /// The function's transcript, with the findings that came about without executing it.
 Transcript whole_transcript(const FunctionReport& function);
@@ -50,10 +45,12 @@ class CauseFinder {
   };
 
  private:
-  Tally& tally_for(Aspect aspect, const Features& features);
-  void add_passes(const Module& module, const Reply& reply, const Miss* miss);
+  Tally& tally_for(const Failing& where);
+  std::string_view kind_of_breakdown() const;
 
-  std::map<std::pair<Aspect, std::string>, Tally> tallies_;
+  std::map<std::tuple<Aspect, uint64_t, uint64_t>, Tally> tallies_;
+  bool has_crashed_ = false;
+  bool has_hung_ = false;
 };
 
 /// Replaces each finding against the unwinder by one for each of its causes.

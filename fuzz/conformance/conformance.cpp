@@ -76,9 +76,11 @@ void Conformance::test(const Case& subject) {
         ++(reply.right != 0 ? results_.rows[feature].passed : results_.rows[feature].declined);
       });
     }
+    const bool is_blemished =
+        !function.doubts.empty() || !std::ranges::all_of(function.findings, blames_unwinder, &Finding::rule);
     for (const Miss& miss : transcript.misses) {
-      failures_.push_back(
-          {failing_.size(), miss, failing_of(module, miss), features_at(module, miss.rva, miss.region)});
+      failures_.push_back({failing_.size(), miss, failing_of(module, miss),
+                           features_at(module, miss.rva, miss.region), is_blemished});
     }
   }
   if (failures_.size() != failures_before) {
@@ -86,8 +88,10 @@ void Conformance::test(const Case& subject) {
   }
 }
 
-std::optional<Case> Conformance::example_for(const UnwinderCause& cause, const Failure& failure) {
-  const MinimizeOptions options{unwinder_, failure.miss.rule, failure.miss.rva, cause.features};
+std::optional<Case> Conformance::example_for(const UnwinderCause& cause, const Failure& failure,
+                                             std::function<void()> on_check) {
+  const MinimizeOptions options{unwinder_, failure.miss.rule, failure.miss.rva, cause.features,
+                                std::move(on_check)};
   // A whole binary is too much to take apart one instruction at a time.
   const Case& subject = failing_[failure.subject];
   const Result<Extraction> alone = subject.module.file.empty()
@@ -97,19 +101,23 @@ std::optional<Case> Conformance::example_for(const UnwinderCause& cause, const F
   if (!minimized) {
     return std::nullopt;
   }
-  minimized->result.description =
-      fmt::format("The unwinder under test gives {}.\n{}", cause.description, minimized->difference);
+  minimized->result.description = describe_failure(cause, minimized->difference);
   return std::move(minimized->result);
 }
 
-Conformance::Results Conformance::finish(bool wants_examples) {
-  test_waiting();
+Conformance::Results Conformance::finish(bool wants_examples, const Progress& show) {
+  for (size_t index = 0; index < waiting_.size(); ++index) {
+    show("asking the unwinder", index, waiting_.size());
+    test(waiting_[index]);
+  }
+  waiting_.clear();
   const std::vector<UnwinderCause> causes = finder_.find();
   // The failure with the fewest other causes and features is the likeliest to show one cause alone.
   const auto weight = [&](const Failure& failure, const UnwinderCause& cause) {
     const auto rivals = std::ranges::count_if(
         causes, [&](const UnwinderCause& any) { return any.explains(failure.failing); });
-    return std::tuple(failure.failing.aspect != cause.aspect, rivals, failure.features.count(),
+    return std::tuple(!cause.explains(failure.failing), failure.failing.aspect != cause.aspect, rivals,
+                      failure.is_blemished, failure.features.count(),
                       failing_[failure.subject].module.table.size());
   };
   std::vector<const Failure*> simplest(causes.size());
@@ -130,7 +138,8 @@ Conformance::Results Conformance::finish(bool wants_examples) {
     Bug& bug = results_.bugs[index];
     bug.cause = causes[index];
     bug.difference = simplest[index]->miss.difference;
-    bug.example = wants_examples ? example_for(causes[index], *simplest[index]) : std::nullopt;
+    const auto on_check = [&] { show("minimizing cases", index, causes.size()); };
+    bug.example = wants_examples ? example_for(causes[index], *simplest[index], on_check) : std::nullopt;
   }
   return std::move(results_);
 }

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <functional>
+
 #include "emu/inputs/case_file.h"
 #include "fuzz/conformance/causes.h"
 
@@ -40,7 +42,9 @@ class Conformance {
       : unwinder_(std::move(unwinder)), checker_(checker) {}
 
   void add(const Case& subject);
-  Results finish(bool wants_examples);
+  /// Takes what is being done, and how much of how much is.
+  using Progress = std::function<void(std::string_view, size_t, size_t)>;
+  Results finish(bool wants_examples, const Progress& show = [](std::string_view, size_t, size_t) {});
 
  private:
   struct Failure {
@@ -48,11 +52,14 @@ class Conformance {
     Miss miss;
     Failing failing;
     Features features;
+    /// Its function has findings or doubts of its own, which would distract in a bug report.
+    bool is_blemished;
   };
 
   void test(const Case& subject);
   void test_waiting();
-  std::optional<Case> example_for(const UnwinderCause& cause, const Failure& failure);
+  std::optional<Case> example_for(const UnwinderCause& cause, const Failure& failure,
+                                  std::function<void()> on_check);
 
   std::shared_ptr<const UnwinderSource> unwinder_;
   Checker& checker_;

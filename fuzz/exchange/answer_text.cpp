@@ -2,6 +2,8 @@
 
 #include <fmt/format.h>
 
+#include <set>
+
 #include "emu/check/comparison.h"
 
 namespace unspool {
@@ -55,6 +57,23 @@ uint64_t* field_named(std::string_view name, WrittenAnswer& written) {
   return xmm ? output(Aspect::kPointers, answer.found_at.xmm[*xmm]) : nullptr;
 }
 
+/// Only where versions of Windows differ can two answers be right.
+Result<void> read_alternative(const Word& word, std::string_view name, std::string_view value,
+                              WrittenAnswer& written) {
+  const std::optional<uint64_t> number = parse_hexadecimal(value);
+  const std::optional<Gpr> pointee = name.starts_with("at-") ? gpr_from_name(name.substr(3)) : std::nullopt;
+  if (name == "establisher-frame" && number) {
+    written.other_establisher_frame = number;
+  } else if (name == "handler" && value == "none") {
+    written.may_omit_handler = true;
+  } else if (pointee && value == "none") {
+    written.may_omit_pointers |= gpr_bit(*pointee);
+  } else {
+    return word.error("expected one value");
+  }
+  return {};
+}
+
 Result<void> read_field(const Word& word, WrittenAnswer& written) {
   const std::string text = to_lower(word.text);
   const size_t sign = text.find('=');
@@ -64,6 +83,11 @@ Result<void> read_field(const Word& word, WrittenAnswer& written) {
   const std::string_view name = std::string_view(text).substr(0, sign);
   const std::string_view values = std::string_view(text).substr(sign + 1);
   const std::string_view value = values.substr(0, values.find('|'));
+  if (value.size() != values.size()) {
+    if (Result<void> read = read_alternative(word, name, values.substr(value.size() + 1), written); !read) {
+      return read;
+    }
+  }
   if (const std::optional<uint8_t> xmm = xmm_from_name(name)) {
     const std::optional<Xmm> vector = parse_vector(value);
     written.answer.caller.xmm[*xmm] = vector.value_or(Xmm());
@@ -77,15 +101,6 @@ Result<void> read_field(const Word& word, WrittenAnswer& written) {
                                        : "expected a hexadecimal number");
   }
   *field = *number;
-  if (value.size() != values.size()) {
-    written.may_omit_handler = written.may_omit_handler || name == "handler";
-    if (const std::optional<Gpr> reg = gpr_from_name(name.substr(name.find('-') + 1))) {
-      written.may_omit_pointers |= gpr_bit(*reg);
-    }
-    if (name == "establisher-frame") {
-      written.other_establisher_frame = parse_hexadecimal(values.substr(value.size() + 1));
-    }
-  }
   return {};
 }
 
@@ -126,7 +141,12 @@ Result<WrittenAnswer> read_answer(std::span<const Word> words) {
     written.answer.status = words[0].is("none") ? Answer::kGaveUp : Answer::kDeclined;
     return written;
   }
+  std::set<std::string> names;
   for (const Word& word : words) {
+    if (const std::string name = to_lower(word.text.substr(0, word.text.find('=')));
+        !names.insert(name).second) {
+      return word.error(fmt::format("{} is given twice", printable(name)));
+    }
     if (const Result<void> read = read_field(word, written); !read) {
       return fail(read.error());
     }

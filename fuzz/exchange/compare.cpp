@@ -18,6 +18,30 @@ Result<void> read_exchange_file(const std::filesystem::path& path, std::string_v
       .map_error([&](const Error& error) { return Error{describe_error(path.string(), error)}; });
 }
 
+/// Whether a second value is wrong. The first ones are judged like any other.
+bool hedges(const WrittenAnswer& given, const WrittenAnswer& right) {
+  const std::optional<uint64_t>& frame = given.other_establisher_frame;
+  return (given.may_omit_handler && !right.may_omit_handler) ||
+         (given.may_omit_pointers & ~right.may_omit_pointers) != 0 ||
+         (frame && frame != right.other_establisher_frame && frame != right.answer.establisher_frame);
+}
+
+/// The number that is wrong, as the tool has written it, for where the words only give a place on the stack.
+std::string wrong_number(const Judgement& judgement, const Answer& given) {
+  const RegisterSet one = judgement.registers != 0 ? leading_register(judgement.registers) : 0;
+  uint64_t number = given.establisher_frame;
+  if (one != 0) {
+    number =
+        judgement.wrong == Aspect::kPointers ? location_of(one, given.found_at) : value_of(one, given.caller);
+  } else if (judgement.wrong != Aspect::kEstablisherFrame) {
+    return "";
+  }
+  const bool is_vector =
+      one >= xmm_bit(kFirstNonvolatileXmm) && one < kRipBit && judgement.wrong != Aspect::kPointers;
+  const std::string text = fmt::format("{:#x}", number);
+  return is_vector || judgement.difference.ends_with(" " + text) ? "" : fmt::format(" ({})", text);
+}
+
 class Comparer {
  public:
   explicit Comparer(std::filesystem::path folder) : folder_(std::move(folder)) {}
@@ -98,7 +122,13 @@ class Comparer {
       if (std::exchange(state->is_answered, true)) {
         return first.error(fmt::format("thread {} has an answer already", thread));
       }
-      return read_answer(words).map([&](const WrittenAnswer& given) { judge(*state, given); });
+      return read_answer(words).and_then([&](const WrittenAnswer& given) -> Result<void> {
+        if (hedges(given, state->right)) {
+          return first.error("expected one value for each field: `A|B` is only for two that are both right");
+        }
+        judge(*state, given);
+        return {};
+      });
     });
   }
 
@@ -136,7 +166,7 @@ class Comparer {
     finder_.add(image, {.misses = {miss}});
     Scorecard::Example& example = failures_.emplace_back(failing_of(image, miss), state.place).second;
     example.instruction = listed_text(image.bytes_at(rva), rva);
-    example.difference = judgement.difference;
+    example.difference = judgement.difference + wrong_number(judgement, given.answer);
     ++card_.wrong;
   }
 

@@ -116,6 +116,17 @@ add_variant(unruly refuses-opcode-7 "frame->establisher_frame = frame_base(walk,
             "frame->establisher_frame = frame_base(walk, &record); if (record.slots != 0 && code_at(walk, &record, 0).opcode == SPARE) { walk->failed = true; }")
 add_variant(unruly wants-a-file "(void)state;"
             "extern int strcmp(const char*, const char*); int named = 0; for (size_t i = 0; i < module->section_count; ++i) { named += !strcmp(module->sections[i].name, \".text\") + !strcmp(module->sections[i].name, \".pdata\"); } if (named != 2 || module->file[0] != 'M') { return UNSPOOL_GAVE_UP; }")
+add_variant(unruly declines-all "(void)state;" "return UNSPOOL_UNSUPPORTED;")
+add_variant(unruly no-return-addresses "(void)state;" "if (frame->is_return_address) { return UNSPOOL_GAVE_UP; }")
+# It fails wherever it needs what it says that it lacks.
+file(READ ${example} first_example)
+string(REPLACE "#include \"example_plugin.c\"" "${first_example}" example_text "${example_text}")
+string(REPLACE "UNSPOOL_LACKS_VERSION_3" "UNSPOOL_LACKS_VERSION_3 | UNSPOOL_LACKS_VERSION_2 | UNSPOOL_LACKS_CHAINS | UNSPOOL_LACKS_PROLOGS"
+               example_text "${example_text}")
+string(REPLACE "++*links > MOST_LINKS" "true" example_text "${example_text}")
+string(REPLACE "if (walk->rva - record.entry.begin >= code.offset) {" "{" example_text "${example_text}")
+add_variant(unruly lacks-much " && record.version != 2" "")
+file(READ ${example2} example_text)
 # It knows no epilogs, and says so.
 string(REPLACE ": finish_matched_epilog(walk, &record)" ": 0" example_text "${example_text}")
 add_variant(unruly lacks-epilogs "UNSPOOL_LACKS_VERSION_3" "UNSPOOL_LACKS_VERSION_3 | UNSPOOL_LACKS_EPILOGS")

@@ -75,6 +75,29 @@ TEST(Debuggers, OneThatCannotWorkIsRefusedAndLeavesNoProcess) {
   EXPECT_THAT(error_of(open_unwinder("dbghelp:" ZLIB_DLL)), HasSubstr("does not export StackWalk64"));
 }
 
+TEST(Debuggers, OneThatFailsIsQuoted) {
+  const Sandbox box;
+  box.write("fails", "#!/bin/sh\necho 'error: libpython missing' >&2\necho bye\nexit 1\n");
+  box.must("chmod +x fails");
+  EXPECT_THAT(error_of(open_unwinder("lldb:" + box.path("fails"))),
+              testing::EndsWith("status 1: error: libpython missing"));
+}
+
+TEST(Debuggers, NoSignalLeavesAFolderOrAProcess) {
+  const Sandbox box;
+  box.write("hangs", "#!/bin/sh\nsleep 600 &\necho $! >" + box.path("pid") + "\nkill -$SIGNAL $PPID\nwait\n");
+  box.must("chmod +x hangs; mkdir tmp");
+  for (const std::string signal : {"TERM", "KILL"}) {
+    const std::string command = "TMPDIR=$PWD/tmp SIGNAL=" + signal + " unspool check '" + kCorpus +
+                                "epilog-ret.case' --unwinder lldb:./hangs";
+    EXPECT_EQ(box.shell(command + "; echo $?").out, signal == "TERM" ? "143\n" : "137\n");
+    EXPECT_TRUE(signal == "KILL" || box.must("ls tmp").empty());
+    box.must(
+        "timeout 60 sh -c 'while grep -qs \"^State:.[^Z]\" /proc/$(cat pid)/status || ls tmp | grep -q .; do "
+        "sleep 0.01; done'");
+  }
+}
+
 TEST(Debuggers, ACrashAfterTheStartIsAFinding) {
   if (find_programs("x86_64-w64-mingw32-gdb").empty()) {
     GTEST_SKIP() << "GDB for MinGW is not installed";
@@ -143,6 +166,21 @@ TEST_F(Exchange, EachFieldThatIsGivenIsJudged) {
     EXPECT_THAT(finished.out, HasSubstr(words));
   }
   EXPECT_EQ(compare_with("s/ rbx=.*//").status, 0);
+}
+
+TEST_F(Exchange, AFieldHasOneValue) {
+  for (const char* edit : {"s/ (rsp=[^ ]*)/ \\1|0x1/", "s/ (establisher-frame=[^ |]*)/ \\1|0x1/",
+                           "s/ (handler=0x[^ |]*)/ \\1|none/"}) {
+    EXPECT_THAT(compare_with(edit).err, HasSubstr("expected one value")) << edit;
+  }
+  EXPECT_THAT(compare_with("s/ rsp=/ RSP=0x1 rsp=/").err, HasSubstr("rsp is given twice"));
+}
+
+TEST_F(Exchange, TheWrongNumberIsShown) {
+  EXPECT_THAT(compare_with("s/ rip=[^ ]*/ rip=0x1234/").out, HasSubstr("gives 0x1234"));
+  EXPECT_THAT(compare_with("s/ (establisher-frame)=[^ ]*/ \\1=0x1234/").out, HasSubstr("0x1234"));
+  EXPECT_THAT(compare_with("s/ xmm6=0x.{16}/ xmm6=0x1234/").out,
+              testing::ContainsRegex("the high half of xmm6 .* gives 0x1234"));
 }
 
 TEST_F(Exchange, SilenceIsNoPassAndBadTextIsNamed) {

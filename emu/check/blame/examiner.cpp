@@ -100,7 +100,7 @@ void Examiner::judge(const Place& place, const Question& question, const Answer&
       answer.outputs != 0
           ? judge_answer(question, right_answer(module_, question, right_.answer.caller), answer, compared)
           : judge_answer(question, right_, answer, compared);
-  const Reply reply{place.rva, place.region, judgement.right};
+  const Reply reply{place.rva, place.region, judgement.right, question.is_return_address};
   // Nothing says what the outputs are for a malformed table.
   if (!judgement.wrong || (judgement.wrong > Aspect::kRegisters && is_malformed_at(module_, place.rva))) {
     transcript_.others.push_back(reply);

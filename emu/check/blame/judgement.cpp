@@ -55,31 +55,46 @@ class Wording {
         return one == kRspBit
                    ? fmt::format("caller's RSP is {}, the unwinder gives {}",
                                  position(right_.caller.gpr[kRsp]), position(given_.caller.gpr[kRsp]))
-                   : contrast(register_name(one), origin(one, right_), origin(one, given_));
+                   : describe_register(one);
     }
   }
 
  private:
+  std::string describe_register(RegisterSet one) const {
+    for (unsigned reg = kFirstNonvolatileXmm; reg < kRegisterCount; ++reg) {
+      const Xmm& right = right_.caller.xmm[reg];
+      const Xmm& given = given_.caller.xmm[reg];
+      if (one == xmm_bit(reg) && right.low == given.low) {
+        return contrast(fmt::format("the high half of {}", register_name(one)),
+                        origin(right.high, question_.context.xmm[reg].high),
+                        origin(given.high, question_.context.xmm[reg].high));
+      }
+    }
+    const uint64_t current = value_of(one, question_.context);
+    return contrast(register_name(one), origin(value_of(one, right_.caller), current),
+                    origin(value_of(one, given_.caller), current));
+  }
+
   static std::string contrast(std::string_view what, std::string_view right, std::string_view given) {
     return fmt::format("{} should be {}, the unwinder gives {}", what, right, given);
   }
 
   static std::string address(uint64_t value) { return value != 0 ? fmt::format("{:#x}", value) : "none"; }
 
-  /// A stack in a dump is not where `stack_position` expects it.
   std::string position(uint64_t value) const {
-    return value != 0 ? stack_position(value - question_.context.gpr[kRsp] + kStackTop, kStackTop) : "none";
+    // A stack in a dump is not where `stack_position` expects it.
+    const uint64_t moved = value - question_.context.gpr[kRsp] + kStackTop;
+    return value != 0 && is_stack_address(moved) ? stack_position(moved, kStackTop) : address(value);
   }
 
   /// Says where on the stack a value came from, if it came from there.
-  std::string origin(RegisterSet one, const Answer& answer) const {
-    const uint64_t bits = value_of(one, answer.caller);
-    if (bits == value_of(one, question_.context)) {
+  std::string origin(uint64_t bits, uint64_t current) const {
+    if (bits == current) {
       return "the register's value";
     }
     const auto slot = std::ranges::find(question_.used_slots(), bits, &Question::Slot::bits);
     return slot != question_.used_slots().end() ? fmt::format("[{}]", position(slot->address))
-                                                : "no saved value";
+                                                : fmt::format("{:#x}", bits);
   }
 
   const Question& question_;
@@ -109,6 +124,35 @@ RegisterSet saved_far(const std::vector<Link>& chain) {
     }
   }
   return saved;
+}
+
+/// What it takes to read the records for `rva`, as a set of UNSPOOL_LACKS_*.
+uint32_t needs_of_records(const Module& module, Rva rva) {
+  const RuntimeFunction* row = module.find_entry(rva);
+  const std::vector<Link> chain = chain_at(module, rva);
+  uint32_t needs = 0;
+  const auto add = [&](uint32_t need, bool applies) { needs |= applies ? need : 0; };
+  add(UNSPOOL_LACKS_INDIRECT_ENTRIES, row != nullptr && row->is_indirect());
+  add(UNSPOOL_LACKS_CHAINS, chain.size() > 1);
+  for (const Link& link : chain) {
+    add(UNSPOOL_LACKS_VERSION_2, link.info.version == 2);
+    add(UNSPOOL_LACKS_VERSION_3, link.info.version == 3);
+  }
+  return needs;
+}
+
+/// If the code at `rva` looks like an epilog that ends in a direct jump, only the records of this target
+/// tell whether it is one.
+std::optional<Rva> target_to_look_up(const Module& module, Rva rva) {
+  EpilogStep step = decode_epilog_step(module.bytes_at(rva));
+  for (bool is_first = true; step.kind == EpilogStep::kPop ||
+                             (is_first && (step.kind == EpilogStep::kAdd || step.kind == EpilogStep::kLea));
+       is_first = false) {
+    rva += step.length;
+    step = decode_epilog_step(module.bytes_at(rva));
+  }
+  return step.kind == EpilogStep::kJump ? std::optional(rva + step.length + static_cast<Rva>(step.amount))
+                                        : std::nullopt;
 }
 
 }  // namespace
@@ -189,19 +233,20 @@ Judgement judge_answer(const Question& question, const RightAnswer& right, const
 }
 
 bool needs_any(uint32_t lacks, const Module& module, Rva rva, Region region) {
-  const RuntimeFunction* row = module.find_entry(rva);
-  const std::vector<Link> chain = chain_at(module, rva);
-  uint32_t needs = 0;
+  const bool is_leaf = module.find_entry(rva) == nullptr;
+  uint32_t needs = needs_of_records(module, rva);
   const auto add = [&](uint32_t need, bool applies) { needs |= applies ? need : 0; };
-  add(UNSPOOL_LACKS_LEAVES, row == nullptr);
-  add(UNSPOOL_LACKS_INDIRECT_ENTRIES, row != nullptr && row->is_indirect());
-  add(UNSPOOL_LACKS_CHAINS, chain.size() > 1);
+  if (const std::optional<Rva> target = target_to_look_up(module, rva)) {
+    add(needs_of_records(module, *target), !is_leaf);
+  }
+  add(UNSPOOL_LACKS_LEAVES, is_leaf);
   add(UNSPOOL_LACKS_PROLOGS, region == Region::kProlog);
   add(UNSPOOL_LACKS_EPILOGS, region == Region::kEpilog);
-  for (const Link& link : chain) {
-    add(UNSPOOL_LACKS_VERSION_2, link.info.version == 2);
-    add(UNSPOOL_LACKS_VERSION_3, link.info.version == 3);
-    add(UNSPOOL_LACKS_MACHINE_FRAMES, describe_record(link.info).machine_frame.has_value());
+  for (const Link& link : chain_at(module, rva)) {
+    const Description record = describe_record(link.info);
+    // A code waits for its offset, whatever the size of the prolog is said to be.
+    add(UNSPOOL_LACKS_PROLOGS, region == Region::kBody && rva - link.entry.begin < record.complete_from);
+    add(UNSPOOL_LACKS_MACHINE_FRAMES, record.machine_frame.has_value());
   }
   return (needs & lacks) != 0;
 }

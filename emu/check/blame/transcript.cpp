@@ -7,11 +7,17 @@ void Transcript::settle() {
     return std::tuple(miss.rva, miss.aspect, -static_cast<int>(miss.impact));
   });
   misses.erase(std::ranges::unique(misses, {}, &Miss::rva).begin(), misses.end());
-  std::ranges::sort(others, {}, [](const Reply& reply) { return std::pair(reply.rva, -reply.right); });
+  std::ranges::sort(others, {}, [](const Reply& reply) {
+    return std::tuple(reply.rva, -reply.right, !reply.is_return_address);
+  });
   others.erase(std::ranges::unique(others, {}, &Reply::rva).begin(), others.end());
   std::erase_if(others, [this](const Reply& reply) {
     return std::ranges::binary_search(misses, reply.rva, {}, &Miss::rva);
   });
+}
+
+bool Transcript::has_verdicts() const {
+  return !misses.empty() || std::ranges::any_of(others, [](const Reply& reply) { return reply.right != 0; });
 }
 
 void add_miss(const Miss& miss, Finding& finding) {

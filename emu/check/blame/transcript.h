@@ -12,6 +12,8 @@ struct Reply {
   Region region = Region::kBody;
   /// What was compared and is right. Nothing, if the unwinder has declined.
   Aspects right = 0;
+  /// The state was put as a return address. A miss that has this was right as the top frame, if so put.
+  bool is_return_address = false;
 };
 
 struct Miss : Reply {
@@ -33,6 +35,8 @@ struct Transcript {
 
   /// Makes that so. At one address, the miss with the gravest aspect and impact stays.
   void settle();
+  /// Whether any answer has been held against the truth.
+  bool has_verdicts() const;
 };
 
 /// Adds a miss to a finding about others of its kind. Gives an empty finding its rule and message.
