@@ -130,6 +130,10 @@ class StackPointers {
     // The code behind an epilog has the frame register again.
     if (form.first.kind == Operand::kGpr && form.first.reg < values_.size() &&
         instruction.writes(static_cast<Gpr>(form.first.reg)) && form.effect != Effect::kPop) {
+      const bool is_constant =
+          form.effect == Effect::kCopy && form.second.kind == Operand::kImmediate && form.first.size >= 4;
+      constants_[form.first.reg] =
+          is_constant ? std::optional<int64_t>(static_cast<uint32_t>(instruction.immediate)) : std::nullopt;
       const bool copies = form.effect == Effect::kCopy && form.second.kind == Operand::kGpr;
       values_[form.first.reg] =
           form.effect == Effect::kLoadAddress ? address : (copies ? value_in(form.second.reg) : std::nullopt);
@@ -144,12 +148,17 @@ class StackPointers {
   std::optional<int64_t> address_of(const Instruction& instruction) const {
     const MemoryOperand& memory = instruction.form->memory;
     const std::optional<int64_t> base = value_in(memory.base);
-    return base && memory.index == MemoryOperand::kNoRegister
-               ? std::optional(*base + instruction.displacement)
-               : std::nullopt;
+    const std::optional<int64_t> index =
+        memory.index < constants_.size() ? constants_[memory.index] : std::nullopt;
+    if (!base || (memory.index != MemoryOperand::kNoRegister && !index)) {
+      return std::nullopt;
+    }
+    return *base + (index.value_or(0) * memory.scale) + instruction.displacement;
   }
 
   std::array<std::optional<int64_t>, 32> values_;
+  /// A slot beyond a displacement's reach is addressed with one of these as the index.
+  std::array<std::optional<int64_t>, 32> constants_;
 };
 
 }  // namespace
