@@ -87,10 +87,11 @@ TEST(Debuggers, NoSignalLeavesAFolderOrAProcess) {
   const Sandbox box;
   box.write("hangs", "#!/bin/sh\nsleep 600 &\necho $! >" + box.path("pid") + "\nkill -$SIGNAL $PPID\nwait\n");
   box.must("chmod +x hangs; mkdir tmp");
+  const std::string command = "TMPDIR=$PWD/tmp SIGNAL=$(cat signal) unspool check '" + kCorpus +
+                              "epilog-ret.case' --unwinder lldb:./hangs; echo $?";
   for (const std::string signal : {"TERM", "KILL"}) {
-    const std::string command = "TMPDIR=$PWD/tmp SIGNAL=" + signal + " unspool check '" + kCorpus +
-                                "epilog-ret.case' --unwinder lldb:./hangs";
-    EXPECT_EQ(box.shell(command + "; echo $?").out, signal == "TERM" ? "143\n" : "137\n");
+    box.write("signal", signal);
+    EXPECT_EQ(box.shell(command).out, signal == "TERM" ? "143\n" : "137\n");
     EXPECT_TRUE(signal == "KILL" || box.must("ls tmp").empty());
     box.must(
         "timeout 60 sh -c 'while grep -qs \"^State:.[^Z]\" /proc/$(cat pid)/status || ls tmp | grep -q .; do "
