@@ -217,6 +217,16 @@ class FormBuilder {
     return whole_register && form_.second.kind == first.kind && form_.second.reg == first.reg;
   }
 
+  /// Combined with itself in these ways, a register stays as it is.
+  bool leaves_vector_alone() const {
+    const auto is_first = [this](const Operand& other) {
+      return other.kind == Operand::kXmm && other.reg == form_.first.reg;
+    };
+    return form_.first.kind == Operand::kXmm && is_first(form_.second) &&
+           is_one_of(form_.mnemonic, {ZYDIS_MNEMONIC_POR, ZYDIS_MNEMONIC_PAND, ZYDIS_MNEMONIC_ORPS,
+                                      ZYDIS_MNEMONIC_ORPD, ZYDIS_MNEMONIC_ANDPS, ZYDIS_MNEMONIC_ANDPD});
+  }
+
   bool is_vector_copy() const {
     const bool masked = instruction_.avx.mask.reg > ZYDIS_REGISTER_K0;
     return !masked && is_one_of(form_.mnemonic,
@@ -239,7 +249,7 @@ class FormBuilder {
 
   /// Instructions through which code may save and restore XMM6-15.
   std::optional<Effect> vector_effect() const {
-    if (is_vector_copy()) {
+    if (is_vector_copy() || leaves_vector_alone()) {
       return Effect::kVectorCopy;
     }
     if (is_one_of(form_.mnemonic, {ZYDIS_MNEMONIC_FXSAVE, ZYDIS_MNEMONIC_FXSAVE64, ZYDIS_MNEMONIC_XSAVE,

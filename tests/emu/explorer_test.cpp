@@ -23,6 +23,12 @@ TEST(Explorer, ASaveSurvivesAnUpdateOfPartOfItOnlyIfItsBitsDo) {
   EXPECT_THAT(result_of_body("not word ptr [rsp+0x24]"), testing::StartsWith("wrong save-overwritten"));
 }
 
+TEST(Explorer, AVectorRegisterSurvivesBeingCombinedWithItself) {
+  EXPECT_EQ(result_of_body("por xmm6, xmm6; andps xmm7, xmm7"), "correct");
+  EXPECT_THAT(result_of_body("por xmm6, xmm7"), testing::StartsWith("wrong"));
+  EXPECT_THAT(result_of_body("pandn xmm6, xmm6"), testing::StartsWith("wrong"));
+}
+
 TEST(Explorer, APopInTheBodyIsNoEpilog) {
   EXPECT_EQ(result_of_assembly(".globl f; .seh_proc f; f: push rbp; .seh_pushreg rbp; mov rbp, rsp; "
                                ".seh_setframe rbp, 0; .seh_endprologue; push 10; pop rdi; ud2; .seh_endproc"),
