@@ -168,8 +168,12 @@ class FrameUnwinder : public FrameWriter {
       if (link.info.version == 3) [[unlikely]] {
         undo_version_3_parent(link.info);
       }
-      for (const Operation operation : Operations(link.info.codes)) {
-        if (offset_in(link) >= operation.code_offset) {
+      const uint32_t offset = offset_in(link);
+      // `Operations` would ask at each step whether the record is of version 3, and decode each length twice.
+      for (Bytes rest = link.info.codes; !rest.empty();) {
+        const Operation operation = decode_operation(rest);
+        rest = rest.subspan(operation.slots * kSlotSize);
+        if (offset >= operation.code_offset) {
           undo(operation, link.info);
         }
       }
