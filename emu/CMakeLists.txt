@@ -162,7 +162,7 @@ target_sources(
           repair/epilogs.cpp
           run/thread_apx.cpp)
 
-# The unwinders under test, and what judges them.
+# The unwinders under test, what judges them, and other files that no inner loop calls.
 target_sources(
   unspool_emu
   PRIVATE check/blame/examiner.cpp
@@ -180,7 +180,8 @@ target_sources(
           unwinders/ntdll_unwinder.cpp
           unwinders/plugin_unwinder.cpp
           unwinders/unwinder.cpp
-          host/janitor.cpp)
+          host/janitor.cpp
+          check/trials.cpp)
 set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS unwinders/debuggers/windows/walker.c)
 file(READ unwinders/debuggers/windows/walker.c walker)
 file(CONFIGURE OUTPUT walker.inc CONTENT "R\"walker(@walker@)walker\"\n" @ONLY)

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "emu/check/trial.h"
+#include "emu/check/trials.h"
 
 namespace unspool {
 
@@ -29,10 +29,6 @@ struct FunctionOutcome {
   Behaviour behaviour;
   std::vector<Call> calls;
 };
-
-bool has_errors(const std::vector<Finding>& findings);
-/// Whether it is an error of the function's own, and not of an unwinder under test.
-bool is_fault(const Finding& finding);
 
 /// The findings about a function's rows and records that need no execution.
 std::vector<Finding> lint_function(const Module& module, const Function& function);
