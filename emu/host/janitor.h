@@ -6,7 +6,8 @@
 namespace unspool::janitor {
 
 /// The first call starts the janitor. After SIGINT, SIGTERM or SIGHUP its work is done before unspool ends,
-/// and after any other death a moment later. If it cannot be started, nothing is cleared away.
+/// and after any other death a moment later. If it cannot be started, nothing is cleared away. Nor is a
+/// program that is being started at the very moment of death.
 void watch_group(int group);
 void watch_folder(const std::filesystem::path& folder);
 

@@ -85,7 +85,9 @@ TEST(Debuggers, OneThatFailsIsQuoted) {
 
 TEST(Debuggers, NoSignalLeavesAFolderOrAProcess) {
   const Sandbox box;
-  box.write("hangs", "#!/bin/sh\nsleep 600 &\necho $! >" + box.path("pid") + "\nkill -$SIGNAL $PPID\nwait\n");
+  // The output overfills the pipe, so the signal comes only once unspool has started to wait for it.
+  box.write("hangs", "#!/bin/sh\nsleep 600 &\necho $! >" + box.path("pid") +
+                         "\nyes | head -c 200000\nkill -$SIGNAL $PPID\nwait\n");
   box.must("chmod +x hangs; mkdir tmp");
   const std::string command = "TMPDIR=$PWD/tmp SIGNAL=$(cat signal) unspool check '" + kCorpus +
                               "epilog-ret.case' --unwinder lldb:./hangs; echo $?";
