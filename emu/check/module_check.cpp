@@ -97,6 +97,7 @@ ModuleReport ModuleCheck::run() && {
   ModuleReport report{.internal_errors = internal_errors_};
   // Reports are too large to be sorted themselves.
   std::vector<std::pair<Rva, size_t>> order;
+  order.reserve(outcomes_.size());
   for (const FunctionOutcome& outcome : outcomes_) {
     order.emplace_back(outcome.report.rva, order.size());
   }

@@ -151,7 +151,7 @@ class DbghelpUnwinder final : public ForeignUnwinder, public UnwinderSource {
     }
     const Context caller = field<ContextRecord>(as_bytes(output), 0).to_context();
     output.erase(0, sizeof(ContextRecord));
-    return {caller.rip != 0 ? Answer::kUnwound : Answer::kGaveUp, caller};
+    return {caller.rip != 0 ? Answer::kUnwound : Answer::kGaveUp, {caller}};
   }
 
   std::shared_ptr<const WineHome> home_;

@@ -147,7 +147,7 @@ class LldbRun {
     for (size_t index = 0; index < kNonvolatileGprs.size(); ++index) {
       context.gpr[kNonvolatileGprs[index]] = (*caller)[2 + index];
     }
-    return {Answer::kUnwound, displacements_[answers_.size()].inverse().moved(context)};
+    return {Answer::kUnwound, {displacements_[answers_.size()].inverse().moved(context)}};
   }
 
   std::span<const WaitingState> states_;
@@ -185,7 +185,7 @@ class LldbQueue {
       return breakdown->second;
     }
     const Kept& kept = known_.at(key);
-    return {*kept.status, {kept.rip, kept.gpr}};
+    return {*kept.status, {{kept.rip, kept.gpr}}};
   }
 
  private:
