@@ -233,9 +233,11 @@ class TableReader {
     const Instruction first = parts_.decode(rva);
     const bool is_padding =
         first.is_nop() || !(first.flows(Flow::kNext) || first.flows(Flow::kJump) || first.flows(Flow::kCall));
+    // A table of whole addresses refers to each of its arms itself.
+    const bool is_held_elsewhere = array_.entry().size != 8 && !index_.references_in({rva, rva + 1}).empty();
     return index_.owner(rva) == nullptr && !index_.starts_function(rva) && !is_padding &&
            !first.form->is_exotic && (rva % 16 != 0 || parts_.contains(index_.gap_around(rva).end)) &&
-           index_.references_in({rva, rva + 1}).empty() && !table_.extent.contains(rva);
+           !is_held_elsewhere && !table_.extent.contains(rva);
   }
 
   Entry classify_place(Rva target, bool strict) {

@@ -99,6 +99,13 @@ TEST(Explorer, AnArmJustPastTheEndOfAnEntryIsExplored) {
       testing::StartsWith("wrong"));
 }
 
+TEST(Explorer, AnArmPastTheEndIsExploredInATableOfWholeAddressesToo) {
+  EXPECT_THAT(
+      result_of_body("and ecx, 1; lea rdx, [rip+.Ltable]; jmp [rdx+rcx*8]; .Lback:",
+                     ".Lout: inc eax; jmp .Lback; .section .rdata, \"dr\"; .Ltable: .quad .Lback, .Lout"),
+      testing::StartsWith("wrong"));
+}
+
 TEST(Explorer, ATableWithoutARangeCheckEndsAtAnotherRoutinesArm) {
   const Sandbox box;
   const std::string object = box.assemble("a.obj", R"(.globl f, g
