@@ -326,9 +326,6 @@ void Machine::set_flags(const Form& form, const Operands& operands, const Value&
 
 /// Whether some input is unknown, and none is an address or a value of the caller's that a result could keep.
 bool Machine::has_idle_inputs(const Form& form, const State& state) const {
-  const auto is_unknown = [](const Value& value) {
-    return value.tags == 0 && value.symbol >= kEntrySymbols && Symbols::is_plain(value.symbol);
-  };
   const MemoryOperand& memory = form.memory;
   if (memory.present &&
       (memory.writes || memory.base >= kRegisterCount || memory.index != MemoryOperand::kNoRegister ||

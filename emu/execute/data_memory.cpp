@@ -335,10 +335,7 @@ void DataMemory::store_at(const Value& address, uint64_t size, std::span<const V
   if (state.has_leaked && !trusts_locals_) {
     state.facts.forget_memory();
   }
-  const auto tells_nothing = [](const Value& value) {
-    return value.tags == 0 && value.symbol >= kEntrySymbols && Symbols::is_plain(value.symbol);
-  };
-  if (state.facts.is_rough() && std::ranges::all_of(values, tells_nothing)) {
+  if (state.facts.is_rough() && std::ranges::all_of(values, is_unknown)) {
     values = {};
   }
   uint64_t done = 0;
