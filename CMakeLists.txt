@@ -11,6 +11,7 @@ option(UNSPOOL_TESTS "Build the tests" ${PROJECT_IS_TOP_LEVEL})
 option(UNSPOOL_INSTALL "Add the rules that install and package it" ${PROJECT_IS_TOP_LEVEL})
 option(UNSPOOL_BENCHMARKS "Build the benchmarks" OFF)
 option(UNSPOOL_STATIC_UNICORN "Link libunicorn.a, as OSS-Fuzz wants" OFF)
+option(UNSPOOL_SHARED_FMT "Link libfmt: quicker to build, but what is built then needs it" OFF)
 option(UNSPOOL_UNITY "Compile several files as one" ON)
 set(UNSPOOL_FUZZ_ENGINE "" CACHE STRING "Build the fuzz targets, linked with this, such as -fsanitize=fuzzer")
 option(UNSPOOL_WERROR "Treat compiler warnings as errors" OFF)
@@ -19,15 +20,21 @@ if(PROJECT_IS_TOP_LEVEL AND NOT CMAKE_BUILD_TYPE AND NOT CMAKE_CONFIGURATION_TYP
   set(CMAKE_BUILD_TYPE Release CACHE STRING "Build type" FORCE)
 endif()
 
-# Compiling several files as one takes a third of the time.
 set(CMAKE_UNITY_BUILD ${UNSPOOL_UNITY})
-set(CMAKE_UNITY_BUILD_BATCH_SIZE 10)
 set(CMAKE_CXX_STANDARD 20)
 set(CMAKE_CXX_EXTENSIONS OFF)
 set(CMAKE_CXX_SCAN_FOR_MODULES OFF)
 
 include(GNUInstallDirs)
 find_package(fmt REQUIRED)
+set(unspool_fmt $<IF:$<BOOL:${UNSPOOL_SHARED_FMT}>,fmt::fmt,fmt::fmt-header-only>)
+
+# Adds files that are compiled as one unit. Most of a small file's time goes to the headers.
+function(unspool_unit target name)
+  target_sources(${target} PRIVATE ${ARGN})
+  set_source_files_properties(${ARGN} PROPERTIES UNITY_GROUP ${name})
+  set_target_properties(${target} PROPERTIES UNITY_BUILD_MODE GROUP)
+endfunction()
 
 # The settings that all of the project's own code is compiled with.
 function(unspool_configure target)
@@ -37,11 +44,11 @@ function(unspool_configure target)
   target_compile_options(${target} PRIVATE $<$<CXX_COMPILER_ID:GNU>:-Wno-restrict>)
   # Clang 19 blames us for libstdc++ 12's own use of get_temporary_buffer.
   target_compile_options(${target} PRIVATE $<$<CXX_COMPILER_ID:Clang>:-Wno-deprecated-declarations>)
-  target_link_libraries(${target} PRIVATE $<BUILD_INTERFACE:fmt::fmt-header-only>)
+  target_link_libraries(${target} PRIVATE $<BUILD_INTERFACE:${unspool_fmt}>)
 endfunction()
 
 function(unspool_library name)
-  add_library(unspool_${name} STATIC ${ARGN})
+  add_library(unspool_${name} STATIC)
   add_library(unspool::${name} ALIAS unspool_${name})
   set_target_properties(unspool_${name} PROPERTIES EXPORT_NAME ${name} POSITION_INDEPENDENT_CODE ON)
   target_compile_features(unspool_${name} PUBLIC cxx_std_20)

@@ -6,7 +6,7 @@
 #include <chrono>
 #include <cstdio>
 
-#include "cli/commands.h"
+#include "cli/commands/commands.h"
 #include "decode/result.h"
 
 namespace unspool::cli {

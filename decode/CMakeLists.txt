@@ -1,9 +1,21 @@
 find_package(zydis REQUIRED)
 find_package(tl-expected REQUIRED)
 
-unspool_library(
-  decode
-  registers.cpp
+unspool_library(decode)
+unspool_unit(
+  unspool_decode files
+  build/archive_writer.cpp
+  build/image_writer.cpp
+  build/object_draft.cpp
+  build/object_writer.cpp
+  build/table_edit.cpp
+  lines/codeview_lines.cpp
+  lines/dwarf_lines.cpp
+  lines/line_table.cpp
+  lines/stabs_lines.cpp)
+# As one unit, so that parsing and lookup are inlined into the unwinder.
+unspool_unit(
+  unspool_decode tables
   build/builder.cpp
   build/builder_macros.cpp
   build/instructions.cpp
@@ -18,6 +30,7 @@ unspool_library(
   image/object_table.cpp
   image/pe_directories.cpp
   image/pe_image.cpp
+  registers.cpp
   tables/chain.cpp
   tables/cxx_handler_data.cpp
   tables/cxx_tables.cpp
@@ -36,13 +49,6 @@ unspool_library(
   unwind/stack_walk.cpp
   unwind/unwinder.cpp
   unwind/version3_unwinder.cpp)
-set(apart build/archive_writer.cpp build/image_writer.cpp build/object_draft.cpp build/object_writer.cpp
-          build/table_edit.cpp lines/codeview_lines.cpp lines/dwarf_lines.cpp lines/line_table.cpp
-          lines/stabs_lines.cpp)
-target_sources(unspool_decode PRIVATE ${apart})
-set_source_files_properties(${apart} PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
-# The rest as one file, so that parsing and lookup are inlined into the unwinder.
-set_target_properties(unspool_decode PROPERTIES UNITY_BUILD_BATCH_SIZE 0)
 target_link_libraries(
   unspool_decode
   PUBLIC tl::expected Zydis::Zydis)

@@ -8,43 +8,67 @@ if(UNSPOOL_STATIC_UNICORN)
   set(unicorn ${UNICORN_ARCHIVE} m)
 endif()
 
-# Ten files are compiled as one, so those that call each other for every instruction stand together.
-set(executing
-    execute/algebra.cpp
-    execute/arithmetic.cpp
-    execute/data_memory.cpp
-    execute/machine.cpp
-    execute/vectors.cpp
-    machine/calculator.cpp
-    state/facts.cpp
-    state/join.cpp
-    state/stack.cpp
-    state/symbols.cpp)
-set(exploring
-    check/comparison.cpp
-    check/conduct.cpp
-    check/trial.cpp
-    explore/explorer.cpp
-    explore/flow_graph.cpp
-    explore/ordering.cpp
-    explore/schedule.cpp
-    explore/transfers.cpp
-    machine/decoder.cpp
-    state/snapshot.cpp)
-
-unspool_library(
-  emu
-  ${executing}
-  ${exploring}
+unspool_library(emu)
+# The files that call each other for every instruction stand together, in these two units.
+unspool_unit(
+  unspool_emu executing
+  execute/algebra.cpp
+  execute/apx.cpp
+  execute/arithmetic.cpp
+  execute/data_memory.cpp
+  execute/machine.cpp
+  execute/vectors.cpp
+  machine/calculator.cpp
+  state/facts.cpp
+  state/join.cpp
+  state/progression.cpp
+  state/stack.cpp
+  state/symbols.cpp)
+unspool_unit(
+  unspool_emu exploring
+  check/comparison.cpp
+  check/conduct.cpp
+  check/trial.cpp
+  explore/callees.cpp
+  explore/entry_state.cpp
+  explore/explorer.cpp
+  explore/flow_graph.cpp
+  explore/function_index.cpp
+  explore/handlers.cpp
+  explore/indirect_jumps.cpp
+  explore/jump_table.cpp
+  explore/ledger.cpp
+  explore/ordering.cpp
+  explore/parts.cpp
+  explore/path.cpp
+  explore/rehearsals.cpp
+  explore/resumptions.cpp
+  explore/rough_loops.cpp
+  explore/schedule.cpp
+  explore/transfers.cpp
+  machine/decoder.cpp
+  state/snapshot.cpp)
+unspool_unit(
+  unspool_emu machine
+  host/demangle.cpp
+  host/files.cpp
+  host/janitor.cpp
+  host/subprocess.cpp
+  host/text.cpp
+  machine/apx/lowering.cpp
+  machine/apx/pieces.cpp
+  machine/cpu.cpp
+  machine/form_builder.cpp
+  machine/records.cpp
+  machine/stand_in.cpp
+  machine/stepping_cpu.cpp
+  machine/trusted_cpu.cpp
+  machine/unicorn.cpp)
+unspool_unit(
+  unspool_emu checking
   check/byte_map.cpp
   check/byte_set.cpp
   check/call_graph.cpp
-  check/calls/call_check.cpp
-  check/calls/callee_needs.cpp
-  check/calls/guard_page.cpp
-  check/calls/live_data.cpp
-  check/calls/stack_log.cpp
-  check/calls/stack_use.cpp
   check/checker.cpp
   check/conventions.cpp
   check/diagnosis.cpp
@@ -52,53 +76,73 @@ unspool_library(
   check/doubts.cpp
   check/episode_log.cpp
   check/function_check.cpp
+  check/leftovers.cpp
+  check/listing.cpp
+  check/module_check.cpp
+  check/open_points.cpp
+  check/parallel.cpp
+  check/reordering.cpp
+  check/report.cpp
+  check/rules.cpp
+  check/runtime_check.cpp
+  check/selection.cpp
+  check/trials.cpp)
+unspool_unit(
+  unspool_emu judging
+  check/calls/call_check.cpp
+  check/calls/callee_needs.cpp
+  check/calls/guard_page.cpp
+  check/calls/live_data.cpp
+  check/calls/stack_log.cpp
+  check/calls/stack_use.cpp
   check/handlers/deliveries.cpp
   check/handlers/frame_layout.cpp
   check/handlers/handled_code.cpp
   check/handlers/handler_check.cpp
   check/handlers/ranges.cpp
   check/handlers/routines.cpp
-  check/handlers/targets.cpp
-  check/leftovers.cpp
-  check/listing.cpp
-  check/module_check.cpp
-  check/parallel.cpp
-  check/policy/fingerprint.cpp
-  check/policy/policy.cpp
-  check/report.cpp
-  check/rules.cpp
-  check/runtime_check.cpp
-  check/selection.cpp
-  explore/callees.cpp
-  explore/entry_state.cpp
-  explore/function_index.cpp
-  explore/handlers.cpp
-  explore/indirect_jumps.cpp
-  explore/jump_table.cpp
-  explore/ledger.cpp
-  explore/parts.cpp
-  explore/path.cpp
-  explore/rehearsals.cpp
-  explore/resumptions.cpp
-  explore/rough_loops.cpp
-  host/demangle.cpp
-  host/files.cpp
-  host/subprocess.cpp
-  host/text.cpp
+  check/handlers/targets.cpp)
+unspool_unit(
+  unspool_emu inputs
   inputs/case_file.cpp
   inputs/case_layout.cpp
+  inputs/case_pseudo_operations.cpp
   inputs/case_reader.cpp
   inputs/case_writer.cpp
   inputs/inputs.cpp
   inputs/names.cpp
   inputs/shard.cpp
-  machine/cpu.cpp
-  machine/form_builder.cpp
-  machine/records.cpp
-  machine/stand_in.cpp
-  machine/stepping_cpu.cpp
-  machine/trusted_cpu.cpp
-  machine/unicorn.cpp
+  inputs/sources.cpp
+  policy/fingerprint.cpp
+  policy/policy.cpp)
+unspool_unit(
+  unspool_emu repairing
+  repair/advice/advice.cpp
+  repair/advice/dialect.cpp
+  repair/advice/entrances.cpp
+  repair/advice/placement.cpp
+  repair/advice/rehousing.cpp
+  repair/advice/revision.cpp
+  repair/advice/source_patch.cpp
+  repair/advice/source_text.cpp
+  repair/atlas.cpp
+  repair/encoding.cpp
+  repair/epilogs.cpp
+  repair/files.cpp
+  repair/fitting.cpp
+  repair/fragments.cpp
+  repair/jit_tables.cpp
+  repair/obstacles.cpp
+  repair/plan.cpp
+  repair/planner.cpp
+  repair/prologs.cpp
+  repair/proposal.cpp
+  repair/repair.cpp
+  repair/survey.cpp
+  repair/territory.cpp
+  repair/true_frame.cpp)
+unspool_unit(
+  unspool_emu running
   run/c_handler.cpp
   run/dispatcher.cpp
   run/exception_imports.cpp
@@ -112,7 +156,24 @@ unspool_library(
   run/runtime_imports.cpp
   run/shadow_stack.cpp
   run/thread.cpp
-  state/progression.cpp)
+  run/thread_apx.cpp)
+unspool_unit(
+  unspool_emu unwinders
+  check/blame/examiner.cpp
+  check/blame/judgement.cpp
+  check/blame/transcript.cpp
+  unwinders/debuggers/dbghelp.cpp
+  unwinders/debuggers/debuggers.cpp
+  unwinders/debuggers/gdb.cpp
+  unwinders/debuggers/gdb_stub.cpp
+  unwinders/debuggers/lldb.cpp
+  unwinders/image.cpp
+  unwinders/isolation.cpp
+  unwinders/minidump.cpp
+  unwinders/ntdll_image.cpp
+  unwinders/ntdll_unwinder.cpp
+  unwinders/plugin_unwinder.cpp
+  unwinders/unwinder.cpp)
 target_link_libraries(
   unspool_emu
   PUBLIC unspool::decode Zydis::Zydis Threads::Threads
@@ -122,66 +183,6 @@ target_compile_options(unspool_emu PRIVATE $<$<CXX_COMPILER_ID:GNU>:--param=inli
 unspool_public_headers(emu check/checker.h check/report.h check/rules.h explore/register_set.h explore/turn.h
                        repair/jit_tables.h)
 
-# Repair and advice come last, so that they share no unity file with the checker's inner loops.
-target_sources(
-  unspool_emu
-  PRIVATE check/reordering.cpp
-          inputs/sources.cpp
-          repair/advice/advice.cpp
-          repair/advice/dialect.cpp
-          repair/advice/entrances.cpp
-          repair/advice/placement.cpp
-          repair/advice/rehousing.cpp
-          repair/advice/revision.cpp
-          repair/advice/source_patch.cpp
-          repair/advice/source_text.cpp
-          repair/atlas.cpp
-          repair/encoding.cpp
-          repair/files.cpp
-          repair/fitting.cpp
-          repair/fragments.cpp
-          repair/jit_tables.cpp
-          repair/obstacles.cpp
-          repair/plan.cpp
-          repair/planner.cpp
-          repair/prologs.cpp
-          repair/proposal.cpp
-          repair/repair.cpp
-          repair/survey.cpp
-          repair/territory.cpp
-          repair/true_frame.cpp)
-
-# Version 3 and APX.
-target_sources(
-  unspool_emu
-  PRIVATE check/open_points.cpp
-          execute/apx.cpp
-          inputs/case_pseudo_operations.cpp
-          machine/apx/lowering.cpp
-          machine/apx/pieces.cpp
-          repair/epilogs.cpp
-          run/thread_apx.cpp)
-
-# The unwinders under test, what judges them, and other files that no inner loop calls.
-target_sources(
-  unspool_emu
-  PRIVATE check/blame/examiner.cpp
-          check/blame/judgement.cpp
-          check/blame/transcript.cpp
-          unwinders/debuggers/dbghelp.cpp
-          unwinders/debuggers/debuggers.cpp
-          unwinders/debuggers/gdb.cpp
-          unwinders/debuggers/gdb_stub.cpp
-          unwinders/debuggers/lldb.cpp
-          unwinders/image.cpp
-          unwinders/isolation.cpp
-          unwinders/minidump.cpp
-          unwinders/ntdll_image.cpp
-          unwinders/ntdll_unwinder.cpp
-          unwinders/plugin_unwinder.cpp
-          unwinders/unwinder.cpp
-          host/janitor.cpp
-          check/trials.cpp)
 set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS unwinders/debuggers/windows/walker.c)
 file(READ unwinders/debuggers/windows/walker.c walker)
 file(CONFIGURE OUTPUT walker.inc CONTENT "R\"walker(@walker@)walker\"\n" @ONLY)

@@ -1,26 +1,31 @@
-unspool_library(
-  fuzz
+unspool_library(fuzz)
+unspool_unit(
+  unspool_fuzz cases
   cases/code_edit.cpp
   cases/draft.cpp
+  cases/essence.cpp
   cases/extract.cpp
+  cases/loose_ends.cpp
   cases/minimize.cpp
   cases/replay.cpp
+  conformance/causes.cpp
+  conformance/circumstances.cpp
+  conformance/conformance.cpp
+  conformance/features.cpp
+  exchange/answer_text.cpp
+  exchange/compare.cpp
+  exchange/export.cpp)
+unspool_unit(
+  unspool_fuzz compilers
   compilers/bug_folder.cpp
   compilers/campaign.cpp
   compilers/compilers.cpp
   compilers/diff.cpp
   compilers/journal.cpp
   compilers/programs.cpp
-  compilers/reduction.cpp
-  conformance/conformance.cpp
-  conformance/features.cpp
-  generator/frame_emitter.cpp
-  generator/frame_plan.cpp
-  generator/generator.cpp
-  generator/program.cpp
-  mutation/other_tables.cpp
-  mutation/record_mutator.cpp
-  mutation/rewrites.cpp
+  compilers/reduction.cpp)
+unspool_unit(
+  unspool_fuzz paths
   paths/assembler.cpp
   paths/calls.cpp
   paths/conditions.cpp
@@ -28,30 +33,32 @@ unspool_library(
   paths/layout.cpp
   paths/loops.cpp
   paths/oracle.cpp
+  paths/round_trip.cpp
   paths/slips.cpp
   paths/statements.cpp
   paths/stores.cpp
   paths/subject.cpp
   paths/switches.cpp
   paths/tables.cpp
-  paths/truth.cpp
+  paths/truth.cpp)
+unspool_unit(
+  unspool_fuzz targets
+  generator/frame_emitter.cpp
+  generator/frame_plan.cpp
+  generator/generator.cpp
+  generator/program.cpp
+  generator/version3_frames.cpp
+  mutation/other_tables.cpp
+  mutation/record_mutator.cpp
+  mutation/rewrites.cpp
+  mutation/version3_mutator.cpp
+  mutation/version3_rewrites.cpp
   targets/files_target.cpp
   targets/generated_target.cpp
   targets/mutated_target.cpp
   targets/paths_target.cpp
   targets/raw_target.cpp
-  targets/targets.cpp
-  paths/round_trip.cpp
-  generator/version3_frames.cpp
-  mutation/version3_mutator.cpp
-  mutation/version3_rewrites.cpp
-  cases/essence.cpp
-  cases/loose_ends.cpp
-  conformance/causes.cpp
-  conformance/circumstances.cpp
-  exchange/answer_text.cpp
-  exchange/compare.cpp
-  exchange/export.cpp)
+  targets/targets.cpp)
 target_link_libraries(unspool_fuzz PUBLIC unspool::emu)
 
 add_executable(unspool_make_seeds EXCLUDE_FROM_ALL targets/make_seeds.cpp)

@@ -51,10 +51,9 @@ target_compile_definitions(
          WINE_NTDLL="${WINE_NTDLL}" ZLIB_DLL="${ZLIB_DLL}" LIBSTDCXX_DLL="${libstdcxx_dll}")
 add_dependencies(unspool_test_support unspool unspool_windows_files unspool_test_plugins)
 
-add_executable(
-  unspool_tests
-  support/checking.cpp
-  support/trapping_cpu.cpp
+add_executable(unspool_tests)
+unspool_unit(
+  unspool_tests decode
   decode/binary_test.cpp
   decode/builder_test.cpp
   decode/epilog_test.cpp
@@ -65,44 +64,50 @@ add_executable(
   decode/row_search_test.cpp
   decode/unwind_info_test.cpp
   decode/unwinder_test.cpp
+  decode/version3_test.cpp
+  fuzz/cases_test.cpp
+  fuzz/generator_test.cpp
+  fuzz/paths_test.cpp
+  fuzz/round_trip_test.cpp
+  fuzz/targets_test.cpp
+  fuzz/version3_targets_test.cpp)
+unspool_unit(
+  unspool_tests emu
+  ../docs/examples/jit_test.cpp
+  emu/apx_test.cpp
+  emu/byte_map_test.cpp
   emu/call_check_test.cpp
   emu/callees_test.cpp
   emu/case_file_test.cpp
   emu/checker_test.cpp
   emu/cpu_test.cpp
-  emu/byte_map_test.cpp
+  emu/diagnosis_test.cpp
   emu/doubts_test.cpp
-  emu/labelled_cases_test.cpp
-  emu/loops_test.cpp
   emu/explorer_test.cpp
   emu/handler_check_test.cpp
   emu/handler_runs_test.cpp
   emu/jit_diagnosis_test.cpp
+  emu/labelled_cases_test.cpp
+  emu/loops_test.cpp
   emu/names_test.cpp
   emu/ntdll_unwinder_test.cpp
+  emu/repair_test.cpp
   emu/run_test.cpp
   emu/subprocess_test.cpp
   emu/unwinders_test.cpp
-  fuzz/cases_test.cpp
-  fuzz/generator_test.cpp
-  fuzz/paths_test.cpp
-  fuzz/targets_test.cpp
-  ../docs/examples/jit_test.cpp
+  support/checking.cpp
+  support/trapping_cpu.cpp)
+unspool_unit(
+  unspool_tests cli
+  cli/advice_test.cpp
   cli/check_test.cpp
   cli/commands_test.cpp
   cli/compilers_test.cpp
-  cli/reports_test.cpp
-  cli/advice_test.cpp
   cli/repair_command_test.cpp
-  emu/diagnosis_test.cpp
-  emu/repair_test.cpp
-  fuzz/round_trip_test.cpp
-  decode/version3_test.cpp
-  emu/apx_test.cpp
-  fuzz/version3_targets_test.cpp
+  cli/reports_test.cpp
+  cli/version3_commands_test.cpp
   unwinders/blame_test.cpp
-  unwinders/debuggers_test.cpp
-  cli/version3_commands_test.cpp)
+  unwinders/debuggers_test.cpp)
 unspool_configure(unspool_tests)
 # The tests' own code takes no time to run, and three times as long to optimise.
 target_compile_options(unspool_tests PRIVATE -O0)

@@ -3,7 +3,7 @@
 #include <fmt/format.h>
 
 #include "decode/tables/chain.h"
-#include "emu/check/policy/fingerprint.h"
+#include "emu/policy/fingerprint.h"
 #include "fuzz/conformance/conformance.h"
 #include "fuzz/generator/choices.h"
 #include "tests/support/checking.h"

@@ -2,9 +2,9 @@
 #include <map>
 #include <set>
 
-#include "cli/finding_text.h"
-#include "cli/json.h"
-#include "cli/report_writer.h"
+#include "cli/reports/finding_text.h"
+#include "cli/reports/json.h"
+#include "cli/reports/report_writer.h"
 #include "emu/host/text.h"
 
 namespace unspool::cli {

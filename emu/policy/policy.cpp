@@ -1,10 +1,10 @@
-#include "emu/check/policy/policy.h"
+#include "emu/policy/policy.h"
 
 #include <fmt/format.h>
 #include <fnmatch.h>
 
-#include "emu/check/policy/fingerprint.h"
 #include "emu/host/text.h"
+#include "emu/policy/fingerprint.h"
 
 namespace unspool {
 namespace {

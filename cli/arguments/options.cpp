@@ -1,4 +1,4 @@
-#include "cli/options.h"
+#include "cli/arguments/options.h"
 
 #include "emu/host/text.h"
 

@@ -1,7 +1,7 @@
 #include <map>
 
-#include "cli/finding_text.h"
-#include "cli/report_writer.h"
+#include "cli/reports/finding_text.h"
+#include "cli/reports/report_writer.h"
 #include "emu/host/text.h"
 
 namespace unspool::cli {

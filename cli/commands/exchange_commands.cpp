@@ -1,5 +1,5 @@
 // export and compare.
-#include "cli/checking.h"
+#include "cli/commands/checking.h"
 #include "emu/check/selection.h"
 #include "emu/host/text.h"
 #include "fuzz/exchange/compare.h"

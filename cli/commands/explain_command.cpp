@@ -1,5 +1,5 @@
-#include "cli/checking.h"
-#include "cli/explanation.h"
+#include "cli/commands/checking.h"
+#include "cli/reports/explanation.h"
 
 namespace unspool::cli {
 

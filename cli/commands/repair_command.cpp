@@ -1,5 +1,5 @@
-#include "cli/checking.h"
-#include "cli/finding_text.h"
+#include "cli/commands/checking.h"
+#include "cli/reports/finding_text.h"
 #include "emu/check/selection.h"
 #include "emu/host/files.h"
 #include "emu/host/text.h"

@@ -1,9 +1,9 @@
 #include <set>
 
-#include "cli/checking.h"
-#include "cli/report_session.h"
-#include "emu/check/policy/fingerprint.h"
+#include "cli/commands/checking.h"
+#include "cli/reports/report_session.h"
 #include "emu/check/selection.h"
+#include "emu/policy/fingerprint.h"
 #include "fuzz/conformance/causes.h"
 
 namespace unspool::cli {

@@ -1,8 +1,8 @@
 // Joins the JSON reports of all shards into the report that one run gives.
 #include <set>
 
-#include "cli/json.h"
-#include "cli/report_session.h"
+#include "cli/reports/json.h"
+#include "cli/reports/report_session.h"
 #include "emu/host/text.h"
 
 namespace unspool::cli {

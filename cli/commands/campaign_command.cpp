@@ -1,7 +1,7 @@
 #include <sys/resource.h>
 
-#include "cli/checking.h"
-#include "cli/explanation.h"
+#include "cli/commands/checking.h"
+#include "cli/reports/explanation.h"
 #include "emu/check/parallel.h"
 #include "emu/host/text.h"
 #include "fuzz/compilers/campaign.h"

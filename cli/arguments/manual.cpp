@@ -1,4 +1,4 @@
-#include "cli/manual.h"
+#include "cli/arguments/manual.h"
 
 #include <fmt/format.h>
 

@@ -1,9 +1,9 @@
 // SARIF 2.1.0.
 #include <map>
 
-#include "cli/finding_text.h"
-#include "cli/json.h"
-#include "cli/report_writer.h"
+#include "cli/reports/finding_text.h"
+#include "cli/reports/json.h"
+#include "cli/reports/report_writer.h"
 #include "emu/inputs/sources.h"
 
 namespace unspool::cli {

@@ -1,6 +1,6 @@
-#include "cli/report_session.h"
+#include "cli/reports/report_session.h"
 
-#include "cli/checking.h"
+#include "cli/commands/checking.h"
 
 namespace unspool::cli {
 namespace {

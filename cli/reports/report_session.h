@@ -1,8 +1,8 @@
 #pragma once
 
-#include "cli/report_writer.h"
-#include "emu/check/policy/policy.h"
+#include "cli/reports/report_writer.h"
 #include "emu/host/files.h"
+#include "emu/policy/policy.h"
 #include "emu/repair/advice/advice.h"
 
 namespace unspool::cli {

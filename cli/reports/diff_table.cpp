@@ -1,8 +1,8 @@
-#include "cli/diff_table.h"
+#include "cli/reports/diff_table.h"
 
-#include "cli/finding_text.h"
-#include "emu/check/policy/fingerprint.h"
+#include "cli/reports/finding_text.h"
 #include "emu/host/text.h"
+#include "emu/policy/fingerprint.h"
 
 namespace unspool::cli {
 namespace {

@@ -1,4 +1,4 @@
-#include "cli/checking.h"
+#include "cli/commands/checking.h"
 #include "emu/check/selection.h"
 #include "emu/host/text.h"
 #include "emu/run/run.h"

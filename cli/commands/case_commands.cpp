@@ -1,6 +1,6 @@
 // generate, extract, minimize and replay.
-#include "cli/checking.h"
-#include "cli/finding_text.h"
+#include "cli/commands/checking.h"
+#include "cli/reports/finding_text.h"
 #include "decode/image/binary.h"
 #include "emu/host/files.h"
 #include "emu/host/text.h"

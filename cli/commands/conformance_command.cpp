@@ -1,4 +1,4 @@
-#include "cli/checking.h"
+#include "cli/commands/checking.h"
 #include "emu/host/files.h"
 #include "emu/host/text.h"
 #include "emu/unwinders/unwinder.h"

@@ -1,4 +1,4 @@
-#include "cli/checking.h"
+#include "cli/commands/checking.h"
 #include "decode/tables/handler_data.h"
 #include "decode/tables/version3_lint.h"
 #include "emu/check/selection.h"

@@ -1,4 +1,4 @@
-#include "cli/finding_text.h"
+#include "cli/reports/finding_text.h"
 
 #include "emu/host/text.h"
 

@@ -1,4 +1,4 @@
-#include "emu/check/policy/fingerprint.h"
+#include "emu/policy/fingerprint.h"
 
 #include <fmt/format.h>
 

@@ -1,6 +1,6 @@
-#include "cli/checking.h"
-#include "cli/diff_table.h"
-#include "cli/report_session.h"
+#include "cli/commands/checking.h"
+#include "cli/reports/diff_table.h"
+#include "cli/reports/report_session.h"
 #include "decode/image/binary.h"
 #include "fuzz/compilers/diff.h"
 

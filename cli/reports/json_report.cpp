@@ -1,5 +1,5 @@
-#include "cli/json.h"
-#include "cli/report_writer.h"
+#include "cli/reports/json.h"
+#include "cli/reports/report_writer.h"
 #include "emu/check/comparison.h"
 
 namespace unspool::cli {

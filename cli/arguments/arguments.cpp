@@ -1,8 +1,8 @@
 #include <CLI/CLI.hpp>
 
+#include "cli/arguments/manual.h"
+#include "cli/arguments/options.h"
 #include "cli/console.h"
-#include "cli/manual.h"
-#include "cli/options.h"
 
 namespace unspool::cli {
 namespace {

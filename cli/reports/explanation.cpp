@@ -1,6 +1,6 @@
-#include "cli/explanation.h"
+#include "cli/reports/explanation.h"
 
-#include "cli/finding_text.h"
+#include "cli/reports/finding_text.h"
 #include "emu/host/text.h"
 
 namespace unspool::cli {
