@@ -168,9 +168,28 @@ std::vector<FunctionOutcome> ModuleCheck::try_all(const Functions& functions, Ro
   return outcomes;
 }
 
+/// No entry says where a leaf ends, so the arms of a switch that it never reaches may follow it.
+void ModuleCheck::note_dead_code_of_leaf(Range instruction) {
+  constexpr Rva kLargestSwitch = 4096;
+  bytes_.add_dead(instruction);
+  const Instruction last = benches_.front()->decoder.decode(module_, instruction.begin);
+  if (last.flows(Flow::kJump) && !last.form->is_direct && !last.form->memory.rip_relative) {
+    after_dead_switches_.push_back(
+        {instruction.end, std::min({instruction.end + kLargestSwitch, index_.gap_around(last.rva).end,
+                                    index_.next_named_entry(last.rva)})});
+  }
+}
+
+bool ModuleCheck::may_be_dead_arm(const Function& function) const {
+  const bool is_referenced = function.evidence == Function::kReferenced;
+  const auto holds_it = [&](Range range) { return range.contains(function.entry); };
+  return (is_referenced && bytes_.is_dead(function.entry)) ||
+         ((is_referenced || function.evidence == Function::kUnreferenced) &&
+          std::ranges::any_of(after_dead_switches_, holds_it));
+}
+
 void ModuleCheck::accept(const Function& function, FunctionOutcome outcome) {
-  if (function.evidence == Function::kReferenced && bytes_.is_dead(function.entry) &&
-      std::erase_if(outcome.report.findings, is_fault) != 0) {
+  if (may_be_dead_arm(function) && std::erase_if(outcome.report.findings, is_fault) != 0) {
     outcome.report.doubts = {
         "it would be wrong if it were called, but it may only be an arm of a switch that cannot run"};
   }
@@ -185,7 +204,7 @@ void ModuleCheck::accept(const Function& function, FunctionOutcome outcome) {
     bytes_.add_data(data);
   }
   if (outcome.report.parts.empty()) {
-    std::ranges::for_each(outcome.report.unreached, [this](Range range) { bytes_.add_dead(range); });
+    std::ranges::for_each(outcome.report.unreached, [this](Range range) { note_dead_code_of_leaf(range); });
   }
   adopted_.insert(outcome.fragments.begin(), outcome.fragments.end());
   functions_.push_back(&function);

@@ -40,6 +40,8 @@ class ModuleCheck {
   FunctionOutcome check_one(const Function& function, Round round, unsigned job);
   /// Returns what each turned out to be.
   std::vector<FunctionOutcome::Kind> check_round(const Functions& functions);
+  void note_dead_code_of_leaf(Range instruction);
+  bool may_be_dead_arm(const Function& function) const;
   void accept(const Function& function, FunctionOutcome outcome);
   void recheck(const std::vector<MisledCaller>& callers);
 
@@ -74,6 +76,7 @@ class ModuleCheck {
   std::vector<FunctionOutcome> outcomes_;
   std::vector<Rva> callees_found_;
   std::vector<Rva> pointers_;
+  std::vector<Range> after_dead_switches_;
   std::unordered_set<Rva> tried_;
   std::unordered_set<const Function*> adopted_;
   size_t done_ = 0;

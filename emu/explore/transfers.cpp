@@ -48,8 +48,9 @@ void Explorer::fall_through(PathPtr path, const Site& site) {
   if (site.next == kNoIndex && graph_.find_edge(path->from, next) == kNoIndex) {
     // Nothing is meant to run after a call that ends the code. An unchained fragment may follow at once.
     const Function* owner = index_.owner(next);
-    const bool goes_on = path->at_return_address && path->episode == 0 && owner != nullptr &&
-                         owner->evidence == Function::kFragment;
+    const bool goes_on = owner == nullptr ? is_code_between_parts(next)
+                                          : path->at_return_address && path->episode == 0 &&
+                                                owner->evidence == Function::kFragment;
     if (path->after_call ? !goes_on : leads_nowhere(*path, next)) {
       return schedule_.release(std::move(path));
     }
@@ -67,6 +68,26 @@ void Explorer::fall_through(PathPtr path, const Site& site) {
   }
   step_on(*path, next);
   go(std::move(path), site.next);
+}
+
+/// Whether code with no entry starts here and runs on into a part of this function, as no other function
+/// would.
+bool Explorer::is_code_between_parts(Rva rva) const {
+  const Range gap{rva, index_.gap_around(rva).end};
+  const Parts& parts = graph_.parts();
+  if (!parts.contains(gap.end) || index_.starts_function(rva) ||
+      skip_padding(module_, decoder_, gap) == gap.end) {
+    return false;
+  }
+  while (rva < gap.end) {
+    const Instruction instruction = parts.decode(rva);
+    if (!instruction.flows(Flow::kNext) && !instruction.flows(Flow::kBranch) &&
+        !instruction.flows(Flow::kCall)) {
+      return false;
+    }
+    rva = instruction.next();
+  }
+  return rva == gap.end;
 }
 
 void Explorer::branch(PathPtr path, const Site& site) {
