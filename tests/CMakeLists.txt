@@ -2,19 +2,16 @@ find_package(GTest REQUIRED)
 find_package(nlohmann_json REQUIRED)
 include(GoogleTest)
 
-find_program(MINGW_GCC x86_64-w64-mingw32-gcc REQUIRED)
-find_program(MINGW_GXX x86_64-w64-mingw32-g++ REQUIRED)
-find_program(CLANG NAMES clang-19 clang REQUIRED)
-find_program(WINE wine64 HINTS /usr/lib/wine REQUIRED)
-find_file(WINE_NTDLL ntdll.dll HINTS /usr/lib/x86_64-linux-gnu/wine/x86_64-windows REQUIRED)
-find_file(ZLIB_DLL zlib1.dll HINTS /usr/x86_64-w64-mingw32/lib REQUIRED)
-execute_process(COMMAND ${MINGW_GCC} -print-file-name=libstdc++-6.dll OUTPUT_VARIABLE libstdcxx_dll
-                OUTPUT_STRIP_TRAILING_WHITESPACE)
+include(Tools.cmake)
 
-# windows_file(OUTPUT COMMAND...). Arguments that are files in this folder, or other outputs, are its inputs.
+# windows_file(OUTPUT COMMAND...). Arguments that are files in this folder, or other outputs, are its inputs. If
+# something that it takes is missing, so is the output.
 function(windows_file output)
   foreach(word IN LISTS ARGN)
-    if(EXISTS ${CMAKE_CURRENT_SOURCE_DIR}/${word})
+    if(word IN_LIST missing_tools)
+      set(missing_tools ${missing_tools} ${output} PARENT_SCOPE)
+      return()
+    elseif(EXISTS ${CMAKE_CURRENT_SOURCE_DIR}/${word})
       set(word ${CMAKE_CURRENT_SOURCE_DIR}/${word})
       list(APPEND inputs ${word})
     elseif(word IN_LIST windows_files)
@@ -33,22 +30,25 @@ endforeach()
 windows_file(programs.dll ${MINGW_GXX} -O1 ${warnings} -shared -static -Wl,--export-all-symbols seh.obj handler.obj jit.obj
              emu/windows/frames.s emu/windows/throw.cpp -lntdll)
 # MinGW has no import library for __CxxFrameHandler4, so these link against Wine's own DLLs.
-get_filename_component(wine_dlls ${WINE_NTDLL} DIRECTORY)
 windows_file(handler_data.dll ${MINGW_GXX} -O1 ${warnings} -shared -static -Wl,--export-all-symbols emu/windows/handler_data.s
-             emu/windows/throw_int.cpp ${wine_dlls}/vcruntime140_1.dll ${wine_dlls}/vcruntime140.dll)
+             emu/windows/throw_int.cpp ${WINE_VCRUNTIME140_1} ${WINE_VCRUNTIME140})
 windows_file(call_entries.exe ${MINGW_GCC} -O1 ${warnings} support/windows/call_entries.c)
 windows_file(step_case.exe ${MINGW_GCC} -O1 ${warnings} support/windows/step_case.c)
+windows_file(sample.dll ${MINGW_GCC} -shared -nostdlib -s -Wl,-e,0,--no-insert-timestamp support/windows/sample.s)
 add_custom_target(unspool_windows_files DEPENDS ${windows_files})
 add_subdirectory(unwinders)
 
-add_library(unspool_test_support STATIC support/programs.cpp)
+add_library(unspool_test_support STATIC support/needs.cpp support/programs.cpp)
+list(JOIN missing_tools " " missing_names)
 unspool_configure(unspool_test_support)
 target_link_libraries(unspool_test_support PUBLIC unspool::fuzz)
 target_compile_definitions(
   unspool_test_support
   PUBLIC SOURCE_DIR="${PROJECT_SOURCE_DIR}" TESTS_DIR="${CMAKE_CURRENT_BINARY_DIR}"
          UNSPOOL_PROGRAM="$<TARGET_FILE:unspool>" CLANG_PROGRAM="${CLANG}" WINE_PROGRAM="${WINE}"
-         WINE_NTDLL="${WINE_NTDLL}" ZLIB_DLL="${ZLIB_DLL}" LIBSTDCXX_DLL="${libstdcxx_dll}")
+         WINE_NTDLL="${WINE_NTDLL}" ZLIB_DLL="${ZLIB_DLL}" LIBSTDCXX_DLL="${LIBSTDCXX_DLL}"
+         WINE_DBGHELP="${WINE_DBGHELP}" SAMPLE_DLL="${CMAKE_CURRENT_BINARY_DIR}/sample.dll"
+  PRIVATE MISSING_TOOLS="${missing_names}")
 add_dependencies(unspool_test_support unspool unspool_windows_files unspool_test_plugins)
 
 add_executable(unspool_tests)

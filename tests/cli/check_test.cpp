@@ -29,7 +29,7 @@ TEST_F(Cli, OnlyErrorsFailUnlessMoreIsAskedFor) {
 }
 
 TEST_F(Cli, BadInputGetsOneLineThatNamesTheCause) {
-  must(": >empty.dll; head -c 2000 zlib1.dll >cut.dll; mkdir nothing");
+  must(": >empty.dll; head -c 2000 sample.dll >cut.dll; mkdir nothing");
   expect_refusal("unspool check empty.dll", "empty.dll: the file is empty");
   expect_refusal("unspool check cut.dll", "truncated");
   expect_refusal("unspool check /bin/sh", "ELF");
@@ -42,7 +42,7 @@ TEST_F(Cli, BadInputGetsOneLineThatNamesTheCause) {
 
 TEST_F(Cli, OneBadFileDoesNotCostTheRestOfAFolder) {
   must(
-      "mkdir 'd \xc3\xa9'; cp zlib1.dll 'd \xc3\xa9/Z.SYS'; head -c 2000 zlib1.dll >'d \xc3\xa9/cut.dll'; "
+      "mkdir 'd \xc3\xa9'; cp sample.dll 'd \xc3\xa9/Z.SYS'; head -c 2000 sample.dll >'d \xc3\xa9/cut.dll'; "
       "echo hi >'d \xc3\xa9/notes.txt'");
   const nlohmann::json report = json_of("unspool check 'd \xc3\xa9' --format json");
   EXPECT_EQ(report["errors"].size(), 1);
@@ -52,9 +52,9 @@ TEST_F(Cli, OneBadFileDoesNotCostTheRestOfAFolder) {
 }
 
 TEST_F(Cli, TheReportIsTheSameForAnyNumberOfJobs) {
-  const std::string one = shell("unspool check zlib1.dll --format json --jobs 1").out;
+  const std::string one = shell("unspool check sample.dll --format json --jobs 1").out;
   EXPECT_THAT(one, HasSubstr("jump-read-as-tail-call"));
-  EXPECT_TRUE(one == shell("unspool check zlib1.dll --format json --jobs 5").out);
+  EXPECT_TRUE(one == shell("unspool check sample.dll --format json --jobs 5").out);
 }
 
 TEST_F(Cli, MergedShardsEqualTheWholeReport) {
@@ -69,12 +69,12 @@ TEST_F(Cli, MergedShardsEqualTheWholeReport) {
 }
 
 TEST_F(Cli, WithABaselineOnlyNewFindingsFail) {
-  must("unspool check zlib1.dll --write-baseline known.txt");
+  must("unspool check sample.dll --write-baseline known.txt");
   must("sed 's/$/\\r/' known.txt | iconv -t UTF-16 >windows.txt");
-  EXPECT_EQ(status_of("unspool check zlib1.dll --baseline known.txt"), 0);
-  EXPECT_EQ(status_of("unspool check zlib1.dll --baseline windows.txt"), 0);
-  EXPECT_EQ(status_of("unspool check zlib1.dll bad.case --baseline known.txt"), 1);
-  expect_refusal("unspool check zlib1.dll --baseline good.case", "good.case:1:1: a baseline starts with");
+  EXPECT_EQ(status_of("unspool check sample.dll --baseline known.txt"), 0);
+  EXPECT_EQ(status_of("unspool check sample.dll --baseline windows.txt"), 0);
+  EXPECT_EQ(status_of("unspool check sample.dll bad.case --baseline known.txt"), 1);
+  expect_refusal("unspool check sample.dll --baseline good.case", "good.case:1:1: a baseline starts with");
 }
 
 // Users have stored this file, so its fingerprints must keep matching.
@@ -83,8 +83,8 @@ TEST_F(Cli, ABaselineOfVersion1StillMatchesAndSurvivesARelink) {
         "unspool-baseline 1\n8c00abf681b3de98 instruction-in-epilog f\ne51363598f612ade missing-table-entry "
         "-\n");
   must("sed 's/^code 0x1000/code 0x7000/' bad.case >moved.case");
-  EXPECT_EQ(status_of("unspool check bad.case moved.case zlib1.dll --function f --baseline known.txt"), 0);
-  EXPECT_THAT(shell("unspool check zlib1.dll --baseline known.txt").out,
+  EXPECT_EQ(status_of("unspool check bad.case moved.case sample.dll --function f --baseline known.txt"), 0);
+  EXPECT_THAT(shell("unspool check sample.dll --baseline known.txt").out,
               HasSubstr("1 finding suppressed or in the baseline"));
 }
 
@@ -106,15 +106,15 @@ TEST_F(Cli, UnderAMemoryCapItRunsFewerJobsOrRefuses) {
   if (status_of("ulimit -v 1500000; unspool --version") != 0) {
     GTEST_SKIP() << "ASan cannot start under a cap";
   }
-  EXPECT_EQ(shell("ulimit -v 1500000; unspool check zlib1.dll --jobs 8").out,
-            shell("unspool check zlib1.dll").out);
-  expect_refusal("ulimit -v 500000; unspool check zlib1.dll", "out of memory");
+  EXPECT_EQ(shell("ulimit -v 1500000; unspool check sample.dll --jobs 8").out,
+            shell("unspool check sample.dll").out);
+  expect_refusal("ulimit -v 500000; unspool check sample.dll", "out of memory");
   expect_refusal("truncate -s 5G big.dll; ulimit -v 500000; unspool check big.dll", "at most 4 GiB");
 }
 
 TEST_F(Cli, AnOutputFileIsReplacedWholeOrNotAtAll) {
   write("report.json", "old");
-  expect_refusal("ulimit -f 4; unspool check zlib1.dll --format json -o report.json",
+  expect_refusal("ulimit -f 4; unspool check sample.dll --format json -o report.json",
                  "report.json: cannot be written");
   EXPECT_EQ(read("report.json"), "old");
   EXPECT_THAT(must("ls -A"), Not(HasSubstr(".tmp")));

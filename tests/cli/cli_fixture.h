@@ -6,7 +6,7 @@
 
 namespace unspool::test {
 
-/// A folder that holds good.case, bad.case, doubt.case, warning.case and zlib1.dll.
+/// A folder that holds good.case, bad.case, doubt.case, warning.case and sample.dll.
 class Cli : public testing::Test, protected Sandbox {
  protected:
   Cli() {
@@ -14,7 +14,7 @@ class Cli : public testing::Test, protected Sandbox {
     write("bad.case", read_text(kCorpus + "vzeroupper-in-epilog.case"));
     write("doubt.case", read_text(kCorpus + "instruction-that-aborts-unicorn.case"));
     write("warning.case", read_text(kCorpus + "codes-ascending.case"));
-    write("zlib1.dll", read_text(ZLIB_DLL));
+    write("sample.dll", read_text(SAMPLE_DLL));
   }
 
   int status_of(const std::string& script) const { return shell(script).status; }

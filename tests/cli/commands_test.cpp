@@ -23,10 +23,10 @@ TEST_F(Cli, CompletionOffersCommandsOptionsAndValues) {
 }
 
 TEST_F(Cli, ExplainShowsTruthBesideTheAnswerAndThePath) {
-  const Finished finished = shell("unspool explain zlib1.dll --function 0x19213");
+  const Finished finished = shell("unspool explain sample.dll --function hot");
   EXPECT_EQ(finished.status, 1);
   EXPECT_THAT(finished.out,
-              testing::ContainsRegex("> +19213  jmp 0x115b0 +epilog  rsp\\+0x[0-9a-f]+ +rsp\\+0x8"));
+              testing::ContainsRegex("> +[0-9a-f]+  jmp 0x[0-9a-f]+ +epilog  rsp\\+0x[0-9a-f]+ +rsp\\+0x8"));
   EXPECT_THAT(finished.out, HasSubstr("path: enters at"));
 }
 

@@ -44,7 +44,7 @@ TEST_F(RepairCommand, ObjectsKeepTheirCodeAndSymbolsAndLink) {
 
 TEST_F(RepairCommand, GivesTheSameBytesAndThenChangesNothing) {
   assemble("a.obj", kWrongAndRight);
-  for (const std::string file : {"a.obj", "zlib1.dll", "bad.case"}) {
+  for (const std::string file : {"a.obj", "sample.dll", "bad.case"}) {
     must("file=" + file +
          "; unspool repair $file -o one -j 1; unspool repair $file -o two -j 3;"
          "unspool repair one -o again; cmp one two; cmp one again; unspool check one");
@@ -99,18 +99,18 @@ TEST_F(RepairCommand, BigObjectsAndLibrariesStillLink) {
 }
 
 TEST_F(RepairCommand, ImagesGetASectionAndAChecksum) {
-  const std::string before = read("zlib1.dll");
+  const std::string before = read("sample.dll");
   const auto checksum_in = [](const std::string& file) {
     return field<uint32_t>(as_bytes(file), field<uint32_t>(as_bytes(file), 0x3c) + 88);
   };
   ASSERT_EQ(image_checksum(as_bytes(before)), checksum_in(before)) << "the linker's own";
-  must("unspool repair zlib1.dll -o new.dll");
+  must("unspool repair sample.dll -o new.dll");
   const std::string after = read("new.dll");
   EXPECT_EQ(image_checksum(as_bytes(after)), checksum_in(after));
   EXPECT_THAT(must("llvm-readobj-19 --sections new.dll"), HasSubstr(".unwind"));
   const std::string show = " -s -j .text -j .data -j .rdata -j .xdata -j .reloc | tail -n +3";
   EXPECT_EQ(must("x86_64-w64-mingw32-objdump new.dll" + show),
-            must("x86_64-w64-mingw32-objdump zlib1.dll" + show));
+            must("x86_64-w64-mingw32-objdump sample.dll" + show));
 }
 
 TEST_F(RepairCommand, FullHeadersGrowAndSymbolsStay) {
@@ -126,7 +126,7 @@ TEST_F(RepairCommand, FullHeadersGrowAndSymbolsStay) {
 }
 
 TEST_F(RepairCommand, ASignatureIsOnlyDroppedOnRequest) {
-  const std::string plain = read("zlib1.dll");
+  const std::string plain = read("sample.dll");
   std::vector<uint8_t> image(plain.begin(), plain.end());
   store(image, field<uint32_t>(image, 0x3c) + 168,
         std::array<uint32_t, 2>{static_cast<uint32_t>(image.size()), 16});
@@ -135,14 +135,14 @@ TEST_F(RepairCommand, ASignatureIsOnlyDroppedOnRequest) {
   expect_refusal("unspool repair signed.dll -o new.dll", "--drop-signature");
   must(
       "test ! -e new.dll; unspool repair signed.dll -o new.dll --drop-signature;"
-      "unspool repair zlib1.dll -o plain.dll; cmp new.dll plain.dll");
+      "unspool repair sample.dll -o plain.dll; cmp new.dll plain.dll");
 }
 
 TEST_F(RepairCommand, RefusesBadUsageAndWritesNothing) {
-  expect_refusal("unspool repair zlib1.dll", "give -o FILE");
-  expect_refusal("unspool repair zlib1.dll -o x --patch", "excludes");
-  expect_refusal("unspool repair zlib1.dll -o none/x", "none/x");
-  expect_refusal("head -c 2000 zlib1.dll >cut.dll; unspool repair cut.dll -o x", "truncated");
+  expect_refusal("unspool repair sample.dll", "give -o FILE");
+  expect_refusal("unspool repair sample.dll -o x --patch", "excludes");
+  expect_refusal("unspool repair sample.dll -o none/x", "none/x");
+  expect_refusal("head -c 2000 sample.dll >cut.dll; unspool repair cut.dll -o x", "truncated");
   EXPECT_EQ(status_of("test -e x"), 1);
 }
 

@@ -13,9 +13,9 @@ std::string refusal(const std::string& file) {
   return error_of(read_modules(as_bytes(file)));
 }
 
-/// zlib1.dll with some bytes replaced, at an offset from the PE signature.
+/// sample.dll with some bytes replaced, at an offset from the PE signature.
 std::string patched_dll(size_t offset, const std::string& digits) {
-  std::string file = read_text(ZLIB_DLL);
+  std::string file = read_text(SAMPLE_DLL);
   const std::vector<uint8_t> bytes = from_hex(digits);
   return file.replace(field<uint32_t>(as_bytes(file), 0x3c) + offset, bytes.size(), as_text(bytes));
 }
@@ -32,8 +32,8 @@ TEST(Binary, SaysWhatAFileIsInstead) {
 }
 
 TEST(Binary, EveryTruncationOfAnImageIsNamed) {
-  const std::string file = read_text(ZLIB_DLL);
-  for (size_t size = 2; size < 0x18000; size += size < 0x500 ? 1 : 997) {
+  const std::string file = read_text(SAMPLE_DLL);
+  for (size_t size = 2; size < file.size() - 0x200; size += size < 0x500 ? 1 : 997) {
     ASSERT_THAT(refusal(file.substr(0, size)), testing::StartsWith("truncated")) << size;
   }
 }
@@ -60,8 +60,8 @@ TEST(Binary, NamesTheSlotsOfPrecompiledDotNetsHelpers) {
 }
 
 TEST(Binary, AnOverlayChangesNothing) {
-  const std::string file = read_text(ZLIB_DLL) + std::string(5000, 'x');
-  EXPECT_EQ(read_module(as_bytes(file)).value().table, load_case(ZLIB_DLL).module.table);
+  const std::string file = read_text(SAMPLE_DLL) + std::string(5000, 'x');
+  EXPECT_EQ(read_module(as_bytes(file)).value().table, load_case(SAMPLE_DLL).module.table);
 }
 
 TEST(Binary, ObjectsAreRelocatedAndSortedInBothFormats) {

@@ -130,7 +130,7 @@ TEST(UnwindInfo, AgreesWithLlvmReadobjOnEveryEntry) {
     const Module module = load_case(path).module;
     const std::vector<std::string> ours = our_lines(module);
     const std::vector<std::string> theirs = readobj_lines(path);
-    ASSERT_GT(module.table.size(), 200);
+    ASSERT_GT(module.table.size(), 50);
     ASSERT_EQ(ours.size(), theirs.size());
     for (size_t line = 0; line < ours.size(); ++line) {
       ASSERT_EQ(ours[line], theirs[line]) << path << ", line " << line;

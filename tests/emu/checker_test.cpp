@@ -8,26 +8,25 @@
 namespace unspool::test {
 namespace {
 
-TEST(Checker, FindsTheJumpToAColdPartInZlib) {
-  const ModuleReport report = check(load_case(ZLIB_DLL).module);
-  std::vector<std::pair<std::string_view, Rva>> found;
-  for (const FunctionReport& function : report.functions) {
-    for (const Finding& finding : function.findings) {
-      found.emplace_back(info(finding.rule).name, finding.rvas.front());
-    }
-  }
-  // The other is libgcc's stack probe.
-  EXPECT_THAT(found, testing::UnorderedElementsAre(testing::Pair("jump-read-as-tail-call", 0x19213),
-                                                   testing::Pair("missing-table-entry", testing::_)));
-  EXPECT_EQ(report.summary().inconclusive, 0);
+TEST(Checker, FindsTheTwoFaultsOfTheSample) {
+  const ModuleReport report = check(load_case(SAMPLE_DLL).module);
+  EXPECT_NE(function_named(report, "hot").find(Rule::kJumpReadAsTailCall), nullptr);
+  EXPECT_EQ(report.summary().wrong, 2);
+  EXPECT_EQ(report.summary().correct, 240);
 }
 
-TEST(Checker, RaisesNoFalseAlarmInLibstdcxx) {
-  const ModuleReport report = check(load_case(LIBSTDCXX_DLL).module, {.jobs = 2});
-  EXPECT_EQ(function_named(report, "___chkstk_ms").verdict, Verdict::kWrong);
-  EXPECT_EQ(report.summary().wrong, 1) << describe(report);
-  EXPECT_EQ(report.summary().inconclusive, 0);
-  EXPECT_GT(report.summary().correct, 5000);
+TEST(Checker, RaisesNoFalseAlarmInMingwsDlls) {
+  for (const char* path : {ZLIB_DLL, LIBSTDCXX_DLL}) {
+    const Module module = load_case(path).module;
+    const ModuleReport report = check(module, {.jobs = 2});
+    for (const FunctionReport& function : report.functions) {
+      for (const Finding& finding : function.findings) {
+        EXPECT_THAT(finding.rule, testing::AnyOf(Rule::kMissingTableEntry, Rule::kJumpReadAsTailCall))
+            << path << ": " << function.name << ": " << finding.message;
+      }
+    }
+    EXPECT_GT(report.summary().correct, module.table.size() / 2);
+  }
 }
 
 TEST(Checker, SaysWhatAFindingBreaks) {

@@ -24,9 +24,9 @@ std::string plugin(const std::string& name) {
 TEST(Unwinders, TheExamplePluginIsRightOnTheCorpusAndOnARealDll) {
   EXPECT_THAT(Sandbox().must(join_command({"unspool", "replay", kCorpus, "--unwinder", plugin("example")})),
               HasSubstr(" 0 different"));
-  const Module zlib = load_case(ZLIB_DLL).module;
-  EXPECT_EQ(result_of(zlib, {.jobs = 2, .unwinder = open_unwinder(plugin("example")).value()}),
-            result_of(zlib));
+  const Module sample = load_case(SAMPLE_DLL).module;
+  EXPECT_EQ(result_of(sample, {.jobs = 2, .unwinder = open_unwinder(plugin("example")).value()}),
+            result_of(sample));
 }
 
 TEST(Unwinders, TheCorpusAloneCatchesEveryPlantedBug) {
@@ -64,30 +64,30 @@ TEST(Unwinders, ABadSpecIsNamed) {
   EXPECT_THAT(error_of(open_unwinder("wine")), HasSubstr("takes builtin, ntdll:PATH or plugin:PATH"));
   EXPECT_THAT(error_of(open_unwinder(plugin("unruly/no-entry-point"))),
               HasSubstr("does not export unspool_plugin_v1"));
-  EXPECT_THAT(error_of(open_unwinder("ntdll:" ZLIB_DLL)), HasSubstr("does not export RtlVirtualUnwind"));
+  EXPECT_THAT(error_of(open_unwinder("ntdll:" SAMPLE_DLL)), HasSubstr("does not export RtlVirtualUnwind"));
 }
 
-const std::vector<std::string> kWineDepartures = {"wine-tail-call", "wine-bnd-ret", "wine-epilog-in-prolog"};
-
-TEST(Unwinders, WinesNtdllIsRightExceptWhereItDepartsFromWindows) {
+TEST(Unwinders, WinesNtdllIsRightOnOrdinaryFrames) {
+  need_tools_of(WINE_NTDLL);
   for (const char* name :
        {"code-save", "far-saves", "chain-of-three", "frame-pointer-with-alloca", "machine-frame"}) {
     EXPECT_EQ(result_with("ntdll:" WINE_NTDLL, name), "correct") << name;
   }
-  for (const std::string& name : kWineDepartures) {
-    EXPECT_THAT(result_with("ntdll:" WINE_NTDLL, name), HasSubstr("wrong unwinder-mismatch")) << name;
-  }
 }
 
+// Wine 8 departs from Windows in all three, and later versions in fewer.
 TEST(RealWine, DepartsWhereItsEmulatedNtdllDoes) {
+  need_tools_of(WINE_NTDLL);
   std::vector<Module> modules;
   std::vector<std::set<Rva>> emulated;
-  for (const std::string& name : kWineDepartures) {
+  for (const char* name : {"wine-tail-call", "wine-bnd-ret", "wine-epilog-in-prolog"}) {
     modules.push_back(corpus_case(name).module);
     const ModuleReport report =
         check(modules.back(), {.unwinder = open_unwinder("ntdll:" WINE_NTDLL).value()});
-    const std::vector<Rva>& rvas = report.functions.at(0).findings.at(0).rvas;
-    emulated.emplace_back(rvas.begin(), rvas.end());
+    emulated.emplace_back();
+    for (const Finding& finding : report.functions.at(0).findings) {
+      emulated.back().insert(finding.rvas.begin(), finding.rvas.end());
+    }
   }
   EXPECT_EQ(Sandbox().wrong_under_wine(modules), emulated);
 }

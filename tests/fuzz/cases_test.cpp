@@ -52,10 +52,10 @@ TEST(Extract, EachFunctionOfARealDllGivesTheSameResultAlone) {
   }
 }
 
-TEST(Minimize, ShrinksARealFaultAndKeepsItsRule) {
+TEST(Minimize, ShrinksAFaultAndKeepsItsRule) {
   Checker checker;
   const Minimized small =
-      minimize(extract(load_case(ZLIB_DLL), "0x19213", checker).value().result, {}, checker).value();
+      minimize(extract(load_case(SAMPLE_DLL), "hot", checker).value().result, {}, checker).value();
   EXPECT_GT(small.instructions_before, 100);
   EXPECT_LE(small.instructions_after, 8);
   EXPECT_THAT(result_of(small.result.module), testing::StartsWith("wrong jump-read-as-tail-call at"));

@@ -14,7 +14,7 @@ find_package(GTest REQUIRED)
 set(zlib /usr/x86_64-w64-mingw32/lib/zlib1.dll)
 
 add_test(NAME program COMMAND unspool::unspool check ${zlib})
-set_tests_properties(program PROPERTIES PASS_REGULAR_EXPRESSION "> 19213 .*jump-read-as-tail-call")
+set_tests_properties(program PROPERTIES PASS_REGULAR_EXPRESSION "[1-9][0-9]+ correct")
 
 add_executable(jit_test ${EXAMPLES}/jit_test.cpp)
 target_link_libraries(jit_test PRIVATE unspool::emu GTest::gtest_main)

@@ -3,6 +3,23 @@
 #include <sstream>
 
 namespace unspool::test {
+namespace {
+
+/// Lets a test skip from deep inside a helper.
+class Skipping : public testing::Environment {
+  void SetUp() override {
+    skip_test = [](const std::string& reason) {
+      [&] { GTEST_SKIP() << reason; }();
+      // GoogleTest takes this exception to mean that the result is recorded already.
+      throw testing::AssertionException({testing::TestPartResult::kSkip, nullptr, 0, reason.c_str()});
+    };
+  }
+};
+
+[[maybe_unused]] const testing::Environment* const kSkipping =
+    testing::AddGlobalTestEnvironment(new Skipping);
+
+}  // namespace
 
 ModuleReport check(const Module& module, const CheckOptions& options) {
   static Checker checker;

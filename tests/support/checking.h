@@ -5,6 +5,7 @@
 #include <gtest/gtest.h>
 
 #include "emu/check/checker.h"
+#include "tests/support/needs.h"
 #include "tests/support/programs.h"
 
 namespace unspool::test {

@@ -8,6 +8,7 @@
 
 #include "emu/host/files.h"
 #include "emu/inputs/inputs.h"
+#include "tests/support/needs.h"
 
 namespace unspool::test {
 namespace {
@@ -42,10 +43,12 @@ std::string flat_image(const Module& module) {
 }  // namespace
 
 std::string read_text(const std::filesystem::path& path) {
+  need_tools_of(path.string());
   return std::string(as_text(or_throw(read_file(path), path).bytes));
 }
 
 Case load_case(const std::filesystem::path& path) {
+  need_tools_of(path.string());
   return or_throw(read_inputs({path}).front().content, path);
 }
 
@@ -56,14 +59,22 @@ std::string Sandbox::write(const std::string& name, std::string_view contents) c
 }
 
 Finished Sandbox::shell(const std::string& script) const {
+  need_tools_of(script);
   const TemporaryFolder streams;
   const std::string out = streams.path() / "out";
   const std::string err = streams.path() / "err";
   const std::string bin = std::filesystem::path(UNSPOOL_PROGRAM).parent_path();
+  const std::string absent = streams.path() / "absent";
+  const std::string watched =
+      fmt::format(R"(command_not_found_handle() {{ printf %s "$1" >{}; return 127; }}; {})",
+                  join_command({absent}), script);
   const std::string wrapper = R"(PATH=$3:$PATH bash -c "$0" >"$1" 2>"$2"; echo $?)";
   const std::string status = or_throw(
-      run_program({"sh", "-c", wrapper, script, out, err, bin}, {std::chrono::minutes(9), folder_.path()}),
+      run_program({"sh", "-c", wrapper, watched, out, err, bin}, {std::chrono::minutes(9), folder_.path()}),
       script);
+  if (std::filesystem::exists(absent)) {
+    lack(read_text(absent));
+  }
   return {std::stoi(status), read_text(out), read_text(err)};
 }
 

@@ -54,8 +54,8 @@ TEST(Debuggers, GdbIsWrongAtPopRbxAndNowhereElse) {
 }
 
 TEST(Debuggers, WinesDbghelpOnlyMissesTheTailCall) {
-  const std::string spec =
-      "dbghelp:" + std::filesystem::path(WINE_NTDLL).replace_filename("dbghelp.dll").string();
+  need_tools_of(WINE_DBGHELP " " WINE_PROGRAM " x86_64-w64-mingw32-gcc");
+  const std::string spec = "dbghelp:" WINE_DBGHELP;
   EXPECT_THAT(misses_of(spec, module_of_case(kPushes)), IsEmpty());
   EXPECT_EQ(misses_of(spec, corpus_case("wine-tail-call").module),
             misses_of("ntdll:" WINE_NTDLL, corpus_case("wine-tail-call").module));
@@ -72,7 +72,7 @@ TEST(Debuggers, OneThatCannotWorkIsRefusedAndLeavesNoProcess) {
     box.must(
         "timeout 60 sh -c 'while grep -qs \"^State:.[^Z]\" /proc/$(cat pid)/status; do sleep 0.01; done'");
   }
-  EXPECT_THAT(error_of(open_unwinder("dbghelp:" ZLIB_DLL)), HasSubstr("does not export StackWalk64"));
+  EXPECT_THAT(error_of(open_unwinder("dbghelp:" SAMPLE_DLL)), HasSubstr("does not export StackWalk64"));
 }
 
 TEST(Debuggers, OneThatFailsIsQuoted) {
