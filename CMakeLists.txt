@@ -26,6 +26,7 @@ set(CMAKE_CXX_EXTENSIONS OFF)
 set(CMAKE_CXX_SCAN_FOR_MODULES OFF)
 
 include(GNUInstallDirs)
+include(cli/cmake/Needs.cmake)
 find_package(fmt REQUIRED)
 set(unspool_fmt $<IF:$<BOOL:${UNSPOOL_SHARED_FMT}>,fmt::fmt,fmt::fmt-header-only>)
 

@@ -68,6 +68,7 @@ package:
 	@$(NEED) build package
 	test -f build/build.ninja || $(MAKE) all
 	cmake --build --preset release --target package
+	cli/cmake/make-archive build
 
 clean:
 	rm -rf build build-*/
