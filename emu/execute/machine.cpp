@@ -362,7 +362,8 @@ void Machine::step_over_call(const CallEffects& effects, Rva rva, State& state) 
     result = symbols_.add({.returned_by = rva});
   }
   apply_writes(effects, rva, state);
-  make_registers_unknown(~effects.gprs_kept & UINT16_MAX & ~gpr_bit(kRsp), ~effects.xmms_kept, state);
+  make_registers_unknown(~effects.gprs_kept & UINT16_MAX & ~gpr_bit(kRsp),
+                         static_cast<uint16_t>(~effects.xmms_kept), state);
   if (!state.apx.empty() || (~effects.gprs_kept & kApxBits) != 0) [[unlikely]] {
     forget_apx_registers(~effects.gprs_kept, state);
   }

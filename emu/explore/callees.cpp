@@ -5,7 +5,7 @@
 namespace unspool {
 namespace {
 
-constexpr unsigned kDeepest = 4;
+constexpr unsigned kDeepestCallee = 4;
 
 /// What a stack probe does, whose code may be in another object.
 CallEffects probe_effects() {
@@ -232,7 +232,7 @@ CallEffects Callees::learn(const Instruction& transfer, std::optional<Rva> targe
   if (module.is_weak_reference(transfer.form->is_direct ? transfer.next() - 4 : transfer.reference())) {
     // The linker may replace a weak symbol's default.
   } else if (target && module.is_code(*target)) {
-    if (depth < kDeepest) {
+    if (depth < kDeepestCallee) {
       effects = depth == 0 ? effects_with(*target, arguments) : summary_of(*target, depth).effects;
     }
   } else if (const Import* import =

@@ -1,6 +1,7 @@
 #include "emu/inputs/names.h"
 
 #include <fmt/format.h>
+#include <fmt/ranges.h>
 
 #include "emu/host/demangle.h"
 #include "emu/host/subprocess.h"

@@ -1,6 +1,7 @@
 #include "emu/policy/policy.h"
 
 #include <fmt/format.h>
+#include <fmt/ranges.h>
 #include <fnmatch.h>
 
 #include "emu/host/text.h"

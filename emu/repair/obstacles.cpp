@@ -1,6 +1,7 @@
 #include "emu/repair/obstacles.h"
 
 #include <fmt/format.h>
+#include <fmt/ranges.h>
 
 #include "emu/check/comparison.h"
 

@@ -3,6 +3,7 @@
 // The first few of each slip that are missed, falsely accused or inconclusive are listed. In FOLDER, each
 // becomes a case that expects the true verdict, beside the input that `unspool replay` takes.
 #include <fmt/format.h>
+#include <fmt/ranges.h>
 
 #include <charconv>
 #include <chrono>

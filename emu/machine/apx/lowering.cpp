@@ -1,6 +1,7 @@
 #include "emu/machine/apx/lowering.h"
 
 #include <fmt/format.h>
+#include <fmt/ranges.h>
 
 #include <utility>
 

@@ -1,6 +1,7 @@
 #include "emu/repair/advice/advice.h"
 
 #include <fmt/format.h>
+#include <fmt/ranges.h>
 
 #include "decode/build/table_edit.h"
 #include "emu/host/text.h"

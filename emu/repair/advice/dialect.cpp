@@ -1,6 +1,7 @@
 #include "emu/repair/advice/dialect.h"
 
 #include <fmt/format.h>
+#include <fmt/ranges.h>
 
 #include <ranges>
 

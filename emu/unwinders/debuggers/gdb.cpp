@@ -1,5 +1,6 @@
 // GDB takes commands on its stdin, and reads each state from a stub, as from a remote machine.
 #include <fmt/format.h>
+#include <fmt/ranges.h>
 
 #include "emu/host/files.h"
 #include "emu/unwinders/debuggers/debuggers.h"

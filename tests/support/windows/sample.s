@@ -84,7 +84,7 @@ hot:
     pop rbx
     ret
 1:  mov ebx, 1
-    jmp hot.cold
+    {disp32} jmp hot.cold
 .seh_endproc
 
 # The second fault.

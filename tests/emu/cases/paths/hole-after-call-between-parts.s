@@ -1,5 +1,5 @@
 # The first entry ends after the call's nop, and the chained one starts an instruction later.
-# expect: wrong
+# expect: not-correct
 .intel_syntax noprefix
 .text
 .globl f
