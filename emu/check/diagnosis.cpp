@@ -151,7 +151,7 @@ class Doctor {
     if (stranger.form->is_apx && stranger.form->effect == Effect::kPop) {
       return "describe the function with version 3, or restore the registers with plain pops";
     }
-    if (can_move_ahead(code_, code_.ranges(), culprit_.rva, stranger)) {
+    if (can_move_ahead(code_, culprit_.rva, stranger)) {
       return fmt::format("move {} before {}", quoted(stranger), quoted(culprit_));
     }
     return fmt::format(

@@ -19,24 +19,9 @@ bool depend_on_order(const Form& earlier, const Form& later) {
          (later.gprs_out & registers_read(earlier)) != 0 || (later.flags_in & earlier.flags_out) != 0;
 }
 
-/// A path that joins in between would run the instruction no more.
-bool is_jumped_into(const Parts& code, std::span<const Range> ranges, Range stretch) {
-  for (const Range range : ranges) {
-    for (Rva rva = range.begin; range.contains(rva);) {
-      const Instruction instruction = code.decode(rva);
-      if (instruction.form != nullptr && instruction.form->is_direct &&
-          stretch.contains(instruction.target())) {
-        return true;
-      }
-      rva = instruction.next();
-    }
-  }
-  return false;
-}
-
 }  // namespace
 
-bool can_move_ahead(const Parts& code, std::span<const Range> ranges, Rva place, const Instruction& moved) {
+bool can_move_ahead(const Parts& code, Rva place, const Instruction& moved) {
   if (!moved.flows(Flow::kNext) || moved.writes(kRsp) || (registers_read(*moved.form) & gpr_bit(kRsp)) != 0) {
     return false;
   }
@@ -45,7 +30,8 @@ bool can_move_ahead(const Parts& code, std::span<const Range> ranges, Rva place,
       return false;
     }
   }
-  return !is_jumped_into(code, ranges, {place + 1, moved.next()});
+  // A path that joins in between would run the instruction no more.
+  return !code.is_jumped_into({place + 1, moved.next()});
 }
 
 }  // namespace unspool

@@ -5,8 +5,8 @@
 namespace unspool {
 
 /// Whether the code means the same with `moved` put just ahead of the instruction at `place`. From there to
-/// it the code runs straight on, inside `ranges`, and on to the function's exit. Instructions in between that
-/// are no part of an epilog are taken to move too, in their order.
-bool can_move_ahead(const Parts& code, std::span<const Range> ranges, Rva place, const Instruction& moved);
+/// it the code runs straight on, inside the parts, and on to the function's exit. Instructions in between
+/// that are no part of an epilog are taken to move too, in their order.
+bool can_move_ahead(const Parts& code, Rva place, const Instruction& moved);
 
 }  // namespace unspool

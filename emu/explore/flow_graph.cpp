@@ -61,7 +61,7 @@ SiteId FlowGraph::open_block(Rva rva) {
   SiteId& slot = slot_for(rva);
   if (slot == 0) {
     undecoded_.push_back(static_cast<SiteId>(sites_.size()));
-    sites_.push_back({.instruction = parts_.decode(rva)});
+    sites_.emplace_back(decoder_, module_.bytes_at(rva), rva);
     slot = static_cast<SiteId>(sites_.size());
   }
   sites_[slot - 1].starts_block = true;
@@ -114,25 +114,28 @@ void FlowGraph::decode_from(SiteId id) {
   Range inside;
   Bytes code;
   while (sites_[id].instruction.form != nullptr && !is_too_large()) {
-    const Instruction instruction = sites_[id].instruction;
-    const Flow flow = instruction.flow;
+    // Field by field: copying it whole would wait for the narrow stores that have just made it.
+    const Instruction& latest = sites_[id].instruction;
+    const Form& form = *latest.form;
+    const Flow flow = latest.flow;
+    const Rva rva = latest.rva;
+    const Rva next = latest.next();
+    const Rva destination = latest.target();
     if (handlers_.has_guards()) {
       add_pads(id);
     }
-    const bool jumps = (flow == Flow::kJump || flow == Flow::kBranch) && instruction.form->is_direct;
+    const bool jumps = (flow == Flow::kJump || flow == Flow::kBranch) && form.is_direct;
     // The empty cold part of a function that cannot go there shares its address with another's.
-    if (jumps && (inside.contains(instruction.target()) ||
-                  stays_inside(instruction.rva, instruction.target(),
-                               !index_.has_empty_entry_at(instruction.target())))) {
-      const SiteId target = open_block(instruction.target());
+    if (jumps && (inside.contains(destination) ||
+                  stays_inside(rva, destination, !index_.has_empty_entry_at(destination)))) {
+      const SiteId target = open_block(destination);
       sites_[id].target = target;
     }
-    const Rva next = instruction.next();
     if (flow != Flow::kNext && flow != Flow::kBranch && flow != Flow::kCall) {
       return;
     }
     if (!inside.contains(next)) {
-      if (!stays_inside(instruction.rva, next, false)) {
+      if (!stays_inside(rva, next, false)) {
         return;
       }
       inside = parts_.around(next);
@@ -141,12 +144,12 @@ void FlowGraph::decode_from(SiteId id) {
     }
     SiteId& slot = slot_for(next);
     if (slot != 0 || flow == Flow::kBranch || sites_[id].has_pads ||
-        (splits_on_conditions_ && instruction.form->is_conditional())) {
+        (splits_on_conditions_ && form.is_conditional())) {
       const SiteId following = open_block(next);
       sites_[id].next = following;
       return;
     }
-    sites_.emplace_back().instruction = decoder_.decode(tail(code, next - inside.begin), next);
+    sites_.emplace_back(decoder_, tail(code, next - inside.begin), next);
     slot = static_cast<SiteId>(sites_.size());
     id = sites_[id].next = slot - 1;
   }

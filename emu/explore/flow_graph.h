@@ -13,6 +13,8 @@ using SiteId = uint32_t;
 
 /// One instruction of the function being explored.
 struct Site {
+  Site(Decoder& decoder, Bytes code, Rva rva) : instruction(decoder.decode(code, rva)) {}
+
   Instruction instruction;
   /// The instruction after it, and the target of its direct jump. `kNoIndex` until control is known to go
   /// there.

@@ -51,6 +51,7 @@ FunctionIndex::FunctionIndex(const Module& module)
       is_table_sorted_(std::ranges::is_sorted(module.table, {}, &RuntimeFunction::begin)),
       are_rows_disjoint_(are_disjoint(module.table)) {
   group_rows();
+  index_extents();
   find_named_entries();
   find_references();
   find_narrow_arrays();
@@ -98,6 +99,18 @@ void FunctionIndex::group_rows() {
   }
 }
 
+void FunctionIndex::index_extents() {
+  const uint64_t last = extents_.empty() ? 0 : extents_.back().range.begin;
+  stretch_bits_ = static_cast<unsigned>(std::bit_width(last / (extents_.size() + 1)));
+  uint32_t position = 0;
+  for (uint64_t stretch = 0; stretch <= (last >> stretch_bits_) + 1; ++stretch) {
+    while (position < extents_.size() && extents_[position].range.begin < stretch << stretch_bits_) {
+      ++position;
+    }
+    first_extents_.push_back(position);
+  }
+}
+
 void FunctionIndex::set_primary(Function& function, const Link& primary) const {
   const Description description = describe_record(primary.info);
   function.primary = primary;
@@ -137,6 +150,13 @@ void FunctionIndex::find_named_entries() {
   std::ranges::sort(named_entries_, {}, [](const Function& f) { return std::tuple(f.entry, f.evidence); });
   const auto repeats = std::ranges::unique(named_entries_, {}, &Function::entry);
   named_entries_.erase(repeats.begin(), repeats.end());
+  std::ranges::transform(named_entries_, std::back_inserter(other_starts_), &Function::entry);
+  for (const Function& function : functions_) {
+    if (owner(function.entry) == nullptr) {
+      other_starts_.push_back(function.entry);
+    }
+  }
+  sort_unique(other_starts_);
 }
 
 /// Scans bytes instead of decoding them. A chance match matters only if it lands in a jump table or dead
@@ -179,7 +199,10 @@ Rva FunctionIndex::next_narrow_array(Rva rva) const {
 }
 
 std::vector<FunctionIndex::Extent>::const_iterator FunctionIndex::extent_after(Rva rva) const {
-  return std::ranges::upper_bound(extents_, rva, {}, [](const Extent& extent) { return extent.range.begin; });
+  const size_t stretch = std::min<uint64_t>(uint64_t{rva} >> stretch_bits_, first_extents_.size() - 2);
+  return std::ranges::upper_bound(extents_.begin() + first_extents_[stretch],
+                                  extents_.begin() + first_extents_[stretch + 1], rva, {},
+                                  [](const Extent& extent) { return extent.range.begin; });
 }
 
 const Function* FunctionIndex::owner(Rva rva) const {
@@ -210,8 +233,8 @@ Range FunctionIndex::piece_around(Rva rva) const {
 bool FunctionIndex::starts_function(Rva rva) const {
   const Function* function = owner(rva);
   const bool starts_owner = function != nullptr && (function->entry == rva || function->start == rva);
-  return starts_owner || has_entry_at(named_entries_, rva) ||
-         (function == nullptr && (has_entry_at(functions_, rva) || called_.contains(rva)));
+  return starts_owner || std::ranges::binary_search(other_starts_, rva) ||
+         (function == nullptr && called_.contains(rva));
 }
 
 Rva FunctionIndex::next_named_entry(Rva rva) const {

@@ -88,6 +88,7 @@ class FunctionIndex {
 
   void group_rows();
   void set_primary(Function& function, const Link& primary) const;
+  void index_extents();
   void find_named_entries();
   void find_references();
   void find_narrow_arrays();
@@ -101,6 +102,11 @@ class FunctionIndex {
   std::vector<Function> functions_;
   std::vector<Function> named_entries_;
   std::vector<Extent> extents_;
+  /// For each stretch of `1 << stretch_bits_` bytes, the first extent that begins in it or later.
+  std::vector<uint32_t> first_extents_;
+  unsigned stretch_bits_ = 0;
+  /// The named entries, and those of functions that cover no code there.
+  std::vector<Rva> other_starts_;
   std::vector<Rva> references_;
   std::vector<Rva> narrow_arrays_;
   std::vector<Rva> empty_entries_;

@@ -2,12 +2,21 @@
 
 #include <utility>
 
+#include "emu/state/scratch.h"
+
 namespace unspool {
 
 void Parts::add(const Function& function) {
+  Scratch<Range> ranges;
   for (const uint32_t row : function.rows) {
+    ranges.push_back(module_.table[row].range());
+  }
+  add(ranges);
+}
+
+void Parts::add(std::span<const Range> ranges) {
+  for (Range range : ranges) {
     // Entries of a bad table may leave the code, or overlap.
-    Range range = module_.table[row].range();
     range.end =
         static_cast<Rva>(std::min<uint64_t>(range.end, range.begin + module_.bytes_at(range.begin).size()));
     ranges_.push_back(range);
@@ -22,16 +31,20 @@ void Parts::add(const Function& function) {
   is_swept_ = false;
 }
 
-void Parts::sweep() {
+void Parts::sweep() const {
   if (std::exchange(is_swept_, true)) {
     return;
   }
   starts_.clear();
+  targets_.clear();
   arrays_.clear();
   for (const Range range : ranges_) {
     for (Rva rva = range.begin; range.contains(rva);) {
       const Instruction instruction = decode(rva);
       starts_.push_back(rva);
+      if (instruction.form != nullptr && instruction.form->is_direct) {
+        targets_.push_back(instruction.target());
+      }
       if (instruction.form != nullptr && instruction.form->memory.reads &&
           instruction.form->memory.index != MemoryOperand::kNoRegister &&
           module_.section_at(static_cast<Rva>(instruction.displacement)) != nullptr) {
@@ -40,15 +53,21 @@ void Parts::sweep() {
       rva = instruction.next();
     }
   }
+  sort_unique(targets_);
   sort_unique(arrays_);
 }
 
-bool Parts::starts_instruction(Rva rva) {
+bool Parts::is_jumped_into(Range stretch) const {
+  sweep();
+  return first_after(targets_, stretch.begin - 1) < stretch.end;
+}
+
+bool Parts::starts_instruction(Rva rva) const {
   sweep();
   return std::ranges::binary_search(starts_, rva);
 }
 
-Rva Parts::next_array(Rva rva) {
+Rva Parts::next_array(Rva rva) const {
   sweep();
   return first_after(arrays_, rva);
 }

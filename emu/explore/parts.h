@@ -13,6 +13,7 @@ class Parts {
   Parts(const Module& module, Decoder& decoder) : module_(module), decoder_(decoder) {}
 
   void add(const Function& function);
+  void add(std::span<const Range> ranges);
   bool is_empty() const { return ranges_.empty(); }
   /// Sorted and disjoint.
   const std::vector<Range>& ranges() const { return ranges_; }
@@ -28,19 +29,22 @@ class Parts {
   bool looks_like_code(Rva rva) const;
 
   // These decode the parts from start to end, which data in them may mislead.
-  bool starts_instruction(Rva rva);
+  bool starts_instruction(Rva rva) const;
+  /// Whether a direct jump or call in the parts goes into the stretch.
+  bool is_jumped_into(Range stretch) const;
   /// The first address after `rva` that an indexed operand names. MSVC's inline tables are found so.
-  Rva next_array(Rva rva);
+  Rva next_array(Rva rva) const;
 
  private:
-  void sweep();
+  void sweep() const;
 
   const Module& module_;
   Decoder& decoder_;
   std::vector<Range> ranges_;
-  bool is_swept_ = false;
-  std::vector<Rva> starts_;
-  std::vector<Rva> arrays_;
+  mutable bool is_swept_ = false;
+  mutable std::vector<Rva> starts_;
+  mutable std::vector<Rva> targets_;
+  mutable std::vector<Rva> arrays_;
 };
 
 /// Nops, breakpoints and zeros, which fill the space between pieces of code.

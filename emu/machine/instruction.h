@@ -101,8 +101,9 @@ struct Encoding {
   }
 };
 
-/// What all instructions share that differ only in their displacement and immediate.
-struct Form {
+/// What all instructions share that differ only in their displacement and immediate. What is read for each
+/// instruction fills one cache line.
+struct alignas(64) Form {
   ZydisMnemonic mnemonic = ZYDIS_MNEMONIC_INVALID;
   Flow flow = Flow::kNext;
   Effect effect = Effect::kOpaque;

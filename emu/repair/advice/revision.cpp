@@ -30,7 +30,9 @@ class Reviser {
         planner_(module_, decoder, territory, origin),
         probes_(planner_.probes()),
         record_(planner_.best_single_record()),
-        misfits_(planner_.misfits_of(record_)) {}
+        misfits_(planner_.misfits_of(record_)) {
+    code_.add(territory.ranges);
+  }
 
   /// No instruction changes if there is a `restraint`.
   Revision run(std::string restraint) && {
@@ -92,7 +94,7 @@ class Reviser {
     const bool leaves = ending == EpilogStep::kLeave ||
                         (ending == EpilogStep::kJump && !territory_.contains(instruction.target()));
     const bool can_go = std::ranges::all_of(strangers, [&](const Instruction& stranger) {
-      return leaves_rsp_alone(stranger) || can_move_ahead(code_, territory_.ranges, release.rva, stranger);
+      return leaves_rsp_alone(stranger) || can_move_ahead(code_, release.rva, stranger);
     });
     if (!leaves || strangers.empty() || !can_go) {
       return std::nullopt;
