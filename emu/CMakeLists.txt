@@ -9,26 +9,18 @@ if(UNSPOOL_STATIC_UNICORN)
 endif()
 
 unspool_library(emu)
-# The files that call each other for every instruction stand together, in these two units.
+# The files that call each other for every instruction stand together.
 unspool_unit(
-  unspool_emu executing
+  unspool_emu exploring
+  check/comparison.cpp
+  check/conduct.cpp
+  check/trial.cpp
   execute/algebra.cpp
   execute/apx.cpp
   execute/arithmetic.cpp
   execute/data_memory.cpp
   execute/machine.cpp
   execute/vectors.cpp
-  machine/calculator.cpp
-  state/facts.cpp
-  state/join.cpp
-  state/progression.cpp
-  state/stack.cpp
-  state/symbols.cpp)
-unspool_unit(
-  unspool_emu exploring
-  check/comparison.cpp
-  check/conduct.cpp
-  check/trial.cpp
   explore/callees.cpp
   explore/entry_state.cpp
   explore/explorer.cpp
@@ -46,8 +38,14 @@ unspool_unit(
   explore/rough_loops.cpp
   explore/schedule.cpp
   explore/transfers.cpp
+  machine/calculator.cpp
   machine/decoder.cpp
-  state/snapshot.cpp)
+  state/facts.cpp
+  state/join.cpp
+  state/progression.cpp
+  state/snapshot.cpp
+  state/stack.cpp
+  state/symbols.cpp)
 unspool_unit(
   unspool_emu machine
   host/demangle.cpp
