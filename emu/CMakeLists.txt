@@ -178,9 +178,9 @@ target_link_libraries(
   PRIVATE ${unicorn} ${CMAKE_DL_LIBS})
 # In files of this size GCC uses up its allowance for inlining before it comes to the smallest functions.
 target_compile_options(unspool_emu PRIVATE $<$<CXX_COMPILER_ID:GNU>:--param=inline-unit-growth=200>)
-# The inner loops gain 3% by this, and the rest would only take longer to build.
+# The inner loops gain 3% by -O3, at which GCC 14 sees indexes in fmt that cannot happen.
 set_source_files_properties(${CMAKE_CURRENT_BINARY_DIR}/CMakeFiles/unspool_emu.dir/Unity/unity_exploring_cxx.cxx
-                            PROPERTIES COMPILE_OPTIONS $<$<CONFIG:Release>:-O3>)
+                            PROPERTIES COMPILE_OPTIONS "$<$<CONFIG:Release>:-O3;-Wno-array-bounds>")
 unspool_public_headers(emu check/checker.h check/report.h check/rules.h explore/register_set.h explore/turn.h
                        repair/jit_tables.h)
 

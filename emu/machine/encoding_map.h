@@ -23,11 +23,11 @@ class EncodingMap {
   const T* find(const Encoding& key) const { return buckets_[position(buckets_, key)].value; }
 
   /// The key must be new.
-  const T& add(const Encoding& key, T value) {
+  const T& add(const Encoding& key, const T& value) {
     if (2 * size() >= buckets_.size()) {
       grow();
     }
-    const T& added = values_.emplace_back(std::move(value));
+    const T& added = values_.emplace_back(value);
     buckets_[position(buckets_, key)] = {key, &added};
     return added;
   }

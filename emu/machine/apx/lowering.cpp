@@ -202,7 +202,8 @@ uint8_t Lowered::real_number(uint8_t host) const {
   return loan != loans_.end() ? loan->reg : host;
 }
 
-Form Lowered::with_real_numbers(Form form) const {
+Form Lowered::with_real_numbers(const Form& lowered) const {
+  Form form = lowered;
   for (Operand* operand : {&form.first, &form.second, &form.third}) {
     operand->reg = operand->kind == Operand::kGpr ? real_number(operand->reg) : operand->reg;
   }

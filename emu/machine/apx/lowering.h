@@ -31,7 +31,7 @@ class Lowered {
   bool lend_registers();
   bool is_valid() const;
   uint8_t real_number(uint8_t host) const;
-  Form with_real_numbers(Form form) const;
+  Form with_real_numbers(const Form& lowered) const;
   void add_steps(const Form& older, Recipe& recipe) const;
   void add_steps_through_scratch(const Form& older, Recipe& recipe) const;
   void describe_extras(Form& form) const;
