@@ -53,6 +53,7 @@ unspool_unit(
   host/janitor.cpp
   host/subprocess.cpp
   host/text.cpp
+  host/wine.cpp
   machine/apx/lowering.cpp
   machine/apx/pieces.cpp
   machine/cpu.cpp

@@ -32,12 +32,12 @@ std::vector<char*> pointers_into(std::vector<std::string>& words) {
 }
 
 std::vector<std::string> environment_with(const std::vector<std::string>& settings) {
+  const auto name_of = [](std::string_view setting) { return setting.substr(0, setting.find('=')); };
   std::vector<std::string> all = settings;
+  std::erase_if(all, [&](const std::string& setting) { return setting == name_of(setting); });
   for (char* const* own = environ; *own != nullptr; ++own) {
-    const std::string_view setting = *own;
-    const std::string_view name = setting.substr(0, setting.find('=') + 1);
-    if (std::ranges::none_of(settings, [&](const std::string& other) { return other.starts_with(name); })) {
-      all.emplace_back(setting);
+    if (std::ranges::count(settings, name_of(*own), name_of) == 0) {
+      all.emplace_back(*own);
     }
   }
   return all;
@@ -307,8 +307,11 @@ std::vector<std::filesystem::path> find_programs(std::string_view stem) {
   return programs;
 }
 
-TemporaryFolder::TemporaryFolder() {
-  std::string name = (std::filesystem::temp_directory_path() / "unspool-XXXXXX").string();
+TemporaryFolder::TemporaryFolder()
+    : TemporaryFolder(std::filesystem::temp_directory_path() / "unspool-XXXXXX") {}
+
+TemporaryFolder::TemporaryFolder(const std::filesystem::path& pattern) {
+  std::string name = pattern.string();
   if (mkdtemp(name.data()) == nullptr) {
     throw std::filesystem::filesystem_error("cannot make a folder", name, {errno, std::generic_category()});
   }

@@ -27,7 +27,7 @@ struct ProgramOptions {
   size_t output_limit = size_t{1} << 20U;
   /// Its output is given whatever its exit status is.
   bool may_fail = false;
-  /// Settings such as "NAME=value", which go before those that unspool has.
+  /// Settings such as "NAME=value", which go before those that unspool has. "NAME" removes one.
   std::vector<std::string> environment;
   /// Its stderr is no part of its output.
   bool drops_errors = false;
@@ -83,6 +83,8 @@ class TemporaryFolder {
  public:
   /// Throws std::filesystem::filesystem_error if it cannot be made.
   TemporaryFolder();
+  /// The pattern ends in XXXXXX.
+  explicit TemporaryFolder(const std::filesystem::path& pattern);
   ~TemporaryFolder();
   TemporaryFolder(const TemporaryFolder&) = delete;
   TemporaryFolder& operator=(const TemporaryFolder&) = delete;

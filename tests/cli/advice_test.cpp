@@ -241,9 +241,12 @@ TEST_F(Advice, LinesComeFromDwarfCodeViewAndPdb) {
   const std::string msvc =
       CLANG_PROGRAM " --target=x86_64-pc-windows-msvc -g -gcodeview -ffunction-sections -c a.c -o a.obj";
   const std::string gcc = "x86_64-w64-mingw32-gcc -O1 -ffunction-sections a.c -o out ";
+  // GCC has no stabs since version 13, but its assembler has.
+  const std::string stabs =
+      R"(printf '.globl f\n\nf: push %%rax; pop %%rax\nret\n' >a.s; sed -i '1i # 1 "a.c"' a.s; x86_64-w64-mingw32-as --gstabs a.s -o out)";
   for (const std::string& build :
-       {gcc + "-c -gdwarf-2", gcc + "-c -gdwarf-4", gcc + "-c -gdwarf-5", gcc + "-g -shared",
-        gcc + "-c -w -gstabs", msvc + "; cp a.obj out",
+       {gcc + "-c -gdwarf-2", gcc + "-c -gdwarf-4", gcc + "-c -gdwarf-5", gcc + "-g -shared", stabs,
+        msvc + "; cp a.obj out",
         msvc + "; lld-link-19 /dll /noentry /debug /opt:noref a.obj; cp a.dll out"}) {
     must("rm -f out; " + build + "; [ ! -e out.exe ] || mv out.exe out");
     EXPECT_EQ(

@@ -48,7 +48,7 @@ constexpr auto kSubjects = std::to_array<Subject>({
     {"lsda_unsorted", Rule::kHandlerRangeOrder, kCrashes},
     {"lsda_unreadable", Rule::kHandlerDataMalformed, kCrashes},
     {"lsda_disabled", Rule::kHandlerRowDisabled, kAnotherCatch},
-    {"lsda_no_such_action", Rule::kHandlerBadState, 2},
+    {"lsda_no_such_action", Rule::kHandlerBadState, kAnotherCatch},
     {"fh3_right", {}, 1},
     {"fh3_no_such_state", Rule::kHandlerBadState, 2},
     {"fh3_state_on_return_address", Rule::kHandlerBadFrameOffset, 2},

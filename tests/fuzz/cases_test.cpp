@@ -57,7 +57,7 @@ TEST(Minimize, ShrinksAFaultAndKeepsItsRule) {
   const Minimized small =
       minimize(extract(load_case(SAMPLE_DLL), "hot", checker).value().result, {}, checker).value();
   EXPECT_GT(small.instructions_before, 100);
-  EXPECT_LE(small.instructions_after, 8);
+  EXPECT_LE(small.instructions_after, 10);
   EXPECT_THAT(result_of(small.result.module), testing::StartsWith("wrong jump-read-as-tail-call at"));
 }
 

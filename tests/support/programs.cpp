@@ -95,10 +95,11 @@ std::string Sandbox::assemble(const std::string& name, const std::string& source
 
 std::string Sandbox::wine(const std::string& program, const Command& arguments) const {
   // Making a prefix takes many seconds, so it is kept, and two tests must not make it at once.
-  std::string out =
-      must(fmt::format("WINEDEBUG=-all WINEDLLOVERRIDES=mscoree,mshtml= WINEPREFIX={0}/wine flock -o "
-                       "{0}/wine.lock {1} {0}/{2} {3}",
-                       join_command({TESTS_DIR}), WINE_PROGRAM, program, join_command(arguments)));
+  // Debian 13's Wine aborts if TMPDIR is set.
+  std::string out = must(fmt::format(
+      "env -u TMPDIR WINEDEBUG=-all WINEDLLOVERRIDES=mscoree,mshtml= WINEPREFIX={0}/wine flock -o "
+      "{0}/wine.lock {1} {0}/{2} {3}",
+      join_command({TESTS_DIR}), WINE_PROGRAM, program, join_command(arguments)));
   std::erase(out, '\r');
   return out;
 }

@@ -3,6 +3,7 @@
 
 #include "decode/image/binary.h"
 #include "emu/host/files.h"
+#include "emu/host/wine.h"
 #include "emu/machine/records.h"
 #include "emu/unwinders/debuggers/debuggers.h"
 #include "emu/unwinders/image.h"
@@ -23,50 +24,29 @@ struct WalkerRequest {
   uint64_t image_base = 0;
 };
 
-/// The walker, and a Wine prefix of its own, so that ending its server ends nothing of the user's.
+/// The walker, and the Wine that runs it.
 class WineHome {
  public:
   WineHome(std::string wine, std::string dll) : wine_(std::move(wine)), dll_(std::move(dll)) {}
-  WineHome(const WineHome&) = delete;
-  WineHome& operator=(const WineHome&) = delete;
-
-  ~WineHome() {
-    // A server that is not found ends by itself, some seconds after its last program.
-    if (const std::vector<std::filesystem::path> servers = find_programs("wineserver"); !servers.empty()) {
-      (void)run_program({servers.back().string(), "-k"}, options());
-    }
-  }
 
   Result<void> compile(const std::string& compiler) const {
-    return write_file(folder_.path() / "walker.c", kWalkerSource)
-        .and_then([&] { return make_directories(folder_.path() / "prefix"); })
+    return write_file(prefix_.folder() / "walker.c", kWalkerSource)
         .and_then([&] {
           return run_program({compiler, "-O1", "walker.c", "-o", "walker.exe"},
-                             {.directory = folder_.path()});
+                             {.directory = prefix_.folder()});
         })
         .map([](const std::string& /*output*/) {})
         .map_error([&](const Error& error) { return Error{fmt::format("{} {}", compiler, error.message)}; });
   }
 
   Result<std::unique_ptr<RunningProgram>> start() const {
-    return RunningProgram::start({wine_, "./walker.exe", dll_}, options());
+    return RunningProgram::start({wine_, "./walker.exe", dll_}, prefix_.options({}));
   }
 
  private:
-  /// Setting up a prefix takes many seconds and starts services. While Wine does that it takes its DLLs from
-  /// where they are installed, and that is all that the walker needs.
-  ProgramOptions options() const {
-    const std::string folder = folder_.path().string();
-    return {.time_limit = std::chrono::seconds(10),
-            .directory = folder,
-            .environment = {"WINEPREFIX=" + folder + "/prefix", "TMPDIR=" + folder, "WINEDEBUG=-all",
-                            "WINEBOOTSTRAPMODE=1", "WINEDLLOVERRIDES=wineboot.exe,winedbg.exe=d;dbghelp=n,b"},
-            .drops_errors = true};
-  }
-
   std::string wine_;
   std::string dll_;
-  TemporaryFolder folder_;
+  WinePrefix prefix_{"dbghelp"};
 };
 
 class DbghelpUnwinder final : public ForeignUnwinder, public UnwinderSource {
