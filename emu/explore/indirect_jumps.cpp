@@ -10,6 +10,9 @@ bool Explorer::add_arms(const Path& path, const Value& value, std::vector<Rva>& 
   if (table.targets.empty() && !table.is_checked) {
     return false;
   }
+  if (table.is_too_long) {
+    result_.ledger.add(Assumption::kTooManyArms, path.rva);
+  }
   targets.insert(targets.end(), table.targets.begin(), table.targets.end());
   result_.suspects.insert(result_.suspects.end(), table.suspects.begin(), table.suspects.end());
   Range extent = table.extent;

@@ -1,9 +1,9 @@
 #include "emu/explore/jump_table.h"
 
+#include "emu/explore/ledger.h"
+
 namespace unspool {
 namespace {
-
-constexpr uint64_t kMostEntries = 1U << 16U;
 
 /// The entries of an array in the image, as a value reads them.
 class Array {
@@ -78,7 +78,7 @@ class TableReader {
     if (symbols_.meaning(index).kind == Meaning::kTableEntry && read_first_level(index, numbers)) {
       return numbers;
     }
-    if (!entry.is_checked || entry.indexes.width() >= kMostEntries) {
+    if (!entry.is_checked || entry.indexes.width() >= kMostArms) {
       return std::nullopt;
     }
     const std::vector<Value> choices = symbols_.alternatives(index);
@@ -98,7 +98,7 @@ class TableReader {
   bool read_first_level(const Value& index, std::vector<int64_t>& numbers) {
     const Array first(module_, symbols_, index);
     const Interval cases = first.entry().indexes;
-    if (!first.entry().is_checked || cases.width() >= kMostEntries) {
+    if (!first.entry().is_checked || cases.width() >= kMostArms) {
       table_.indexes = {first.address(0), first.address(0)};
       return false;
     }
@@ -160,7 +160,7 @@ class TableReader {
     int64_t index = first;
     int64_t last_arm = first - 1;
     for (; allowed.contains(index) && array_.address(index) < limit &&
-           static_cast<uint64_t>(index - first) < kMostEntries;
+           static_cast<uint64_t>(index - first) < kMostArms;
          ++index) {
       const Entry kind = classify(index, true);
       if ((kind != Entry::kArm && kind != Entry::kUnused) || is_in_other_routine(index, first)) {
@@ -173,6 +173,8 @@ class TableReader {
         table_.targets.push_back(target_at(index));
       }
     }
+    table_.is_too_long = static_cast<uint64_t>(index - first) == kMostArms && allowed.contains(index) &&
+                         array_.address(index) < limit && classify(index, true) == Entry::kArm;
     table_.is_checked = first == allowed.low && last_arm == allowed.high && !table_.last;
     table_.extent = last_arm >= first ? array_.extent({first, last_arm}) : Range{};
     add_suspects(first - 1, -1);

@@ -24,6 +24,8 @@ struct JumpTable {
   Range extent;
   /// A comparison or the values of the index gave its ends. Otherwise its surroundings did.
   bool is_checked = false;
+  /// It goes on beyond the entries that are read.
+  bool is_too_long = false;
   /// The table of indexes that selects its entries, if there is one.
   Range indexes;
 };

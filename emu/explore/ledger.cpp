@@ -24,6 +24,9 @@ std::string describe(const Ledger::Entry& entry) {
     case Assumption::kTooManySteps:
       return fmt::format("exploring it passes the bound of {} steps and {} for each instruction, at {:#x}",
                          kBaseSteps, kStepsPerInstruction, entry.rva);
+    case Assumption::kTooManyArms:
+      return fmt::format("the table of the jump at {:#x} passes the bound of {} switch arms", entry.rva,
+                         kMostArms);
     case Assumption::kUnexplainedCode:
       break;
   }

@@ -18,6 +18,7 @@ enum class Assumption : uint8_t {
   kTooManySteps,
   /// Code was not reached, and cannot be called dead.
   kUnexplainedCode,
+  kTooManyArms,
 };
 
 // The bounds on the work for one exploration.
@@ -26,6 +27,7 @@ inline constexpr uint64_t kStepsPerInstruction = 64;
 /// For running loops whose count is known.
 inline constexpr uint64_t kLoopSteps = 250'000;
 inline constexpr size_t kMostFrames = 16;
+inline constexpr uint64_t kMostArms = 65'536;
 
 class Ledger {
  public:
