@@ -31,7 +31,12 @@ void for_each_in_parallel(size_t count, unsigned jobs, const Work& work) {
   };
   std::vector<std::thread> threads;
   for (unsigned job = 1; job < std::min<size_t>(jobs, count); ++job) {
-    threads.emplace_back(run, job);
+    try {
+      threads.emplace_back(run, job);
+    } catch (const std::exception&) {
+      // The threads that there are do all the work.
+      break;
+    }
   }
   run(0);
   for (std::thread& thread : threads) {

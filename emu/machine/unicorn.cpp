@@ -2,6 +2,7 @@
 
 #include <sys/mman.h>
 
+#include <cerrno>
 #include <mutex>
 #include <stdexcept>
 #include <string>
@@ -9,10 +10,15 @@
 namespace unspool {
 namespace {
 
-/// Unicorn reserves this much for translations, and ends the process if it cannot.
+/// Unicorn reserves this much for translations, in this way, and ends the process if it cannot.
 void require_address_space() {
   constexpr size_t kNeeded = (size_t{1} << 30U) + (size_t{16} << 20U);
-  void* trial = mmap(nullptr, kNeeded, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+  void* trial =
+      mmap(nullptr, kNeeded, PROT_READ | PROT_WRITE | PROT_EXEC, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+  if (trial == MAP_FAILED && errno != ENOMEM) {
+    throw std::runtime_error(
+        "the system forbids memory that is both writable and executable, which Unicorn needs");
+  }
   if (trial == MAP_FAILED) {
     throw std::bad_alloc();
   }
