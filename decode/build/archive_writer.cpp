@@ -10,6 +10,7 @@ namespace {
 
 constexpr size_t kMagicSize = 8;
 constexpr size_t kHeaderSize = 60;
+constexpr size_t kNameSize = 16;
 constexpr size_t kSizeField = 48;
 
 /// From where a member's header was to where it is.
@@ -19,6 +20,8 @@ using Moves = std::map<uint64_t, uint64_t>;
 struct IndexFormat {
   size_t width;
   bool is_big_endian;
+  /// BSD's starts with a size in bytes, and has the offset of a name ahead of each.
+  bool has_pairs = false;
 };
 
 void update_index(std::span<uint8_t> index, IndexFormat format, const Moves& moves) {
@@ -32,13 +35,23 @@ void update_index(std::span<uint8_t> index, IndexFormat format, const Moves& mov
     }
     return number;
   };
-  const uint64_t count = number_at(0);
-  for (size_t entry = 1; entry <= count && (entry + 1) * format.width <= index.size(); ++entry) {
+  const uint64_t count = number_at(0) / (format.has_pairs ? format.width : 1);
+  const size_t step = format.has_pairs ? 2 : 1;
+  for (size_t entry = step; entry <= count && (entry + 1) * format.width <= index.size(); entry += step) {
     const auto moved = moves.find(number_at(entry * format.width));
     for (size_t byte = 0; moved != moves.end() && byte < format.width; ++byte) {
       index[(entry * format.width) + byte] = static_cast<uint8_t>(moved->second >> shift_of(byte));
     }
   }
+}
+
+/// BSD keeps a long name at the start of the member.
+size_t size_of_inline_name(std::string_view header) {
+  size_t size = 0;
+  if (header.starts_with("#1/")) {
+    std::from_chars(header.data() + 3, header.data() + kNameSize, size);
+  }
+  return size;
 }
 
 }  // namespace
@@ -61,17 +74,24 @@ Result<FileBytes> write_archive(Bytes file, std::span<const ArchiveMember> membe
     std::string header(as_text(file.subspan(offset, kHeaderSize)));
     size_t old_size = 0;
     std::from_chars(header.data() + kSizeField, header.data() + kHeaderSize, old_size);
-    Bytes data = file.subspan(offset + kHeaderSize, old_size);
+    const Bytes inline_name = file.subspan(offset + kHeaderSize, size_of_inline_name(header));
+    const std::string_view name = inline_name.empty() ? header : as_text(inline_name);
+    Bytes data = file.subspan(offset + kHeaderSize, old_size).subspan(inline_name.size());
     if (next < members.size() && (*old_members)[next].data.data() == data.data()) {
       data = members[next++].data;
     } else if (header.starts_with("/ ") || header.starts_with("/SYM64/")) {
       // Microsoft's second index is the only one in the processor's own byte order.
       indexes.push_back(
           {result.size() + kHeaderSize, old_size, {header[1] == 'S' ? 8U : 4U, indexes.empty()}});
+    } else if (name.starts_with("__.SYMDEF")) {
+      indexes.push_back({result.size() + kHeaderSize + inline_name.size(),
+                         data.size(),
+                         {name.starts_with("__.SYMDEF_64") ? 8U : 4U, false, true}});
     }
     moves[offset] = result.size();
-    header.replace(kSizeField, 10, fmt::format("{:<10}", data.size()));
+    header.replace(kSizeField, 10, fmt::format("{:<10}", inline_name.size() + data.size()));
     result.insert(result.end(), header.begin(), header.end());
+    result.insert(result.end(), inline_name.begin(), inline_name.end());
     result.insert(result.end(), data.begin(), data.end());
     result.resize(align_up(result.size(), 2), '\n');
     offset = align_up(offset + kHeaderSize + old_size, 2);

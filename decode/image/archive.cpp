@@ -9,6 +9,8 @@ namespace {
 
 constexpr std::string_view kMagic = "!<arch>\n";
 constexpr std::string_view kThinMagic = "!<thin>\n";
+/// "#1/N" says that the first N bytes of the member are its name.
+constexpr std::string_view kBsdName = "#1/";
 constexpr size_t kMemberHeaderSize = 60;
 
 std::string_view without_padding(std::string_view text) {
@@ -66,11 +68,19 @@ Result<std::vector<ArchiveMember>> read_archive(Bytes file) {
     const std::string_view raw_name = without_padding(header.substr(0, 16));
     if (raw_name == "//") {
       long_names = *data;
+    } else if (raw_name.starts_with(kBsdName)) {
+      const std::optional<uint64_t> length = decimal(raw_name.substr(kBsdName.size()));
+      if (!length || *length > data->size()) {
+        return fail(
+            fmt::format("damaged: the name of the member at offset {} is longer than the member", offset));
+      }
+      members.push_back({std::string(c_string(head(*data, *length))), tail(*data, *length)});
     } else if (const std::optional<std::string_view> name = member_name(raw_name, long_names)) {
       members.push_back({std::string(*name), *data});
     }
     offset = align_up(offset + kMemberHeaderSize + *size, 2);
   }
+  std::erase_if(members, [](const ArchiveMember& member) { return member.name.starts_with("__.SYMDEF"); });
   return members;
 }
 
