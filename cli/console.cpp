@@ -4,6 +4,7 @@
 
 #include <cstdlib>
 
+#include "emu/host/guest.h"
 #include "emu/host/text.h"
 
 namespace unspool::cli {
@@ -17,7 +18,7 @@ std::string_view environment(const char* name) {
 }
 
 bool is_terminal(std::FILE* stream) {
-  return isatty(fileno(stream)) != 0 && environment("TERM") != "dumb";
+  return !is_guest && isatty(fileno(stream)) != 0 && environment("TERM") != "dumb";
 }
 
 }  // namespace
@@ -51,7 +52,9 @@ std::string Console::paint(Style style, std::string_view text) const {
 }
 
 Exit refuse(std::string_view message) {
-  Console(stderr).line("unspool: {}", printable(message));
+  if (!is_guest) {
+    Console(stderr).line("unspool: {}", printable(message));
+  }
   return Exit::kBadInput;
 }
 

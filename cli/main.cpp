@@ -6,6 +6,7 @@
 #include <system_error>
 
 #include "cli/console.h"
+#include "emu/host/files.h"
 
 namespace {
 
@@ -34,8 +35,7 @@ Exit run_guarded(int argc, const char* const* argv) {
   try {
     return unspool::cli::run_command_line(argc, argv);
   } catch (const std::bad_alloc&) {
-    return refuse(
-        "out of memory: the emulator needs 1.1 GiB of address space for each job, most of it unused");
+    return refuse(unspool::no_memory_for_emulator(0));
   } catch (const std::exception& error) {
     refuse(std::string("internal error: ") + error.what());
     return Exit::kInternalFault;

@@ -113,11 +113,16 @@ unspool_unit(
   inputs/names.cpp
   inputs/shard.cpp
   inputs/sources.cpp
+  policy/baseline.cpp
+  policy/baseline_matching.cpp
   policy/fault_evidence.cpp
   policy/fault_shapes.cpp
+  policy/file_name.cpp
   policy/fingerprint.cpp
   policy/known_faults.cpp
-  policy/policy.cpp)
+  policy/policy.cpp
+  policy/sketch.cpp
+  policy/suppressions.cpp)
 unspool_unit(
   unspool_emu repairing
   repair/advice/advice.cpp

@@ -73,13 +73,17 @@ class CommandLine {
     auto [command, arguments] =
         add_command<CheckArguments>("check", "Check the unwind tables at every instruction",
                                     "  unspool check my.dll\n"
-                                    "  unspool check build/ --format json -o report.json\n"
+                                    "  unspool check build/ dist/my.whl --waive-known -o report.html\n"
+                                    "  unspool check --raw code.bin --table rows.bin\n"
                                     "  unspool check asm.obj --function memcpy_avx2");
-    command.add_option("FILE", arguments.paths, "Images, objects, static libraries, cases or folders")
+    command
+        .add_option("FILE", arguments.paths,
+                    "Images, objects, static libraries, cases, archives or folders; - is stdin")
         ->required()
         ->type_name("");
     add_checking(command, arguments.checking);
     add_report(command, arguments.report);
+    add_raw(command, arguments.raw);
     command.add_option("--shard", arguments.shard, "Check only share I of the files, for `unspool merge`")
         ->type_name("I/N");
   }
@@ -93,6 +97,7 @@ class CommandLine {
         ->required()
         ->type_name("");
     add_checking(command, arguments.checking);
+    add_raw(command, arguments.raw);
   }
 
   void add_repair() {
@@ -128,6 +133,7 @@ class CommandLine {
         ->required()
         ->type_name("");
     add_functions(command, arguments.functions);
+    add_raw(command, arguments.raw);
   }
 
   void add_merge() {

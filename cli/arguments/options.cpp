@@ -52,7 +52,9 @@ void add_own_checking(CLI::App& command, CheckingArguments& checking) {
 }
 
 void add_report(CLI::App& command, ReportArguments& report) {
-  command.add_option("--format", report.format, "The form of the report (default: text)")
+  command
+      .add_option("--format", report.format,
+                  "The form of the report (default: by the name of the output, or text)")
       ->check(CLI::IsMember({"text", "json", "sarif", "html"}));
   command.add_option("-o,--output", report.output, "Write the report here instead of to stdout")
       ->type_name("FILE");
@@ -66,9 +68,24 @@ void add_report(CLI::App& command, ReportArguments& report) {
   add_list(command, "--suppressions", report.suppressions,
            "Do not fail on what matches a line of RULE [FUNCTION [FILE]]")
       ->type_name("FILE");
+  command.add_flag("--waive-known", report.waives_known,
+                   "Do not fail on known faults of toolchains and libraries");
+  command.add_flag("--include-waived", report.includes_waived,
+                   "Keep waived findings in SARIF, marked as suppressed");
   add_list(command, "--fail-on", report.fail_on, "Fail on these too; may be repeated")
       ->delimiter(',')
-      ->check(CLI::IsMember({"warning", "inconclusive"}));
+      ->check(CLI::IsMember({"warning", "inconclusive", "unused-waiver"}));
+}
+
+void add_raw(CLI::App& command, RawArguments& raw) {
+  CLI::Option* flag = command.add_flag("--raw", raw.is_raw, "FILE is a JIT's buffer of code and unwind info");
+  command.add_option("--table", raw.table, "The buffer's RUNTIME_FUNCTIONs, as a binary file")
+      ->needs(flag)
+      ->type_name("ROWS");
+  command.add_option("--base", raw.base, "The buffer's address, if it holds absolute ones")
+      ->needs(flag)
+      ->check(is_number())
+      ->type_name("ADDRESS");
 }
 
 void add_compilers(CLI::App& command, std::vector<std::string>& commands, unsigned& timeout) {

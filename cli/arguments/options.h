@@ -19,6 +19,7 @@ void add_checking(CLI::App& command, CheckingArguments& checking);
 /// What applies with the built-in unwinder alone.
 void add_own_checking(CLI::App& command, CheckingArguments& checking);
 void add_report(CLI::App& command, ReportArguments& report);
+void add_raw(CLI::App& command, RawArguments& raw);
 void add_compilers(CLI::App& command, std::vector<std::string>& commands, unsigned& timeout);
 void add_seed(CLI::App& command, uint64_t& seed);
 void add_target(CLI::App& command, std::string& target);

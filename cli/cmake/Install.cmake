@@ -28,6 +28,13 @@ if(NOT TARGET unspool)
 endif()
 
 unspool_install(program ${CMAKE_INSTALL_INCLUDEDIR} unspool)
+# `cmake --install build --component c` gives the C interface alone.
+install(TARGETS unspool_c EXPORT unspool-c LIBRARY COMPONENT c FILE_SET HEADERS COMPONENT c)
+install(EXPORT unspool-c NAMESPACE unspool:: DESTINATION ${package_dir})
+# The file finds the rest from where it lies, so that any prefix works.
+file(RELATIVE_PATH include_from_lib ${CMAKE_INSTALL_FULL_LIBDIR} ${CMAKE_INSTALL_FULL_INCLUDEDIR})
+configure_file(cli/c_interface/unspool.pc.in unspool.pc @ONLY)
+install(FILES ${PROJECT_BINARY_DIR}/unspool.pc DESTINATION ${CMAKE_INSTALL_LIBDIR}/pkgconfig COMPONENT c)
 add_custom_command(
   OUTPUT unspool.1 unspool.bash
   COMMAND unspool man-page > unspool.1

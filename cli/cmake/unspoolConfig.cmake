@@ -1,4 +1,4 @@
-# find_package(unspool [COMPONENTS program plugin decode emu fuzz])
+# find_package(unspool [COMPONENTS program plugin c decode emu fuzz])
 #
 # Each part is defined if what it needs is there, so a cross build can use the program alone, and
 # unspool::decode works without Unicorn.
@@ -13,6 +13,7 @@ _unspool_load(program)
 _unspool_load(plugin)
 
 if(NOT CMAKE_CROSSCOMPILING)
+  _unspool_load(c)
   find_package(zydis QUIET)
   find_package(tl-expected QUIET)
 endif()

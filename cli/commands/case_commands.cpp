@@ -162,7 +162,8 @@ Exit run(const ReplayArguments& arguments) {
   for (const InputFile& file : files) {
     const std::string name = file.path.string();
     progress.show("replaying", replayed, files.size());
-    if (file.is_from_folder && !file.error && !is_worth_replaying(file.path) && arguments.target.empty()) {
+    if (file.error ? file.error->is_unsupported
+                   : file.is_from_folder && !is_worth_replaying(file.path) && arguments.target.empty()) {
       continue;
     }
     const Result<FileContents> contents = file.error ? fail(*file.error) : read_file(file.path);

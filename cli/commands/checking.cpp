@@ -34,8 +34,22 @@ void rehearse(std::span<const InputFile> files, const CheckOptions& options, Che
   }
 }
 
-Result<std::vector<Input>> load(const std::string& path) {
-  std::vector<Input> inputs = read_inputs({path});
+Input load_raw(const std::string& path, const RawArguments& raw) {
+  // High enough that no small number in the code is taken for an address.
+  constexpr uint64_t kUsualBase = 0x180000000;
+  if (is_standard_input(path) && is_standard_input(raw.table)) {
+    return {path, "", fail("standard input cannot hold both the code and the table")};
+  }
+  return read_raw_input(path, raw.table, parse_number(raw.base).value_or(kUsualBase));
+}
+
+Result<std::vector<Input>> load(const std::string& path, const RawArguments& raw) {
+  std::vector<Input> inputs;
+  if (raw.is_raw) {
+    inputs.push_back(load_raw(path, raw));
+  } else {
+    for_each_input({path}, [&](Input input) { inputs.push_back(std::move(input)); });
+  }
   if (std::ranges::none_of(inputs, [](const Input& input) { return input.content.has_value(); })) {
     return fail(describe_error(inputs.front().name, inputs.front().content.error()));
   }
@@ -81,6 +95,10 @@ void annotate(Checker& checker, std::string_view file, const Module& module, con
 
 Error no_compiler() {
   return {"no compiler for Windows x64 is on PATH: install MinGW's GCC or clang, or give --cc"};
+}
+
+Error nothing_to_check() {
+  return {"there is no x64 image, object, library or case to check"};
 }
 
 Error nothing_tested() {

@@ -3,7 +3,7 @@
 
 #include "cli/console.h"
 #include "emu/check/checker.h"
-#include "emu/inputs/inputs.h"
+#include "emu/inputs/packages.h"
 #include "emu/repair/advice/advice.h"
 
 namespace unspool::cli {
@@ -14,7 +14,9 @@ Result<CheckOptions> to_options(const CheckingArguments& arguments);
 void rehearse(std::span<const InputFile> files, const CheckOptions& options, Checker& checker);
 
 /// The modules of one file. It is an error if there are none.
-Result<std::vector<Input>> load(const std::string& path);
+Result<std::vector<Input>> load(const std::string& path, const RawArguments& raw = {});
+
+Input load_raw(const std::string& path, const RawArguments& raw);
 
 /// The first module of a file that has a function that `selector` picks.
 Result<Input> load_module_with(const std::string& path, const std::string& selector);
@@ -28,6 +30,7 @@ void annotate(Checker& checker, std::string_view file, const Module& module, con
 
 Error no_such_function(std::string_view selector);
 Error no_compiler();
+Error nothing_to_check();
 Error nothing_tested();
 
 /// Whether any answer of the unwinder under test has been held against the truth.

@@ -23,19 +23,30 @@ struct CheckingArguments {
 
 /// Where a report goes, and in what form.
 struct ReportArguments {
-  std::string format = "text";
+  /// Empty to go by the name of the output.
+  std::string format;
   std::string output;
   bool all = false;
   std::vector<std::string> baselines;
   std::vector<std::string> suppressions;
   std::string write_baseline;
   std::vector<std::string> fail_on;
+  bool waives_known = false;
+  bool includes_waived = false;
+};
+
+/// Takes a file for a JIT's buffer.
+struct RawArguments {
+  bool is_raw = false;
+  std::string table;
+  std::string base;
 };
 
 struct CheckArguments {
   std::vector<std::string> paths;
   CheckingArguments checking;
   ReportArguments report;
+  RawArguments raw;
   std::string shard;
 };
 
@@ -88,6 +99,7 @@ struct CompareArguments {
 
 struct ExplainArguments {
   std::string path;
+  RawArguments raw;
   CheckingArguments checking;
 };
 
@@ -103,6 +115,7 @@ struct RepairArguments {
 
 struct DumpArguments {
   std::string path;
+  RawArguments raw;
   std::vector<std::string> functions;
 };
 

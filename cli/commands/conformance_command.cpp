@@ -12,13 +12,13 @@ namespace {
 Exit add_inputs(const ConformanceArguments& arguments, bool with_version_3, Conformance& conformance) {
   Exit status = Exit::kNothingWrong;
   for (const InputFile& file : list_files(arguments.paths)) {
-    for (const Input& input : read_inputs(file)) {
+    for_each_input(file, [&](const Input& input) {
       if (input.content) {
         conformance.add(*input.content);
       } else if (!input.is_skipped) {
         status = refuse(describe_error(input.name, input.content.error()));
       }
-    }
+    });
   }
   ProgressBar progress;
   for (uint64_t index = 0; index < arguments.count; ++index) {

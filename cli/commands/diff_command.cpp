@@ -9,7 +9,8 @@ namespace {
 
 bool is_built_already(const std::string& path) {
   const Result<FileContents> file = read_file(path);
-  return file && (looks_like_binary(file->bytes) || looks_like_case(file->bytes));
+  return file &&
+         (looks_like_binary(file->bytes) || looks_like_case(file->bytes) || looks_like_package(file->bytes));
 }
 
 Result<DiffTable> compare_binaries(const std::vector<std::string>& paths, const CheckOptions& options,
@@ -21,16 +22,22 @@ Result<DiffTable> compare_binaries(const std::vector<std::string>& paths, const 
   table.start_group("");
   Checker checker;
   for (size_t column = 0; column < paths.size(); ++column) {
-    for (const Input& input : read_inputs({paths[column]})) {
+    if (paths.size() == 2) {
+      session.start_build(column == 0 ? Build::kEarlier : Build::kLater);
+    }
+    const size_t earlier_modules = session.modules();
+    for_each_input({paths[column]}, [&](const Input& input) {
       if (!input.content) {
-        session.omit({input.name, input.content.error().message, input.is_skipped});
-        continue;
+        return session.omit({input.name, input.content.error().message, input.is_skipped});
       }
       const CheckOptions own = input.content->with_convention(options);
       ModuleReport report = checker.check(input.content->module, own);
       session.judge(checker, input.name, input.content->module, own, report);
       session.add({input.name, input.content->module, report, own, input.member});
       table.add(column, input.content->module, report);
+    });
+    if (session.modules() == earlier_modules && !session.has_errors()) {
+      return fail(describe_error(paths[column], nothing_to_check()));
     }
   }
   return table;
@@ -104,9 +111,11 @@ Exit run(const DiffArguments& arguments) {
   if (!table) {
     return refuse(table.error());
   }
-  if (arguments.report.format == "text") {
+  // For two builds, the report itself says what has changed.
+  const bool has_two_builds = has_binaries && arguments.paths.size() == 2;
+  if (format_of(arguments.report) == "text" && (!has_two_builds || arguments.report.all)) {
     table->write(session->console(), arguments.report.all);
-    if (has_binaries) {
+    if (has_binaries && !has_two_builds) {
       const auto [broken, mended] = table->changes();
       session->console().line("From the first to the last: {} newly wrong, {} mended\n",
                               count_of(broken, "function"), mended);

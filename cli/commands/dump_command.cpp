@@ -96,7 +96,7 @@ class Dumper {
 }  // namespace
 
 Exit run(const DumpArguments& arguments) {
-  const Result<std::vector<Input>> inputs = load(arguments.path);
+  const Result<std::vector<Input>> inputs = load(arguments.path, arguments.raw);
   if (!inputs) {
     return refuse(inputs.error());
   }

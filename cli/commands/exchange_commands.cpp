@@ -38,7 +38,7 @@ Exit run(const ExportArguments& arguments) {
   Exit status = Exit::kNothingWrong;
   std::vector<std::string> unmatched = options->functions;
   for (const InputFile& file : files) {
-    for (const Input& input : read_inputs(file)) {
+    for_each_input(file, [&](const Input& input) {
       const Result<void> added = input.content.and_then([&](const Case& subject) {
         std::erase_if(unmatched, [&](const std::string& selector) {
           return selects_anything(subject.module, selector);
@@ -46,7 +46,7 @@ Exit run(const ExportArguments& arguments) {
         return exporter->add(input.member.empty() ? input.name : input.member, subject, *options, checker);
       });
       status = added || input.is_skipped ? status : refuse(describe_error(input.name, added.error()));
-    }
+    });
   }
   const Result<Exporter::Totals> totals =
       unmatched.empty() ? exporter->finish() : fail(no_such_function(unmatched.front()));

@@ -58,6 +58,20 @@ Json joined(std::vector<Json>& reports, const char* list) {
   return items;
 }
 
+/// A waiver is unused if no shard has used it.
+Json unused_by_all(const std::vector<Json>& reports) {
+  std::map<std::string, size_t> counts;
+  Json unused = Json::array();
+  for (const Json& report : reports) {
+    for (const Json& waiver : report.value("unused_waivers", Json::array())) {
+      if (++counts[to_text(waiver)] == reports.size()) {
+        unused.push_back(waiver);
+      }
+    }
+  }
+  return unused;
+}
+
 Exit merge(std::vector<Json>& reports, const Console& console) {
   Summary summary;
   Exit status = Exit::kNothingWrong;
@@ -77,9 +91,14 @@ Exit merge(std::vector<Json>& reports, const Console& console) {
   for (const Json& function : joined(reports, "functions")) {
     layout.add_function(function);
   }
-  layout.finish(joined(reports, "errors"), joined(reports, "skipped"), joined(reports, "unknown"), summary,
-                {});
-  return status;
+  const Json unused = unused_by_all(reports);
+  layout.finish({{"errors", joined(reports, "errors")},
+                 {"skipped", joined(reports, "skipped")},
+                 {"unknown", joined(reports, "unknown")},
+                 {"unused_waivers", unused}},
+                summary, {});
+  const bool fails = !unused.empty() && reports.front().at("shard").value("fails_on_unused_waivers", false);
+  return std::max(status, fails ? Exit::kSomethingWrong : Exit::kNothingWrong);
 }
 
 }  // namespace

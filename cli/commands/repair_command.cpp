@@ -1,5 +1,6 @@
 #include "cli/commands/checking.h"
 #include "cli/reports/finding_text.h"
+#include "cli/reports/short_names.h"
 #include "emu/check/selection.h"
 #include "emu/host/files.h"
 #include "emu/host/text.h"
@@ -20,9 +21,10 @@ class RepairAccount {
  public:
   explicit RepairAccount(bool shows_all) : shows_all_(shows_all) {}
 
-  void add(const std::string& name, Repair& repair) {
+  void add(RepairedFile::Part& part) {
+    Repair& repair = *part.repair;
     add_demangled_names(repair.report);
-    Sources(name, repair.module).add_lines(repair.report);
+    Sources(part.name, repair.module).add_lines(repair.report);
     were_wrong_ += repair.were_wrong;
     internal_errors_ += repair.report.internal_errors;
     for (const FunctionReport& function : repair.report.functions) {
@@ -34,9 +36,9 @@ class RepairAccount {
               .push_back(display_name(function));
         }
       }
-      write_new_handler_faults(name, repair, function);
+      write_new_handler_faults(part, function);
       if (function.verdict == Verdict::kWrong && (++still_wrong_ <= kFewFunctions || shows_all_)) {
-        write_faults(name, repair, function);
+        write_faults(names_.name_of(part.name, part.member), repair, function);
       }
     }
   }
@@ -44,6 +46,9 @@ class RepairAccount {
   Exit finish() const {
     if (still_wrong_ > kFewFunctions && !shows_all_) {
       console_.line("  and {} more; --all shows them\n", still_wrong_ - kFewFunctions);
+    }
+    for (const std::string& line : names_.legend()) {
+      console_.line("{}", line);
     }
     const auto [plain, chained, fragments] = forms_;
     write_fragmented("fragments, which Windows accepts and some other unwinders do not", fragmented_);
@@ -76,8 +81,8 @@ class RepairAccount {
     }
   }
 
-  void write_new_handler_faults(const std::string& name, const Repair& repair,
-                                const FunctionReport& function) {
+  void write_new_handler_faults(const RepairedFile::Part& part, const FunctionReport& function) {
+    const Repair& repair = *part.repair;
     const auto [first, last] = repair.new_handler_faults.equal_range(function.rva);
     for (auto fault = first; fault != last; ++fault) {
       if (++handler_faults_ > kFewFunctions && !shows_all_) {
@@ -87,6 +92,7 @@ class RepairAccount {
       finding.advice =
           "this comes with the new tables, and repair does not rewrite a handler's data: mend the code, or "
           "the data, before you use the copy";
+      const std::string name = names_.name_of(part.name, part.member);
       console_.write(format_finding(console_, name, repair.module, function, finding) +
                      format_advice(console_, finding) + "\n");
     }
@@ -108,6 +114,7 @@ class RepairAccount {
 
   Console console_;
   bool shows_all_;
+  ShortNames names_;
   size_t were_wrong_ = 0;
   size_t still_wrong_ = 0;
   size_t inconclusive_ = 0;
@@ -131,6 +138,10 @@ CheckOptions resolved(CheckOptions options, const std::vector<Input>& inputs) {
 
 Exit write_repaired(const RepairArguments& arguments, const CheckOptions& options) {
   const Result<FileContents> input = read_file(arguments.path);
+  if (input && looks_like_package(input->bytes)) {
+    return refuse(describe_error(arguments.path,
+                                 {"an archive is not rewritten: repair its files before packing them"}));
+  }
   Checker checker;
   Result<RepairedFile> repaired =
       input ? repair_file(arguments.path, input->bytes, checker, {options, arguments.drops_signature})
@@ -145,7 +156,7 @@ Exit write_repaired(const RepairArguments& arguments, const CheckOptions& option
   RepairAccount account(arguments.all);
   for (RepairedFile::Part& part : repaired->parts) {
     if (part.repair) {
-      account.add(part.name, *part.repair);
+      account.add(part);
     } else if (!part.repair.error().is_unsupported) {
       status = refuse(describe_error(part.name, {"left as it was: " + part.repair.error().message}));
     }
@@ -162,6 +173,7 @@ Exit print_patch(const RepairArguments& arguments, const CheckOptions& options,
   const Console errors(stderr);
   SourcePatch patch(syntax_from_name(arguments.checking.syntax), arguments.source);
   Checker checker;
+  ShortNames names;
   size_t omitted = 0;
   size_t repairable = 0;
   for (const Input& input : inputs) {
@@ -170,11 +182,14 @@ Exit print_patch(const RepairArguments& arguments, const CheckOptions& options,
     const ModuleReport report = checker.check(module, own);
     Sources sources(input.name, module);
     for (const auto& [function, reason, can_be_repaired] : patch.add(checker, module, sources, own, report)) {
-      errors.line("{}: {}: not patched: {}", printable(input.name), display_name(*function),
-                  printable(reason));
+      errors.line("{}: {}: not patched: {}", printable(names.name_of(input.name, input.member)),
+                  display_name(*function), printable(reason));
       ++omitted;
       repairable += can_be_repaired ? 1 : 0;
     }
+  }
+  for (const std::string& line : names.legend()) {
+    errors.line("{}", line);
   }
   Console().write(patch.text());
   if (repairable != 0) {

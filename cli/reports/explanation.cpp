@@ -80,7 +80,7 @@ std::string format_path(const Console& console, const FunctionReport& function, 
 }  // namespace
 
 std::string format_explanation(const Console& console, std::string_view file, const Module& module,
-                               const FunctionReport& function) {
+                               const FunctionReport& function, const KnownFaults* known) {
   std::string text = fmt::format(
       "{}: {} at {:#x}: {}{}{}\n", printable(file), console.paint(Style::kBold, display_name(function)),
       function.rva, verdict_name(function.verdict), function.has_table ? "" : ", with no table entry",
@@ -88,7 +88,8 @@ std::string format_explanation(const Console& console, std::string_view file, co
   text += format_listing(console, module, function);
   for (const Finding& finding : function.findings) {
     text += "\n" + format_finding(console, file, module, function, finding) +
-            format_path(console, function, finding) + format_advice(console, finding);
+            format_path(console, function, finding) + format_advice(console, finding) +
+            format_known(console, known != nullptr ? known->find(function, finding) : nullptr);
   }
   if (!function.doubts.empty()) {
     text += fmt::format("\n{} {}\n", console.paint(Style::kYellow, "in doubt:"), format_doubts(function));

@@ -18,7 +18,7 @@ std::string place_in(const FunctionReport& function, Rva rva) {
   const int64_t offset = int64_t{rva} - function.rva;
   // A cold part may lie megabytes away, where an offset helps nobody.
   constexpr int64_t kNear = 0x4000;
-  if (offset < 0 || offset > kNear) {
+  if (function.name.empty() || offset < 0 || offset > kNear) {
     return fmt::format("{:#x} (in {})", rva, display_name(function));
   }
   return fmt::format("{}+{:#x}", display_name(function), offset);
@@ -83,6 +83,22 @@ std::string format_advice(const Console& console, const Finding& finding,
   }
   return fmt::format("  {} {}\n  {} {}\n", console.paint(Style::kCyan, "breaks:"), what_breaks(finding),
                      console.paint(Style::kGreen, "fix:"), fix);
+}
+
+std::string page_of(const KnownFault& fault) {
+  return fmt::format("docs/bugs-found.md#{}", fault.section);
+}
+
+std::string format_known(const Console& console, const KnownFault* fault) {
+  if (fault == nullptr) {
+    return "";
+  }
+  return fmt::format("  {} this comes from {} [{}]\n  {} {}\n", console.paint(Style::kCyan, "known:"),
+                     fault->origin, fault->id, console.paint(Style::kGreen, "way round:"), fault->way_round);
+}
+
+std::string describe_unused(const WaiverLine& line) {
+  return fmt::format("{}:{}: matches nothing: {}", line.file, line.number, line.text);
 }
 
 std::string format_doubts(const FunctionReport& function) {

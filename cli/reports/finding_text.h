@@ -3,13 +3,15 @@
 
 #include "cli/console.h"
 #include "emu/check/listing.h"
+#include "emu/policy/known_faults.h"
+#include "emu/policy/waiver_lines.h"
 
 namespace unspool::cli {
 
 /// The demangled name, the name, or else the RVA. Safe to print.
 std::string display_name(const FunctionReport& function);
 
-/// "f+0xe", or the RVA in a part that lies far from the function's start.
+/// "f+0xe", or the RVA if the function has no name or the place lies far from its start.
 std::string place_in(const FunctionReport& function, Rva rva);
 
 /// "a.S:9", and what that line says. Both are safe to print.
@@ -24,6 +26,14 @@ std::string format_finding(const Console& console, std::string_view file, const 
 /// function which the reader is `shown` too.
 std::string format_advice(const Console& console, const Finding& finding,
                           std::span<const Finding* const> shown = {});
+
+/// The "known:" and "way round:" lines; none for null.
+std::string format_known(const Console& console, const KnownFault* fault);
+
+/// Where the manual explains it.
+std::string page_of(const KnownFault& fault);
+
+std::string describe_unused(const WaiverLine& line);
 
 /// Why a function is inconclusive, and what was not reached.
 std::string format_doubts(const FunctionReport& function);

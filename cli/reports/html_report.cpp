@@ -77,6 +77,9 @@ class HtmlWriter final : public ReportWriter {
     for (const Omission& omission : totals.omissions) {
       data["omissions"].push_back(printable(omission.file + ": " + omission.reason));
     }
+    for (const WaiverLine& line : totals.shard ? std::vector<WaiverLine>() : totals.unused_waivers) {
+      data["omissions"].push_back(printable(describe_unused(line)));
+    }
     data["functions"] = std::move(functions_);
     data["shared"] = std::move(shared_);
     const size_t hole = kPage.find("@DATA@");
@@ -142,6 +145,10 @@ class HtmlWriter final : public ReportWriter {
                             {"breaks", share(what_breaks(finding))},
                             {"fix", share(finding.fix())},
                             {"waived", finding.waiver != Waiver::kNone}});
+        if (const KnownFault* known = checked.known.find(*function, finding)) {
+          findings.back()["known"] = share(fmt::format("Known: this comes from {} [{}]. Way round: {}.",
+                                                       known->origin, known->id, known->way_round));
+        }
         if (finding.source) {
           findings.back()["source"] =
               fmt::format("{}: {}", source_place(*finding.source), source_text(*finding.source));

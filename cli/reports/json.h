@@ -21,9 +21,9 @@ class JsonLayout {
   explicit JsonLayout(Console console) : console_(console) {}
 
   void add_function(const Json& function);
-  /// `shard` is null in the report of a whole run.
-  void finish(const Json& errors, const Json& skipped, const Json& unknown, const Summary& summary,
-              const Json& shard) const;
+  /// `lists` has `errors`, `skipped`, `unknown` and `unused_waivers`. `shard` is null in the report of a
+  /// whole run.
+  void finish(const Json& lists, const Summary& summary, const Json& shard) const;
 
  private:
   Console console_;

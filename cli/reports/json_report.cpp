@@ -1,3 +1,4 @@
+#include "cli/reports/finding_text.h"
 #include "cli/reports/json.h"
 #include "cli/reports/report_writer.h"
 #include "emu/check/comparison.h"
@@ -13,7 +14,7 @@ Json to_json(const std::vector<Range>& ranges) {
   return list;
 }
 
-Json to_json(const Finding& finding) {
+Json to_json(const Finding& finding, const KnownFault* known) {
   const RuleInfo& rule = info(finding.rule);
   Json object;
   object["rule"] = rule.name;
@@ -40,8 +41,15 @@ Json to_json(const Finding& finding) {
     object["path"].push_back({{"from", turn.from}, {"to", turn.to}, {"kind", describe(turn.kind)}});
   }
   object["fingerprint"] = finding.fingerprint;
+  if (known != nullptr) {
+    object["known"] = {{"id", known->id},
+                       {"origin", known->origin},
+                       {"way_round", known->way_round},
+                       {"doc", page_of(*known)}};
+  }
   if (finding.waiver != Waiver::kNone) {
-    object["waived"] = finding.waiver == Waiver::kBaseline ? "baseline" : "suppression";
+    constexpr std::array<std::string_view, 4> kWaivers = {"", "suppression", "baseline", "known"};
+    object["waived"] = kWaivers[static_cast<size_t>(finding.waiver)];
   }
   return object;
 }
@@ -57,7 +65,7 @@ Json to_json(const CheckedModule& checked, const FunctionReport& function) {
   object["verdict"] = verdict_name(function.verdict);
   object["findings"] = Json::array();
   for (const Finding& finding : function.findings) {
-    object["findings"].push_back(to_json(finding));
+    object["findings"].push_back(to_json(finding, checked.known.find(function, finding)));
   }
   object["instructions"] = function.instructions;
   object["parts"] = to_json(function.parts);
@@ -123,9 +131,16 @@ class JsonWriter final : public ReportWriter {
       shard = {{"index", totals.shard->shard.index},
                {"count", totals.shard->shard.count},
                {"inputs", totals.shard->inputs},
-               {"status", static_cast<int>(totals.status)}};
+               {"status", static_cast<int>(totals.status)},
+               {"fails_on_unused_waivers", totals.fails_on_unused_waivers}};
     }
-    layout_.finish(errors, skipped, unknown_, totals.summary, shard);
+    Json unused = Json::array();
+    for (const WaiverLine& line : totals.unused_waivers) {
+      unused.push_back({{"file", line.file}, {"line", line.number}, {"text", line.text}});
+    }
+    layout_.finish(
+        {{"errors", errors}, {"skipped", skipped}, {"unknown", unknown_}, {"unused_waivers", unused}},
+        totals.summary, shard);
   }
 
  private:
@@ -143,8 +158,7 @@ void JsonLayout::add_function(const Json& function) {
   is_open_ = true;
 }
 
-void JsonLayout::finish(const Json& errors, const Json& skipped, const Json& unknown, const Summary& summary,
-                        const Json& shard) const {
+void JsonLayout::finish(const Json& lists, const Summary& summary, const Json& shard) const {
   const ByteAccount& bytes = summary.bytes;
   const Json totals = {{"functions", summary.functions()},
                        {"correct", summary.correct},
@@ -157,9 +171,10 @@ void JsonLayout::finish(const Json& errors, const Json& skipped, const Json& unk
                          {"data", bytes.data},
                          {"padding", bytes.padding},
                          {"unknown", bytes.unknown}}}};
-  console_.line("{}\n],\n\"errors\":{},\n\"skipped\":{},", is_open_ ? "" : kOpening, to_text(errors),
-                to_text(skipped));
-  console_.line("\"unknown\":{},", to_text(unknown));
+  console_.line("{}\n],", is_open_ ? "" : kOpening);
+  for (const auto& [name, list] : lists.get_ref<const Json::object_t&>()) {
+    console_.line("\"{}\":{},", name, to_text(list));
+  }
   if (!shard.is_null()) {
     console_.line("\"shard\":{},", to_text(shard));
   }

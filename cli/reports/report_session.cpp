@@ -1,26 +1,28 @@
 #include "cli/reports/report_session.h"
 
 #include "cli/commands/checking.h"
+#include "cli/reports/finding_text.h"
 
 namespace unspool::cli {
 namespace {
 
 std::unique_ptr<ReportWriter> make_writer(const ReportArguments& arguments, Console console) {
-  if (arguments.format == "json") {
+  const std::string format = format_of(arguments);
+  if (format == "json") {
     return make_json_writer(console);
   }
-  if (arguments.format == "sarif") {
-    return make_sarif_writer(console);
+  if (format == "sarif") {
+    return make_sarif_writer(console, arguments.includes_waived);
   }
-  return arguments.format == "html" ? make_html_writer(console, arguments.all)
-                                    : make_text_writer(console, arguments.all);
+  return format == "html" ? make_html_writer(console, arguments.all)
+                          : make_text_writer(console, arguments.all);
 }
 
-Result<void> read_each(const std::vector<std::string>& paths, Policy& policy,
-                       Result<void> (Policy::*add)(Bytes)) {
+template <class Waivers>
+Result<void> read_each(const std::vector<std::string>& paths, Waivers& waivers) {
   for (const std::string& path : paths) {
     const Result<void> added =
-        read_file(path).and_then([&](const FileContents& file) { return (policy.*add)(file.bytes); });
+        read_file(path).and_then([&](const FileContents& file) { return waivers.read(path, file.bytes); });
     if (!added) {
       return fail(describe_error(path, added.error()));
     }
@@ -28,10 +30,32 @@ Result<void> read_each(const std::vector<std::string>& paths, Policy& policy,
   return {};
 }
 
+bool has_new_error(const FunctionReport& function) {
+  return std::ranges::any_of(function.findings, [](const Finding& finding) {
+    return finding.level() == Level::kError && finding.waiver == Waiver::kNone;
+  });
+}
+
 }  // namespace
 
-Result<Destination> Destination::open(const std::string& path) {
+std::string format_of(const ReportArguments& arguments) {
+  constexpr std::array<std::pair<std::string_view, std::string_view>, 5> kEndings = {
+      {{".sarif", "sarif"},
+       {".sarif.json", "sarif"},
+       {".json", "json"},
+       {".html", "html"},
+       {".htm", "html"}}};
+  for (const auto& [ending, format] : kEndings) {
+    if (arguments.format.empty() && to_lower(arguments.output).ends_with(ending)) {
+      return std::string(format);
+    }
+  }
+  return arguments.format.empty() ? "text" : arguments.format;
+}
+
+Result<Destination> Destination::open(const std::string& path, std::FILE* stream) {
   Destination destination;
+  destination.stream_ = stream;
   if (path.empty()) {
     return destination;
   }
@@ -46,16 +70,22 @@ Exit Destination::close() {
   return written ? Exit::kNothingWrong : refuse(written.error());
 }
 
-Result<ReportSession> ReportSession::open(const ReportArguments& arguments,
-                                          const CheckingArguments& checking) {
+Result<ReportSession> ReportSession::open(const ReportArguments& arguments, const CheckingArguments& checking,
+                                          std::FILE* stream) {
   ReportSession session;
   session.advice_ = {syntax_from_name(checking.syntax), arguments.all};
   session.new_baseline_ = arguments.write_baseline;
   session.policy_.fails_on_warnings = std::ranges::count(arguments.fail_on, "warning") > 0;
   session.policy_.fails_on_inconclusive = std::ranges::count(arguments.fail_on, "inconclusive") > 0;
-  return read_each(arguments.suppressions, session.policy_, &Policy::add_suppressions)
-      .and_then([&] { return read_each(arguments.baselines, session.policy_, &Policy::add_baseline); })
-      .and_then([&] { return Destination::open(arguments.output); })
+  session.policy_.waives_known_faults = arguments.waives_known;
+  session.totals_.fails_on_unused_waivers = std::ranges::count(arguments.fail_on, "unused-waiver") > 0;
+  session.has_all_functions_ = checking.functions.empty();
+  if (!arguments.write_baseline.empty()) {
+    session.policy_.new_baseline.emplace();
+  }
+  return read_each(arguments.suppressions, session.policy_.suppressions)
+      .and_then([&] { return read_each(arguments.baselines, session.policy_.baseline); })
+      .and_then([&] { return Destination::open(arguments.output, stream); })
       .map([&](Destination destination) {
         session.destination_ = std::move(destination);
         session.writer_ = make_writer(arguments, session.console());
@@ -63,16 +93,65 @@ Result<ReportSession> ReportSession::open(const ReportArguments& arguments,
       });
 }
 
+void ReportSession::expect(std::span<const InputFile> files) {
+  std::vector<std::string> paths;
+  std::ranges::transform(files, std::back_inserter(paths), &InputFile::path);
+  policy_.baseline.set_files(paths);
+}
+
+void ReportSession::start_build(Build build) {
+  build_ = build;
+  writer_->start_comparing();
+  if (build == Build::kLater) {
+    earlier_findings_.ignore_paths();
+    policy_.earlier_build = std::move(earlier_findings_);
+  }
+}
+
+void ReportSession::remember(std::string_view file, const Module& module, ModuleReport& report) {
+  const Docket docket = open_docket(file, module, report);
+  earlier_findings_.record(docket);
+  for (const Objection& objection : docket.objections) {
+    *objection.waiver = *objection.waiver == Waiver::kNone ? Waiver::kBaseline : *objection.waiver;
+  }
+}
+
+Changes ReportSession::changes() const {
+  Changes changes{.newly_wrong = newly_wrong_};
+  // For each function that was wrong, whether one of its errors is left.
+  std::map<std::pair<std::string_view, Rva>, bool> were_wrong;
+  for (const Baseline::Entry& entry : policy_.earlier_build->entries()) {
+    const auto& [file, rva, demangled] = entry.line;
+    if (!entry.is_used) {
+      changes.gone.push_back({file, display_name({rva, entry.function, demangled}), entry.rule});
+    }
+    if (const std::optional<Rule> rule = rule_from_name(entry.rule);
+        rule && info(*rule).level == Level::kError) {
+      were_wrong[{file, rva}] |= entry.is_used;
+    }
+  }
+  changes.mended =
+      static_cast<size_t>(std::ranges::count_if(were_wrong, [](const auto& one) { return !one.second; }));
+  return changes;
+}
+
+void ReportSession::add_failure() {
+  has_failures_ = true;
+  status_ = std::max(status_, Exit::kSomethingWrong);
+}
+
 void ReportSession::judge(Checker& checker, std::string_view file, const Module& module,
                           const CheckOptions& options, ModuleReport& report) {
   ++modules_;
   totals_.summary += report.summary();
   annotate(checker, file, module, options, advice_, report);
-  // Writing a baseline accepts all that there is.
-  if (policy_.apply(file, module, report) && new_baseline_.empty()) {
-    has_failures_ = true;
-    status_ = std::max(status_, Exit::kSomethingWrong);
+  const bool fails = policy_.apply(file, module, report);
+  if (build_ == Build::kEarlier) {
+    remember(file, module, report);
+  } else if (fails) {
+    add_failure();
   }
+  newly_wrong_ += static_cast<size_t>(std::ranges::count_if(report.functions, has_new_error));
   if (report.internal_errors != 0) {
     refuse(fmt::format("{}: internal error in {}", file, count_of(report.internal_errors, "function")));
     status_ = Exit::kInternalFault;
@@ -90,11 +169,22 @@ void ReportSession::omit(Omission omission) {
 
 Exit ReportSession::finish(std::optional<ShardNote> shard) {
   totals_.shard = std::move(shard);
+  // After an error, a waiver may be for what was not checked.
+  if (has_all_functions_ && !has_errors()) {
+    totals_.unused_waivers = policy_.unused_waivers();
+  }
+  // What one shard does not use, another may.
+  if (totals_.fails_on_unused_waivers && !totals_.unused_waivers.empty() && !totals_.shard) {
+    add_failure();
+  }
+  if (build_ == Build::kLater && !has_errors()) {
+    totals_.changes = changes();
+  }
   totals_.status = status_;
   writer_->finish(totals_);
   if (!new_baseline_.empty()) {
     const Result<void> written = has_errors() ? fail("no baseline is written, since an input was not checked")
-                                              : write_file(new_baseline_, policy_.baseline());
+                                              : write_file(new_baseline_, policy_.new_baseline->text());
     status_ = std::max(status_, written ? Exit::kNothingWrong : refuse(written.error()));
   }
   return std::max(status_, destination_.close());

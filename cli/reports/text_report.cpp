@@ -2,6 +2,7 @@
 
 #include "cli/reports/finding_text.h"
 #include "cli/reports/report_writer.h"
+#include "cli/reports/short_names.h"
 #include "emu/host/text.h"
 
 namespace unspool::cli {
@@ -10,10 +11,6 @@ namespace {
 /// A rule with more findings than this shows one in full, and names this many others.
 constexpr size_t kFewFindings = 3;
 constexpr size_t kFewLines = 5;
-
-std::string label_of(const CheckedModule& checked) {
-  return checked.cc.empty() ? std::string(checked.file) : fmt::format("{} ({})", checked.file, checked.cc);
-}
 
 class TextWriter final : public ReportWriter {
  public:
@@ -26,7 +23,9 @@ class TextWriter final : public ReportWriter {
       for (const Finding& finding : function.findings) {
         add_finding(checked, function, finding, shown);
       }
-      if (function.verdict == Verdict::kInconclusive && (show_all_ || doubts_.size() < kFewLines)) {
+      const bool is_in_doubt = function.verdict == Verdict::kInconclusive &&
+                               (!is_comparing_ || function.doubt_waiver == Waiver::kNone);
+      if (is_in_doubt && (++inconclusive_ <= kFewLines || show_all_)) {
         doubts_.push_back(fmt::format("{}: {}: {} {}", printable(label_of(checked)), display_name(function),
                                       console_.paint(Style::kYellow, "inconclusive:"),
                                       format_doubts(function)));
@@ -37,42 +36,65 @@ class TextWriter final : public ReportWriter {
   }
 
   void finish(const Totals& totals) override {
-    const Summary& summary = totals.summary;
     for (const auto& [kind, group] : groups_) {
       write_group(group);
     }
-    write_some(doubts_, summary.inconclusive, "inconclusive");
+    write_some(doubts_, inconclusive_, "inconclusive");
     write_skipped(totals.omissions);
-    if (modules_ != 0 || totals.shard) {
-      write_summary(summary);
+    write_each(totals.shard ? std::vector<WaiverLine>() : totals.unused_waivers, "that match nothing",
+               describe_unused);
+    if (totals.changes) {
+      write_each(totals.changes->gone, "that are gone", [this](const Changes::Gone& gone) {
+        return fmt::format("{}: {}: gone [{}]", names_.name_of(gone.file), gone.function, gone.rule);
+      });
+    }
+    const std::vector<std::string> legend = names_.legend();
+    write_some(legend, legend.size(), "");
+    write_counts();
+    if (totals.changes) {
+      console_.line("From the first to the last: {} newly wrong, {} mended",
+                    count_of(totals.changes->newly_wrong, "function"), totals.changes->mended);
+    } else if (!is_comparing_ && (modules_ != 0 || totals.shard)) {
+      write_summary(totals.summary);
     }
   }
 
+  void start_comparing() override { is_comparing_ = true; }
+
  private:
-  /// One bug of an unwinder may show under several of its rules, so its cause decides.
+  /// One bug of an unwinder may show under several of its rules, so its cause decides. A known fault is kept
+  /// apart, so that it hides none of the user's own.
   using Kind = std::pair<Rule, std::string>;
 
   struct Group {
     Rule rule = Rule::kFrameMismatch;
     /// The rule's, and that of the cause if there is one.
     std::string name;
+    const KnownFault* known = nullptr;
     size_t count = 0;
     Impact impact = Impact::kNothingSeen;
     std::vector<std::string> examples;
     std::vector<std::string> names;
   };
 
+  std::string label_of(const CheckedModule& checked) {
+    const std::string name = names_.name_of(checked.file, checked.member);
+    return checked.cc.empty() ? name : fmt::format("{} ({})", name, checked.cc);
+  }
+
   /// `shown` are the function's findings that are sure to be printed.
   void add_finding(const CheckedModule& checked, const FunctionReport& function, const Finding& finding,
                    std::vector<const Finding*>& shown) {
     if (finding.waiver != Waiver::kNone) {
-      ++waived_;
+      ++(finding.waiver == Waiver::kKnownFault ? waived_as_known_ : waived_);
       return;
     }
-    Group& group = groups_[finding.cause.empty() ? Kind(finding.rule, "")
+    const KnownFault* known = checked.known.find(function, finding);
+    Group& group = groups_[finding.cause.empty() ? Kind(finding.rule, known != nullptr ? known->id : "")
                                                  : Kind(Rule::kUnwinderMismatch, finding.cause)];
     if (group.count == 0) {
       group.rule = finding.rule;
+      group.known = known;
       group.name =
           fmt::format("{}{}{}", info(finding.rule).name, finding.cause.empty() ? "" : ": ", finding.cause);
     }
@@ -81,7 +103,7 @@ class TextWriter final : public ReportWriter {
     if (show_all_ || group.count <= (finding.cause.empty() ? kFewFindings : 1)) {
       group.examples.push_back(
           format_finding(console_, label_of(checked), checked.module, function, finding) +
-          format_advice(console_, finding, shown));
+          format_advice(console_, finding, shown) + format_known(console_, known));
     }
     if (show_all_ || group.count == 1) {
       shown.push_back(&finding);
@@ -116,27 +138,45 @@ class TextWriter final : public ReportWriter {
     console_.write(lines.empty() ? "" : "\n");
   }
 
-  void write_skipped(const std::vector<Omission>& omissions) const {
+  /// Lists the first few, unless all are asked for.
+  template <class Item, class Describe>
+  void write_each(const std::vector<Item>& items, std::string_view what, Describe describe_item) const {
     std::vector<std::string> lines;
-    size_t total = 0;
-    for (const Omission& omission : omissions) {
-      total += omission.is_skipped ? 1 : 0;
-      if (omission.is_skipped && (total <= kFewLines || show_all_)) {
-        lines.push_back(printable(fmt::format("{}: skipped: {}{}{}", omission.file, omission.cc,
-                                              omission.cc.empty() ? "" : ": ", omission.reason)));
-      }
+    for (const Item& item :
+         std::span(items).first(show_all_ ? items.size() : std::min(items.size(), kFewLines))) {
+      lines.push_back(printable(describe_item(item)));
     }
-    write_some(lines, total, "skipped");
+    write_some(lines, items.size(), what);
+  }
+
+  void write_skipped(std::vector<Omission> omissions) {
+    std::erase_if(omissions, [](const Omission& omission) { return !omission.is_skipped; });
+    write_each(omissions, "skipped", [this](const Omission& omission) {
+      return fmt::format("{}: skipped: {}{}{}", names_.name_of(omission.file), omission.cc,
+                         omission.cc.empty() ? "" : ": ", omission.reason);
+    });
+  }
+
+  void write_counts() const {
+    size_t known = 0;
+    for (const auto& [kind, group] : groups_) {
+      const std::string_view breaks = group.impact == Impact::kNothingSeen ? "" : impact_name(group.impact);
+      console_.line("{:>8}  {:<7}  {:<26}  {}{}{}", group.count, level_name(info(group.rule).level),
+                    group.name, breaks.empty() ? "" : "breaks ", breaks,
+                    group.known != nullptr ? fmt::format("  (known: {})", group.known->id) : "");
+      known += group.known != nullptr ? group.count : 0;
+    }
+    if (known != 0) {
+      console_.line("{} of toolchains or libraries, and not of your code: --waive-known accepts {}",
+                    count_of(known, "known fault"), known == 1 ? "it" : "them");
+    }
   }
 
   void write_summary(const Summary& summary) const {
-    bool is_abridged = summary.inconclusive > doubts_.size();
-    for (const auto& [kind, group] : groups_) {
-      is_abridged = is_abridged || group.count > group.examples.size();
-      const std::string_view breaks = group.impact == Impact::kNothingSeen ? "" : impact_name(group.impact);
-      console_.line("{:>8}  {:<7}  {:<26}  {}{}", group.count, level_name(info(group.rule).level), group.name,
-                    breaks.empty() ? "" : "breaks ", breaks);
-    }
+    const bool is_abridged =
+        inconclusive_ > doubts_.size() || std::ranges::any_of(groups_, [](const auto& one) {
+          return one.second.count > one.second.examples.size();
+        });
     if (private_functions_ != 0) {
       console_.line("{} with a private convention, held to RIP, RSP and RBP only",
                     count_of(private_functions_, "function"));
@@ -147,6 +187,9 @@ class TextWriter final : public ReportWriter {
     }
     if (waived_ != 0) {
       console_.line("{} suppressed or in the baseline", count_of(waived_, "finding"));
+    }
+    if (waived_as_known_ != 0) {
+      console_.line("{} waived", count_of(waived_as_known_, "known fault"));
     }
     if (is_abridged) {
       console_.line(
@@ -179,6 +222,10 @@ class TextWriter final : public ReportWriter {
   size_t private_functions_ = 0;
   size_t unchecked_handlers_ = 0;
   size_t waived_ = 0;
+  size_t waived_as_known_ = 0;
+  size_t inconclusive_ = 0;
+  ShortNames names_;
+  bool is_comparing_ = false;
 };
 
 }  // namespace

@@ -42,7 +42,7 @@ enum class Impact : uint8_t {
 };
 
 /// Why a finding does not fail the run.
-enum class Waiver : uint8_t { kNone, kSuppression, kBaseline };
+enum class Waiver : uint8_t { kNone, kSuppression, kBaseline, kKnownFault };
 
 /// How many notes, and how many turns of its path, a finding keeps.
 inline constexpr size_t kMostNotes = 8;

@@ -16,10 +16,18 @@ struct FileContents {
   std::shared_ptr<const void> owner;
 };
 
-/// Maps a file of up to 4 GiB, or reads a pipe of up to 256 MiB.
+/// It is "-", which no folder's listing gives.
+bool is_standard_input(const std::filesystem::path& path);
+
+/// Maps a file of up to 4 GiB, or reads a pipe of up to 256 MiB. Standard input may be read again.
 Result<FileContents> read_file(const std::filesystem::path& path);
 
-/// Writes to a temporary file that takes the real one's place only when it is complete.
+/// These name the cap on memory, if there is one. A size is that of the input, or zero if it is not known.
+Error no_memory_for_file(uint64_t size);
+Error no_memory_for_emulator(uint64_t size);
+
+/// Writes to a temporary file that takes the real one's place only when it is complete. However
+/// the process ends, no temporary file is left.
 /// Pipes and devices are written directly.
 class OutputFile {
  public:

@@ -14,6 +14,8 @@
 #include <set>
 #include <thread>
 
+#include "emu/host/guest.h"
+
 namespace unspool::janitor {
 namespace {
 
@@ -149,6 +151,9 @@ void start() {
 }
 
 void tell(Order::Kind kind, int number, const std::filesystem::path& folder = {}) {
+  if (is_guest) {
+    return;
+  }
   static std::once_flag started;
   std::call_once(started, start);
   Order order{kind, number};

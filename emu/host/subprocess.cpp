@@ -102,7 +102,8 @@ std::optional<int> await(pid_t child, int pipe, const ProgramOptions& options, s
       break;
     }
     watched.fd = is_ready ? -1 : watched.fd;
-    if (int raw = 0; waitpid(child, &raw, WNOHANG) == child) {
+    // A host that ignores SIGCHLD, or reaps all children, leaves none to wait for.
+    if (int raw = 0; waitpid(child, &raw, WNOHANG) != 0) {
       status = raw;
     }
   }

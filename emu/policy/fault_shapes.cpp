@@ -19,9 +19,13 @@ bool is_of_gcc(const Evidence& evidence, Rule rule) {
 }
 
 /// cgo links other compilers' code too, which keeps the Windows convention.
-bool is_of_go(const Evidence& evidence, Rule rule) {
-  return evidence.is(rule) && evidence.function.convention == Convention::kFramePointer &&
-         evidence.marks.has(Toolchain::kGo);
+bool has_private_convention(const Evidence& evidence, Rule rule) {
+  return evidence.is(rule) && evidence.function.convention == Convention::kFramePointer;
+}
+
+/// It is asked last, since a search for a mark that is not there reads the whole file.
+bool is_from_go(const Evidence& evidence) {
+  return evidence.marks.has(Toolchain::kGo);
 }
 
 bool has_version_3(const Evidence& evidence) {
@@ -42,11 +46,9 @@ bool pushes_as_clang_does(const Stretch& prolog) {
                                                        "push rbx", "push rax"};
   const auto* next = kOrder.begin();
   for (const std::string& text : prolog.texts) {
-    if (text.starts_with("push ") && (next = std::find(next, kOrder.end(), text)) == kOrder.end()) {
-      return false;
-    }
+    next = text.starts_with("push ") ? std::find(next, kOrder.end(), text) : next;
   }
-  return true;
+  return next != kOrder.end();
 }
 
 bool uses_wide_vectors(const Evidence& evidence) {
@@ -159,8 +161,8 @@ bool is_jump_of_cold_part(const Evidence& evidence) {
     return target &&
            (is_cold(evidence.record_at(rva)) || is_cold(evidence.record_at(static_cast<Rva>(*target))));
   };
-  return is_of_gcc(evidence, Rule::kJumpReadAsTailCall) &&
-         std::ranges::all_of(evidence.finding.rvas, joins_parts);
+  return evidence.is(Rule::kJumpReadAsTailCall) && std::ranges::all_of(evidence.finding.rvas, joins_parts) &&
+         evidence.may_be_from(Toolchain::kGcc);
 }
 
 bool is_sysv_function(const Evidence& evidence) {
@@ -282,20 +284,23 @@ bool is_perlasm_function(const Evidence& evidence) {
 bool is_go_stack_growth(const Evidence& evidence) {
   // That call ends in a jump back to the function's start.
   const bool starts_again =
-      is_of_go(evidence, Rule::kJumpReadAsTailCall) &&
+      has_private_convention(evidence, Rule::kJumpReadAsTailCall) &&
       evidence.text_at(evidence.finding.location()) == fmt::format("jmp {:#x}", evidence.function.rva);
-  return (starts_again || is_of_go(evidence, Rule::kFramelessCodeInBody)) && checks_go_stack(evidence);
+  return (starts_again || has_private_convention(evidence, Rule::kFramelessCodeInBody)) &&
+         checks_go_stack(evidence) && is_from_go(evidence);
 }
 
 bool is_go_frame_register(const Evidence& evidence) {
-  return is_of_go(evidence, Rule::kFrameRegisterClobbered) &&
+  return has_private_convention(evidence, Rule::kFrameRegisterClobbered) &&
          evidence.is_each_stretch(
-             [](const Stretch& wrong) { return wrong.holds({"call *", "mov rbp, [rbp]"}); });
+             [](const Stretch& wrong) { return wrong.holds({"call *", "mov rbp, [rbp]"}); }) &&
+         is_from_go(evidence);
 }
 
 bool is_go_padding(const Evidence& evidence) {
-  return is_of_go(evidence, Rule::kInstructionInEpilog) &&
-         evidence.is_each_stretch([](const Stretch& wrong) { return wrong.has_only("nop*"); });
+  return has_private_convention(evidence, Rule::kInstructionInEpilog) &&
+         evidence.is_each_stretch([](const Stretch& wrong) { return wrong.has_only("nop*"); }) &&
+         is_from_go(evidence);
 }
 
 bool is_go_table(const Evidence& evidence) {
@@ -306,12 +311,12 @@ bool is_go_table(const Evidence& evidence) {
   if (!evidence.is(Rule::kTableUnsorted) && !evidence.is(Rule::kCodeOutsideEntry)) {
     return false;
   }
-  return evidence.marks.has(Toolchain::kGo) && std::ranges::any_of(evidence.module().table, covers_it);
+  return is_from_go(evidence) && std::ranges::any_of(evidence.module().table, covers_it);
 }
 
 bool is_v8_frame_register(const Evidence& evidence) {
-  return evidence.is(Rule::kFrameRegisterClobbered) &&
-         evidence.function.convention == Convention::kFramePointer && evidence.marks.has(Toolchain::kV8);
+  return has_private_convention(evidence, Rule::kFrameRegisterClobbered) &&
+         evidence.marks.has(Toolchain::kV8);
 }
 
 }  // namespace unspool::shapes

@@ -5,10 +5,8 @@
 #include "emu/machine/decoder.h"
 
 namespace unspool {
-namespace {
 
-/// FNV-1a.
-uint64_t hash_of(std::string_view text) {
+uint64_t hash_of_text(std::string_view text) {
   uint64_t hash = 0xcbf29ce484222325;
   for (const char letter : text) {
     hash = (hash ^ static_cast<uint8_t>(letter)) * 0x100000001b3;
@@ -16,7 +14,6 @@ uint64_t hash_of(std::string_view text) {
   return hash;
 }
 
-/// Rust and ThinLTO add hashes that change with any other part of the build.
 std::string_view without_build_hash(std::string_view name) {
   constexpr size_t kRustHashSize = 20;
   name = name.substr(0, name.find(".llvm."));
@@ -24,8 +21,6 @@ std::string_view without_build_hash(std::string_view name) {
                              name.substr(name.size() - kRustHashSize).starts_with("17h");
   return name.substr(0, name.size() - (has_rust_hash ? kRustHashSize : 0));
 }
-
-}  // namespace
 
 std::string identity_of(const Module& module, const FunctionReport& function) {
   if (!function.name.empty()) {
@@ -44,11 +39,11 @@ std::string identity_of(const Module& module, const FunctionReport& function) {
       break;
     }
   }
-  return fmt::format("code:{:016x}", hash_of(opcodes));
+  return fmt::format("code:{:016x}", hash_of_text(opcodes));
 }
 
 std::string fingerprint(std::string_view identity, std::string_view rule) {
-  return fmt::format("{:016x}", hash_of(fmt::format("{} {}", rule, identity)));
+  return fmt::format("{:016x}", hash_of_text(fmt::format("{} {}", rule, identity)));
 }
 
 }  // namespace unspool

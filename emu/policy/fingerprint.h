@@ -4,6 +4,12 @@
 
 namespace unspool {
 
+/// FNV-1a.
+uint64_t hash_of_text(std::string_view text);
+
+/// Rust and ThinLTO add hashes that change with any other part of the build.
+std::string_view without_build_hash(std::string_view name);
+
 /// What stays the same about a function when it is linked again: its name or, if it has none, a hash of
 /// the opcodes at its start.
 std::string identity_of(const Module& module, const FunctionReport& function);
