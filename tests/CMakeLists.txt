@@ -108,6 +108,35 @@ unspool_unit(
   cli/version3_commands_test.cpp
   unwinders/blame_test.cpp
   unwinders/debuggers_test.cpp)
+unspool_unit(
+  unspool_tests users
+  cli/c_interface_test.cpp
+  cli/inputs_test.cpp
+  cli/known_faults_test.cpp
+  cli/manual_test.cpp
+  cli/outputs_test.cpp
+  cli/waivers_test.cpp
+  compatibility/compatibility_test.cpp)
+
+# A program of a user's, which the tests run.
+function(users_program name source library)
+  add_executable(${name} ${source})
+  unspool_configure(${name})
+  target_compile_options(${name} PRIVATE -O0)
+  target_link_libraries(${name} PRIVATE ${library})
+  # A sanitizer's flags are those of C++.
+  set_target_properties(${name} PROPERTIES LINKER_LANGUAGE CXX UNITY_BUILD OFF)
+  add_dependencies(unspool_tests ${name})
+endfunction()
+
+users_program(first_release_program compatibility/0.1.0/program.cpp unspool::emu)
+users_program(c_host cli/hosts/host.c unspool::c)
+find_path(XBYAK_INCLUDE_DIR xbyak/xbyak.h)
+if(XBYAK_INCLUDE_DIR)
+  users_program(check_xbyak ../docs/examples/check_xbyak.cpp unspool::c)
+  target_include_directories(check_xbyak SYSTEM PRIVATE ${XBYAK_INCLUDE_DIR})
+endif()
+
 unspool_configure(unspool_tests)
 # The tests' own code takes no time to run, and three times as long to optimise.
 target_compile_options(unspool_tests PRIVATE -O0)
