@@ -1,6 +1,13 @@
 find_package(CLI11 REQUIRED)
 find_package(nlohmann_json REQUIRED)
-find_package(LibArchive 3.4 REQUIRED)
+# Projects that fetched the first release had no need of it.
+find_package(LibArchive 3.4)
+if(LibArchive_FOUND)
+  set(packages ../emu/inputs/packages.cpp ../emu/inputs/unpacker.cpp)
+else()
+  set(packages ../emu/inputs/no_packages.cpp)
+  message(STATUS "Without libarchive, unspool reads no zip or tar archives")
+endif()
 
 set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS reports/report_page.html)
 file(READ reports/report_page.html page)
@@ -17,8 +24,7 @@ unspool_unit(
   reports/sarif_report.cpp)
 unspool_unit(
   unspool_front reporting
-  ../emu/inputs/packages.cpp
-  ../emu/inputs/unpacker.cpp
+  ${packages}
   commands/checking.cpp
   commands/input_checker.cpp
   console.cpp
@@ -28,7 +34,8 @@ unspool_unit(
   reports/text_report.cpp)
 target_compile_definitions(unspool_front PUBLIC UNSPOOL_VERSION="${PROJECT_VERSION}")
 target_include_directories(unspool_front PRIVATE ${CMAKE_CURRENT_BINARY_DIR})
-target_link_libraries(unspool_front PUBLIC unspool::fuzz PRIVATE LibArchive::LibArchive nlohmann_json::nlohmann_json)
+target_link_libraries(unspool_front PUBLIC unspool::fuzz
+                      PRIVATE $<TARGET_NAME_IF_EXISTS:LibArchive::LibArchive> nlohmann_json::nlohmann_json)
 
 add_executable(unspool)
 unspool_unit(

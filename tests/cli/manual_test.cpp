@@ -18,18 +18,17 @@ class Manual : public Cli, public testing::WithParamInterface<std::string> {};
 
 TEST_P(Manual, ItsCommandsRun) {
   const std::string page = read_text(SOURCE_DIR "/" + GetParam());
-  for (const std::string tool : {"x86_64-w64-mingw32-gcc", "clang-19", "lldb-19", "x86_64-w64-mingw32-gdb"}) {
-    const std::string stem = tool.ends_with("gdb") ? "unwinder gdb"
-                             : tool == "lldb-19"   ? "unwinder lldb"
-                                                   : tool;
-    if (page.find(stem) != std::string::npos && status_of("command -v " + tool) != 0) {
-      GTEST_SKIP() << tool << " is not installed";
+  need_tools_of(page.substr(page.find("```sh")));
+  for (const auto& [words, tool] :
+       {std::pair("unwinder gdb", "x86_64-w64-mingw32-gdb"), {"unwinder lldb", "lldb-19"}}) {
+    if (page.find(words) != std::string::npos && status_of(std::string("command -v ") + tool) != 0) {
+      lack(tool);
     }
   }
   for (const std::string file :
        {"/usr/x86_64-w64-mingw32/lib/zlib1.dll", "/usr/lib/x86_64-linux-gnu/wine/"}) {
     if (page.find(file) != std::string::npos && !std::filesystem::exists(file)) {
-      GTEST_SKIP() << file << " is not installed";
+      lack(file);
     }
   }
   assemble("my.obj", ".globl f\nf: ret");

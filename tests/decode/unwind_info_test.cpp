@@ -110,8 +110,10 @@ std::vector<std::string> our_lines(const Module& module) {
 /// Keeps each code, and each field with the number at the end of its line.
 std::vector<std::string> readobj_lines(const std::string& path) {
   std::vector<std::string> lines;
-  std::istringstream listing(to_lower(
-      Sandbox().must("llvm-readobj-19 --unwind " + path + " | sed -n '/^UnwindInformation/,$s/^ *//p'")));
+  // It searches all symbols for each address, which takes many seconds.
+  std::istringstream listing(
+      to_lower(Sandbox().must("x86_64-w64-mingw32-strip -o a.dll " + path +
+                              "; llvm-readobj-19 --unwind a.dll | sed -n '/^UnwindInformation/,$s/^ *//p'")));
   for (std::string line; std::getline(listing, line);) {
     const std::string field = line.substr(0, line.find(' '));
     std::string last = line.substr(line.rfind(' ') + 1);
