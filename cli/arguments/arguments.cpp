@@ -15,9 +15,18 @@ constexpr const char* kFooter = R"(Examples:
 
 Exit status: 0 nothing wrong, 1 something wrong, 2 bad usage or input, 3 a fault of unspool's own.)";
 
+/// Newer versions of CLI11 fill a footer as a paragraph, which would run the examples together.
+template <class Formatter>
+void keep_lines_of_footers(Formatter& formatter) {
+  if constexpr (requires { formatter.enable_footer_formatting(false); }) {
+    formatter.enable_footer_formatting(false);
+  }
+}
+
 class CommandLine {
  public:
   CommandLine() {
+    keep_lines_of_footers(*app_.get_formatter());
     app_.set_version_flag("--version", "unspool " UNSPOOL_VERSION);
     app_.require_subcommand(0, 1);
     app_.footer(kFooter);
