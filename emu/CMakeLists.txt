@@ -143,20 +143,38 @@ unspool_unit(
   repair/true_frame.cpp)
 unspool_unit(
   unspool_emu running
-  run/c_handler.cpp
   run/dispatcher.cpp
-  run/exception_imports.cpp
   run/guest_memory.cpp
   run/heap.cpp
   run/injection.cpp
   run/jit_diagnosis.cpp
+  run/libraries.cpp
+  run/linkage.cpp
   run/loader.cpp
   run/process.cpp
   run/run.cpp
-  run/runtime_imports.cpp
   run/shadow_stack.cpp
+  run/start.cpp
   run/thread.cpp
-  run/thread_apx.cpp)
+  run/thread_apx.cpp
+  run/thread_integers.cpp)
+unspool_unit(
+  unspool_emu system
+  run/system/c_handler.cpp
+  run/system/characters.cpp
+  run/system/exceptions.cpp
+  run/system/lifetime.cpp
+  run/system/math.cpp
+  run/system/memory.cpp
+  run/system/modules.cpp
+  run/system/numbers.cpp
+  run/system/printf.cpp
+  run/system/scanf.cpp
+  run/system/services.cpp
+  run/system/stdio.cpp
+  run/system/strings.cpp
+  run/system/threads.cpp
+  run/system/time.cpp)
 unspool_unit(
   unspool_emu unwinders
   check/blame/examiner.cpp

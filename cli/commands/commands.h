@@ -64,6 +64,9 @@ struct CampaignArguments {
   bool without_csmith = false;
   bool reduce = false;
   unsigned reduce_seconds = 180;
+  std::vector<std::string> kinds;
+  std::vector<std::string> dlls;
+  bool stops_on_new = false;
 };
 
 struct ConformanceArguments {
@@ -139,6 +142,7 @@ struct RunArguments {
   std::string path;
   std::string entry;
   std::vector<std::string> arguments;
+  std::vector<std::string> dlls;
   std::optional<uint64_t> budget;
   bool trace = false;
   bool inject = false;

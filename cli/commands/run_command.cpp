@@ -30,6 +30,64 @@ void write_mismatches(const Console& console, const std::vector<std::string>& mi
   }
 }
 
+/// Shows what the program prints, a line at a time. Its text stays text: only tabs pass as they are.
+class ProgramOutput {
+ public:
+  void add(Stream stream, std::string_view text) {
+    std::string& line = lines_[stream == Stream::kErrors ? 1 : 0];
+    for (const char letter : text) {
+      if (letter == '\n') {
+        show(stream, line);
+      } else {
+        line += letter;
+      }
+    }
+  }
+
+  void finish() {
+    for (const Stream stream : {Stream::kOutput, Stream::kErrors}) {
+      if (!lines_[stream == Stream::kErrors ? 1 : 0].empty()) {
+        add(stream, "\n");
+      }
+    }
+  }
+
+ private:
+  static void show(Stream stream, std::string& line) {
+    std::string shown;
+    std::string_view rest = line;
+    rest.remove_suffix(rest.ends_with('\r') ? 1 : 0);
+    for (size_t tab = rest.find('\t'); tab != std::string_view::npos; tab = rest.find('\t')) {
+      shown += printable(rest.substr(0, tab)) + '\t';
+      rest.remove_prefix(tab + 1);
+    }
+    shown += printable(rest) + '\n';
+    if (stream == Stream::kErrors) {
+      // Both streams may lead to one place.
+      std::fflush(stdout);
+    }
+    std::fputs(shown.c_str(), stream == Stream::kErrors ? stderr : stdout);
+    line.clear();
+  }
+
+  std::array<std::string, 2> lines_;
+};
+
+Result<Input> load_program(const RunArguments& arguments) {
+  if (!arguments.entry.empty()) {
+    return load_module_with(arguments.path, arguments.entry);
+  }
+  if (!arguments.arguments.empty()) {
+    return fail("--arg needs --entry");
+  }
+  return load(arguments.path).and_then([](std::vector<Input> inputs) -> Result<Input> {
+    if (!inputs.front().content) {
+      return fail(describe_error(inputs.front().name, inputs.front().content.error()));
+    }
+    return std::move(inputs.front());
+  });
+}
+
 /// Returns whether all is well.
 bool inject(const Console& console, const Module& module, const RunOptions& options, Workbench& bench) {
   ProgressBar progress;
@@ -48,25 +106,32 @@ bool inject(const Console& console, const Module& module, const RunOptions& opti
 
 Exit run(const RunArguments& arguments) {
   const Result<std::vector<uint64_t>> values = parse_arguments(arguments.arguments);
-  const Result<Input> input =
-      values ? load_module_with(arguments.path, arguments.entry) : fail(values.error());
-  if (!input) {
-    return refuse(input.error());
+  const Result<Input> input = values ? load_program(arguments) : fail(values.error());
+  const Result<std::vector<Library>> libraries = input ? read_libraries(arguments.dlls) : fail(input.error());
+  if (!libraries) {
+    return refuse(libraries.error());
   }
   const Module& module = input->content->module;
   const Console console;
-  RunOptions options{.entry = resolve_selector(module, arguments.entry).front(), .arguments = *values};
+  RunOptions options{.arguments = *values, .libraries = *libraries};
+  if (!arguments.entry.empty()) {
+    options.entry = resolve_selector(module, arguments.entry).front();
+  }
+  ProgramOutput output;
+  options.on_output = [&](Stream stream, std::string_view text) { output.add(stream, text); };
   options.budget = arguments.budget.value_or(options.budget);
   if (arguments.trace) {
     options.on_trace = [&](std::string_view line) { console.line("{}", printable(line)); };
   }
   Workbench bench;
   const Result<RunReport> report = run_function(module, options, bench);
+  output.finish();
   if (!report) {
     return refuse(describe_error(input->name, report.error()));
   }
   write_mismatches(console, report->mismatches, "instructions");
-  console.line("{}, with the whole stack checked at each", count_of(report->instructions, "instruction"));
+  console.line("{}, with the whole stack checked at each{}", count_of(report->instructions, "instruction"),
+               report->met_libgcc_probe ? " (but for libgcc's ___chkstk_ms, which has no table entry)" : "");
   const bool injects_well =
       !arguments.inject || report->ending == RunReport::kStopped || inject(console, module, options, bench);
   if (report->ending == RunReport::kReturned) {

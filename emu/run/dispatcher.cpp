@@ -1,6 +1,9 @@
 #include "emu/run/dispatcher.h"
 
+#include <utility>
+
 #include "emu/check/comparison.h"
+#include "emu/run/system/jump_buffer.h"
 
 namespace unspool {
 namespace {
@@ -51,8 +54,8 @@ class Pass {
 
   /// Why Windows would go no further than this frame, if it would not.
   std::optional<std::string> bad_stack(const Stop& stop) const {
-    const uint64_t limit = process_.memory.get<uint64_t>(process_.image.teb + kTebStackLimit).value_or(0);
-    const uint64_t base = process_.memory.get<uint64_t>(process_.image.teb + kTebStackBase).value_or(0);
+    const uint64_t limit = process_.memory.get<uint64_t>(process_.program.teb + kTebStackLimit).value_or(0);
+    const uint64_t base = process_.memory.get<uint64_t>(process_.program.teb + kTebStackBase).value_or(0);
     const uint64_t rsp = stop.context.gpr[kRsp];
     // In an epilog the establisher frame differs between versions of Windows.
     const uint64_t frame = stop.region == Region::kEpilog ? rsp : stop.dispatcher.establisher_frame;
@@ -194,6 +197,12 @@ class Search : Pass {
       return process_.end(RunReport::kFailed,
                           fmt::format("exception {} with no stack to dispatch it on", describe(record_)));
     }
+    // A handler may remove itself.
+    for (const uint64_t handler : std::vector(process_.system.vectored_handlers)) {
+      if (ask(handler) != Answer::kPass) {
+        return;
+      }
+    }
     while (std::optional<Stop> stop = next_frame()) {
       if (const std::optional<std::string> reason = bad_stack(*stop)) {
         return process_.end(RunReport::kFailed,
@@ -217,6 +226,24 @@ class Search : Pass {
   }
 
  private:
+  enum class Answer : uint8_t { kPass, kSettled };
+
+  /// Offers the exception to a vectored handler or to the filter of unhandled ones.
+  Answer ask(uint64_t function) const {
+    const uint64_t pointers = process_.reserve(16);
+    process_.memory.put(pointers, std::array{record_at_, context_at_});
+    process_.trace("asks {}", process_.place(function));
+    const std::optional<uint64_t> result =
+        process_.call(function, std::array{pointers}, {SystemFrame::kCallback, origin_});
+    if (result && static_cast<int32_t>(*result) != -1) {
+      return Answer::kPass;
+    }
+    if (result) {
+      obey(kContinueExecution);
+    }
+    return Answer::kSettled;
+  }
+
   void obey(uint32_t disposition) const {
     const auto flags = process_.memory.get<ExceptionRecord>(record_at_).value_or(record_).flags;
     if (disposition != kContinueExecution || (flags & ExceptionRecord::kNoncontinuable) != 0) {
@@ -236,7 +263,15 @@ class Search : Pass {
     if (process_.is_injecting()) {
       return unwind_to_target(process_, {.target_frame = UINT64_MAX, .record = record_at_}, origin_);
     }
-    process_.end(RunReport::kFailed, unhandled());
+    // An exception in the filter itself would only come back to it.
+    const uint64_t filter = std::exchange(process_.system.unhandled_filter, 0);
+    const bool is_settled = filter != 0 && ask(filter) == Answer::kSettled;
+    if (process_.system.unhandled_filter == 0) {
+      process_.system.unhandled_filter = filter;
+    }
+    if (!is_settled) {
+      process_.end(RunReport::kFailed, unhandled());
+    }
   }
 
   std::string unhandled() const {
@@ -337,19 +372,6 @@ class Unwind : Pass {
   ApxContext origin_;
 };
 
-/// A jmp_buf, which starts with the frame and holds the registers in this order.
-void load_jump_buffer(GuestMemory& memory, uint64_t address, ContextRecord& context) {
-  constexpr std::array<Gpr, 9> kOrder = {kRbx, kRsp, kRbp, kRsi, kRdi, kR12, kR13, kR14, kR15};
-  const auto words = memory.get<std::array<uint64_t, 32>>(address).value_or(std::array<uint64_t, 32>{});
-  for (size_t index = 0; index < kOrder.size(); ++index) {
-    context.gpr[kOrder[index]] = words[index + 1];
-  }
-  context.rip = words[10];
-  for (size_t reg = kFirstNonvolatileXmm; reg < kRegisterCount; ++reg) {
-    context.xmm[reg] = {words[2 * reg], words[(2 * reg) + 1]};
-  }
-}
-
 }  // namespace
 
 void dispatch_exception(Process& process, ExceptionRecord record, ApxContext origin) {
@@ -367,7 +389,7 @@ void unwind_to_target(Process& process, UnwindRequest request, const ApxContext&
 void restore_context(Process& process, ContextRecord context, uint64_t record) {
   const auto reason = process.memory.get<ExceptionRecord>(record).value_or(ExceptionRecord{});
   if (reason.code == status::kLongJump && reason.parameter_count >= 1) {
-    load_jump_buffer(process.memory, reason.parameters[0], context);
+    process.memory.get<JumpBuffer>(reason.parameters[0]).value_or(JumpBuffer{}).load_into(context);
   } else if (reason.code == status::kConsolidate && reason.parameter_count >= 1) {
     // The callback runs on top of the old stack, as if the target frame had called it.
     const ApxContext target = context.to_context();

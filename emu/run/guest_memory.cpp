@@ -38,6 +38,26 @@ std::optional<GuestMemory::Access> GuestMemory::protect(uint64_t address, uint64
   return before;
 }
 
+std::optional<GuestMemory::Region> GuestMemory::region_at(uint64_t address) {
+  if (address >= kStackBegin && address < kStackEnd) {
+    return Region{kStackEnd, kRead | kWrite};
+  }
+  const Mapping* mapping = mapping_at(address);
+  if (mapping == nullptr) {
+    return std::nullopt;
+  }
+  const auto page = mapping->access.begin() + static_cast<ptrdiff_t>((address - mapping->begin) / kPageSize);
+  const auto other = std::find_if(page, mapping->access.end(), [&](Access access) { return access != *page; });
+  const auto pages = static_cast<uint64_t>(other - mapping->access.begin());
+  return Region{mapping->begin + std::min(pages * kPageSize, mapping->size), *page};
+}
+
+void GuestMemory::patch(uint64_t address, uint64_t pointer) {
+  if (Mapping* mapping = mapping_at(address)) {
+    store(std::span(mapping->bytes.get(), mapping->size), address - mapping->begin, pointer);
+  }
+}
+
 std::span<uint8_t> GuestMemory::locate_in_stack(uint64_t address, Access access) {
   constexpr size_t kMostChunks = (size_t{64} << 20U) / kChunkSize;
   const uint64_t number = address / kChunkSize;

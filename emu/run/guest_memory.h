@@ -31,6 +31,16 @@ class GuestMemory final : public Bus {
   /// Changes whole pages inside one mapping. Returns what the first of them allowed before.
   std::optional<Access> protect(uint64_t address, uint64_t size, Access access);
 
+  /// Pages around one address that allow the same.
+  struct Region {
+    uint64_t end = 0;
+    Access access = 0;
+  };
+  /// Nothing where nothing is mapped.
+  std::optional<Region> region_at(uint64_t address);
+  /// Writes a pointer as a loader does, whatever the page allows. Outside a mapping it does nothing.
+  void patch(uint64_t address, uint64_t pointer);
+
   bool read(uint64_t address, std::span<uint8_t> bytes) override;
   bool write(uint64_t address, Bytes bytes) override;
   /// Enough bytes for one instruction; empty if the address is not executable.

@@ -54,10 +54,11 @@ uint64_t Heap::allocate(uint64_t size) {
   if (size > kSize) {
     return 0;
   }
-  const uint64_t rounded = std::bit_ceil(std::max<uint64_t>(size, 16));
+  // Few sizes, so that freed blocks find new owners, and none that wastes more than a quarter.
+  const uint64_t rounded = align_up(std::max<uint64_t>(size, 1), std::max<uint64_t>(std::bit_floor(size) / 4, 16));
   if (const std::optional<uint64_t> reused = take(free_blocks_, rounded)) {
     std::ranges::fill(bytes().subspan(*reused - address_, rounded), 0);
-    blocks_[*reused] = rounded;
+    blocks_[*reused] = {rounded, size};
     return *reused;
   }
   if (rounded > arena_end_ - arena_) {
@@ -70,7 +71,7 @@ uint64_t Heap::allocate(uint64_t size) {
     arena_ = arena;
     arena_end_ = arena + arena_size;
   }
-  blocks_[arena_] = rounded;
+  blocks_[arena_] = {rounded, size};
   arena_ += rounded;
   return arena_ - rounded;
 }
@@ -78,14 +79,14 @@ uint64_t Heap::allocate(uint64_t size) {
 bool Heap::free(uint64_t address) {
   const auto block = blocks_.extract(address);
   if (block) {
-    free_blocks_.emplace(block.mapped(), address);
+    free_blocks_.emplace(block.mapped().room, address);
   }
   return !block.empty();
 }
 
 uint64_t Heap::size_of(uint64_t address) const {
   const auto block = blocks_.find(address);
-  return block != blocks_.end() ? block->second : 0;
+  return block != blocks_.end() ? block->second.size : 0;
 }
 
 }  // namespace unspool

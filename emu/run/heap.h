@@ -23,10 +23,15 @@ class Heap {
   /// Both return false for an address that they did not give out.
   bool free_pages(uint64_t address);
   bool free(uint64_t address);
-  /// What can be used of a block from `allocate`; zero if there is no such block.
+  /// The size that `allocate` was asked for; zero if there is no such block.
   uint64_t size_of(uint64_t address) const;
 
  private:
+  struct Block {
+    uint64_t room = 0;
+    uint64_t size = 0;
+  };
+
   GuestMemory& memory_;
   uint64_t address_;
   std::span<uint8_t> bytes_;
@@ -36,7 +41,7 @@ class Heap {
   uint64_t arena_end_ = 0;
   /// Sizes by address.
   std::map<uint64_t, uint64_t> pages_;
-  std::map<uint64_t, uint64_t> blocks_;
+  std::map<uint64_t, Block> blocks_;
   /// Addresses by size.
   std::multimap<uint64_t, uint64_t> free_pages_;
   std::multimap<uint64_t, uint64_t> free_blocks_;

@@ -6,11 +6,11 @@ namespace {
 /// The steps at which an instruction first runs from a call site.
 Result<std::vector<uint64_t>> list_steps(const Module& module, RunOptions options, Workbench& bench) {
   GuestMemory memory;
-  const Result<LoadedImage> image = load_image(module, memory);
-  if (!image) {
-    return fail(image.error());
+  Result<LoadedProgram> program = LoadedProgram::load(module, options.libraries, memory);
+  if (!program) {
+    return fail(program.error());
   }
-  Process process(*image, memory, options, bench);
+  Process process(*program, memory, options, bench);
   std::set<std::pair<uint64_t, uint64_t>> seen;
   std::vector<uint64_t> steps;
   options.on_step = [&](const Context& registers) {
@@ -31,11 +31,11 @@ void inject_exception(const Module& module, RunOptions options, uint64_t step, W
   constexpr uint64_t kHandlersBudget = 200'000;
   options.budget = step + std::min(options.budget, kHandlersBudget);
   GuestMemory memory;
-  const Result<LoadedImage> image = load_image(module, memory);
-  if (!image) {
+  Result<LoadedProgram> program = LoadedProgram::load(module, options.libraries, memory);
+  if (!program) {
     return;
   }
-  Process process(*image, memory, options, bench);
+  Process process(*program, memory, options, bench);
   process.injection = {.step = step};
   const RunReport report = process.run();
   const Process::Injection result = process.injection.value_or(Process::Injection{});
@@ -55,7 +55,7 @@ void inject_exception(const Module& module, RunOptions options, uint64_t step, W
 
 Result<InjectionReport> inject_exceptions(const Module& module, const RunOptions& options, Workbench& bench,
                                           const std::function<void(size_t done, size_t total)>& on_progress) {
-  const RunOptions quiet{.entry = options.entry, .arguments = options.arguments, .budget = options.budget};
+  const RunOptions quiet{.entry = options.entry, .arguments = options.arguments, .budget = options.budget, .libraries = options.libraries};
   return list_steps(module, quiet, bench).map([&](const std::vector<uint64_t>& steps) {
     InjectionReport report;
     for (const uint64_t step : steps) {

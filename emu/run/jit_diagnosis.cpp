@@ -17,10 +17,10 @@ class JitDoctor {
   std::string explain() {
     const auto table = std::ranges::find_if(
         added_, [this](const Added& one) { return one.range.contains(rip_ - one.module->image_base); });
-    if (process_.tables.module_at(rip_) == process_.image.module) {
+    if (const LoadedImage* image = process_.program.image_at(rip_)) {
       return table != added_.end()
                  ? fmt::format("{} is not used, because the code lies inside an image", name_of(*table))
-                 : lost_row(*process_.image.module).value_or("");
+                 : lost_row(*image->module).value_or("");
     }
     if (std::optional<std::string> cause = wrong_base()) {
       return *cause;

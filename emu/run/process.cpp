@@ -3,7 +3,8 @@
 #include "emu/check/comparison.h"
 #include "emu/run/dispatcher.h"
 #include "emu/run/jit_diagnosis.h"
-#include "emu/run/services.h"
+#include "emu/run/start.h"
+#include "emu/run/system/services.h"
 
 namespace unspool {
 namespace {
@@ -29,18 +30,32 @@ std::string describe_mismatch(const ShadowStack::Mismatch& found) {
                      value_of(one, found.truth), value_of(one, unwound));
 }
 
+std::string place_in(const Module& module, Rva rva) {
+  const RuntimeFunction* entry = module.find_entry(rva);
+  const auto after = std::ranges::upper_bound(module.symbols, rva, {}, &Symbol::rva);
+  const Rva nearest = after != module.symbols.begin() ? std::prev(after)->rva : 0;
+  const Rva start = entry != nullptr ? entry->begin : nearest;
+  const std::string_view name = module.name_at(start);
+  if (name.empty()) {
+    return fmt::format("rva {:#x}", rva);
+  }
+  return start == rva ? std::string(name) : fmt::format("{}+{:#x}", name, rva - start);
+}
+
 }  // namespace
 
-Process::Process(const LoadedImage& loaded, GuestMemory& guest_memory, const RunOptions& options,
+Process::Process(LoadedProgram& loaded, GuestMemory& guest_memory, const RunOptions& options,
                  Workbench& bench)
     : memory(guest_memory),
       thread(bench, memory, loaded.teb),
       heap(memory, loaded.end),
-      image(loaded),
+      program(loaded),
       options_(options) {
   bench.cpu.reset();
   bench.decoder.trim();
-  tables.add_image(image.module, image.table_address);
+  for (const LoadedImage& image : program.images) {
+    tables.add_image(image.module, image.table_address);
+  }
 }
 
 RunReport Process::run() {
@@ -48,12 +63,10 @@ RunReport Process::run() {
   for (const Gpr reg : kVolatileGprs) {
     thread.registers.gpr[reg] = 0;
   }
-  const std::optional<uint64_t> rax =
-      call(image.module->image_base + options_.entry, options_.arguments, {SystemFrame::kRoot});
-  if (!rax) {
-    end(RunReport::kStopped, "the program resumes above the frame of its entry function");
+  if (const std::optional<uint64_t> rax = start_program(*this, options_)) {
+    finish(*rax);
   }
-  report_.rax = rax.value_or(0);
+  end(RunReport::kStopped, "the program resumes above the frame of its entry function");
   return std::move(report_);
 }
 
@@ -157,8 +170,8 @@ void Process::settle_injection(bool is_caught) {
 
 void Process::step() {
   const uint64_t rip = thread.registers.rip;
-  if (const auto import = image.imports.find(rip); import != image.imports.end()) {
-    return spend(1) ? serve_import(import->second) : void();
+  if (const auto stub = program.stubs.find(rip); stub != program.stubs.end()) {
+    return spend(1) ? serve_import(stub->second) : void();
   }
   if (injection && !injection->has_happened && report_.instructions == injection->step) {
     injection->has_happened = true;
@@ -206,7 +219,7 @@ void Process::execute() {
       return end(
           RunReport::kStopped,
           fmt::format("`{}` at {} cannot be executed exactly",
-                      disassemble(memory.code_at(rip), static_cast<Rva>(rip - image.module->image_base)).text,
+                      disassemble(memory.code_at(rip), static_cast<Rva>(rip - program.main().base())).text,
                       place(rip)));
   }
 }
@@ -229,7 +242,9 @@ void Process::check_stack() {
   }
   is_checking_ = true;
   shadow.verify(tables, memory, thread.registers, [this](const ShadowStack::Mismatch& found) {
-    if (!mismatched_.contains(found.context.rip)) {
+    if (is_in_libgcc_probe(found)) {
+      report_.met_libgcc_probe = true;
+    } else if (!mismatched_.contains(found.context.rip)) {
       const std::string when =
           found.depth == 0 ? "" : fmt::format(", seen from {}", place(thread.registers.rip));
       mismatch(found.context.rip, describe_mismatch(found) + when + new_cause(found));
@@ -246,12 +261,19 @@ std::string Process::new_cause(const ShadowStack::Mismatch& found) {
   return !cause.empty() && causes_.insert(cause).second ? "; " + cause : "";
 }
 
+/// It is known by its code, which is also there when the names have been stripped.
+bool Process::is_in_libgcc_probe(const ShadowStack::Mismatch& found) {
+  // push rcx; push rax; cmp rax, 0x1000; lea rcx, [rsp+0x18]. The pushes come in either order.
+  constexpr std::string_view kAfterPushes("\x48\x3d\0\x10\0\0\x48\x8d\x4c\x24\x18", 11);
+  return !options_.entry && as_text(tail(memory.code_at(found.entered_at), 2)).starts_with(kAfterPushes);
+}
+
 void Process::raise(const ExceptionRecord& record) {
   const uint64_t address = record.parameters[1];
-  const auto after = image.imports.upper_bound(address);
-  if (record.code == status::kAccessViolation && after != image.imports.begin() &&
-      address - std::prev(after)->first < 0x100) {
-    return end(RunReport::kStopped, fmt::format("the import {} is not provided", std::prev(after)->second));
+  const auto after = program.stubs.upper_bound(address);
+  if (record.code == status::kAccessViolation && after != program.stubs.begin() &&
+      address - std::prev(after)->first < LoadedProgram::kStubSpacing) {
+    return stop_at_missing(std::prev(after)->second);
   }
   if (memory.is_stack_full()) {
     return end(RunReport::kFailed, "stack overflow: 64 MiB of the stack are in use");
@@ -259,16 +281,29 @@ void Process::raise(const ExceptionRecord& record) {
   dispatch_exception(*this, record, thread.registers);
 }
 
-void Process::serve_import(const std::string& name) {
-  const Service service = find_service(name);
-  if (service == nullptr) {
-    return end(RunReport::kStopped, fmt::format("the import {} is not provided", name));
+void Process::stop_at_missing(const Stub& stub) {
+  std::string reason = fmt::format("the import {} is not provided", stub.name);
+  if (!stub.dll.empty() && !is_kernel_library(stub.dll) && !stub.dll.starts_with("api-ms-") &&
+      program.library_named(stub.dll) == nullptr) {
+    reason += fmt::format(" (--dll can load {})", stub.dll);
+  }
+  const std::string others = program.describe_missing(stub.name);
+  end(RunReport::kStopped, others.empty() ? reason : fmt::format("{}. Also missing: {}", reason, others));
+}
+
+void Process::serve_import(const Stub& stub) {
+  if (stub.is_missing()) {
+    return stop_at_missing(stub);
+  }
+  if (stub.service == nullptr) {
+    thread.registers.rip = stub.target;
+    return;
   }
   const ApxContext entered = thread.registers;
   ServiceCall request(*this);
   shadow.resume_at(request.caller().gpr[kRsp]);
   shadow.push(request.caller(), true);
-  const std::optional<uint64_t> result = service(request);
+  const std::optional<uint64_t> result = stub.service(request);
   if (request.fault()) {
     // The service stands for a leaf function, in which the access faults.
     resume(request.caller());
@@ -293,8 +328,10 @@ Module Process::view_from(uint64_t base) {
       view.sections.push_back({"", {*rva, *rva + static_cast<Rva>(visible.size())}, visible, true, true});
     }
   };
-  for (const Section& section : image.module->sections) {
-    add(image.module->image_base + section.range.begin, section.data);
+  for (const LoadedImage& image : program.images) {
+    for (const Section& section : image.module->sections) {
+      add(image.base() + section.range.begin, section.data);
+    }
   }
   add(heap.address(), heap.bytes());
   sort_module(view);
@@ -320,30 +357,41 @@ void Process::end(RunReport::Ending ending, std::string reason) {
   }
 }
 
+void Process::finish(uint64_t result) {
+  if (!has_ended_) {
+    has_ended_ = true;
+    report_.rax = result;
+  }
+}
+
+void Process::print(Stream stream, std::string_view text) {
+  constexpr uint64_t kMostOutput = uint64_t{16} << 20U;
+  printed_ += text.size();
+  if (printed_ > kMostOutput) {
+    end(RunReport::kStopped, "the budget of 16 MiB of output is used up");
+  }
+  if (options_.on_output && !has_ended_ && !is_on_the_side_) {
+    options_.on_output(stream, text);
+  }
+}
+
 void Process::mismatch(uint64_t rip, std::string_view text) {
   if (!has_ended_ && mismatched_.insert(rip).second) {
     report_.mismatches.push_back(fmt::format("{}: {}", place(rip), text));
+    report_.mismatch_addresses.push_back(rip);
   }
 }
 
 std::string Process::place(uint64_t address) const {
-  if (const auto import = image.imports.find(address); import != image.imports.end()) {
-    return import->second;
+  if (const auto stub = program.stubs.find(address); stub != program.stubs.end()) {
+    return stub->second.name;
   }
-  const Module& module = *image.module;
-  const std::optional<Rva> rva = module.to_rva(address);
-  if (!rva || !module.is_code(*rva)) {
+  const LoadedImage* image = program.image_at(address);
+  if (image == nullptr || !image->module->is_code(address - image->base())) {
     return fmt::format("{:#x}", address);
   }
-  const RuntimeFunction* entry = module.find_entry(*rva);
-  const auto after = std::ranges::upper_bound(module.symbols, *rva, {}, &Symbol::rva);
-  const Rva nearest = after != module.symbols.begin() ? std::prev(after)->rva : 0;
-  const Rva start = entry != nullptr ? entry->begin : nearest;
-  const std::string_view name = module.name_at(start);
-  if (name.empty()) {
-    return fmt::format("rva {:#x}", *rva);
-  }
-  return start == *rva ? std::string(name) : fmt::format("{}+{:#x}", name, *rva - start);
+  const std::string where = place_in(*image->module, static_cast<Rva>(address - image->base()));
+  return image->library != nullptr ? fmt::format("{}!{}", image->library->name, where) : where;
 }
 
 }  // namespace unspool

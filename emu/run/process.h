@@ -8,6 +8,7 @@
 #include "emu/run/loader.h"
 #include "emu/run/run.h"
 #include "emu/run/shadow_stack.h"
+#include "emu/run/system/state.h"
 #include "emu/run/thread.h"
 
 namespace unspool {
@@ -35,7 +36,7 @@ class Process {
   /// Where a call from the system returns to. Nothing is mapped there.
   static constexpr uint64_t kSystemReturn = 0x7ffe'ffff'0000;
 
-  Process(const LoadedImage& image, GuestMemory& memory, const RunOptions& options, Workbench& bench);
+  Process(LoadedProgram& program, GuestMemory& memory, const RunOptions& options, Workbench& bench);
 
   RunReport run();
 
@@ -45,10 +46,8 @@ class Process {
   Heap heap;
   FunctionTables tables;
   ShadowStack shadow;
-  const LoadedImage& image;
-  /// Values that the services keep for the thread.
-  std::vector<uint64_t> tls_slots;
-  uint64_t last_error = 0;
+  LoadedProgram& program;
+  SystemState system;
   /// Exceptions that dispatch itself has raised since the guest was last resumed.
   unsigned nested_failures = 0;
 
@@ -69,6 +68,9 @@ class Process {
   /// Counts work against the budget. Returns false, and ends the run, if that is used up.
   bool spend(uint64_t instructions);
   void end(RunReport::Ending ending, std::string reason);
+  /// The program exits with this result.
+  void finish(uint64_t result);
+  void print(Stream stream, std::string_view text);
   bool has_ended() const { return has_ended_; }
   /// Records the first mismatch at `rip`.
   void mismatch(uint64_t rip, std::string_view text);
@@ -104,7 +106,9 @@ class Process {
   void note_call();
   void check_stack();
   std::string new_cause(const ShadowStack::Mismatch& found);
-  void serve_import(const std::string& name);
+  bool is_in_libgcc_probe(const ShadowStack::Mismatch& found);
+  void serve_import(const Stub& stub);
+  void stop_at_missing(const Stub& stub);
   void raise(const ExceptionRecord& record);
 
   const RunOptions& options_;
@@ -113,6 +117,7 @@ class Process {
   std::set<uint64_t> mismatched_;
   std::set<std::string> causes_;
   uint64_t steps_on_the_side_ = 0;
+  uint64_t printed_ = 0;
   bool has_ended_ = false;
   bool is_checking_ = false;
   bool is_on_the_side_ = false;

@@ -1,15 +1,20 @@
-// Runs a function for real, with its calls and exceptions, and checks the whole stack at every instruction.
+// Runs a program or a function for real, with its calls and exceptions, and checks the whole stack at every
+// instruction.
 #pragma once
 
 #include <functional>
 
 #include "decode/result.h"
 #include "emu/machine/workbench.h"
+#include "emu/run/libraries.h"
 
 namespace unspool {
 
+enum class Stream : uint8_t { kOutput = 1, kErrors = 2 };
+
 struct RunOptions {
-  Rva entry = 0;
+  /// The function to call. With none, the program runs from its start.
+  std::optional<Rva> entry;
   std::vector<uint64_t> arguments;
   /// The most instructions to execute.
   uint64_t budget = 50'000'000;
@@ -17,10 +22,14 @@ struct RunOptions {
   std::function<void(std::string_view)> on_trace;
   /// Is shown the registers before each instruction.
   std::function<void(const Context&)> on_step;
+  std::span<const Library> libraries;
+  /// Is given what the program prints, with "\n" for its line ends.
+  std::function<void(Stream, std::string_view)> on_output;
 };
 
 struct RunReport {
   enum Ending : uint8_t {
+    /// Or called `exit`.
     kReturned,
     /// By an unhandled exception, abort() or the like. This is the program's doing.
     kFailed,
@@ -37,9 +46,14 @@ struct RunReport {
   uint64_t instructions = 0;
   /// Where unwinding or dispatch departed from the shadow stack, once for each place.
   std::vector<std::string> mismatches;
+  /// The address of each.
+  std::vector<uint64_t> mismatch_addresses;
+  /// The run went from the start through libgcc's stack probe, which no table describes. Every program
+  /// that MinGW links does, so that is not among the mismatches.
+  bool met_libgcc_probe = false;
 };
 
-/// Fails only if the module cannot be loaded.
+/// Fails only if the module cannot be loaded, or has no start to run from.
 Result<RunReport> run_function(const Module& module, const RunOptions& options, Workbench& bench);
 
 struct InjectionReport {

@@ -16,6 +16,12 @@ bool needs_alignment(const Instruction& instruction) {
   return instruction.form->memory.present && std::ranges::count(kAligned, instruction.form->mnemonic) > 0;
 }
 
+bool tests_bit_in_string(const Form& form) {
+  constexpr std::array kTests = {ZYDIS_MNEMONIC_BT, ZYDIS_MNEMONIC_BTS, ZYDIS_MNEMONIC_BTR, ZYDIS_MNEMONIC_BTC};
+  return form.memory.irregular && form.second.kind == Operand::kGpr &&
+         form.memory.segment != MemoryOperand::kFs && std::ranges::count(kTests, form.mnemonic) > 0;
+}
+
 /// Whether bytes that cannot be decoded start as new instructions do: with an escape, or with VEX, EVEX or
 /// REX2.
 bool may_be_newer_instruction(Bytes code) {
@@ -70,6 +76,9 @@ Thread::Step Thread::execute(const Instruction& instruction) {
   if (form.recipe != nullptr) {
     return execute_apx(instruction);
   }
+  if (tests_bit_in_string(form)) {
+    return test_distant_bit(instruction);
+  }
   if (form.effect != Effect::kNone && (form.memory.irregular || form.memory.segment == MemoryOperand::kFs)) {
     return Step::kUnsupported;
   }
@@ -119,10 +128,18 @@ std::optional<uint64_t> Thread::read(const Operand& operand, const Instruction& 
 /// What Unicorn lacks, gets wrong, or must not see. Nothing for the rest.
 std::optional<Thread::Step> Thread::model(const Instruction& instruction) {
   const Form& form = *instruction.form;
-  // No instruction that runs here can make the upper half of a vector register other than zero.
+  if (const std::optional<Step> step = model_integers(instruction)) {
+    return step;
+  }
+  // No instruction that runs here can make the upper half of a vector register other than zero, and
+  // shadow stacks are off.
   if (form.effect == Effect::kNone || instruction.is(ZYDIS_MNEMONIC_VZEROUPPER) ||
-      instruction.is(ZYDIS_MNEMONIC_ENDBR64) || instruction.is(ZYDIS_MNEMONIC_PAUSE)) {
+      instruction.is(ZYDIS_MNEMONIC_ENDBR64) || instruction.is(ZYDIS_MNEMONIC_PAUSE) ||
+      instruction.is(ZYDIS_MNEMONIC_RDSSPQ)) {
     return Step::kDone;
+  }
+  if (instruction.is(ZYDIS_MNEMONIC_CPUID)) {
+    return identify_processor();
   }
   if (form.effect == Effect::kLoadAddress) {
     registers.gpr[form.first.reg] = truncate(address_of(instruction), form.first.size);

@@ -41,6 +41,14 @@ class Thread {
   Step execute_apx(const Instruction& instruction);
   void exchange_loans(const apx::Recipe& recipe);
   std::optional<Step> model(const Instruction& instruction);
+  std::optional<Step> model_integers(const Instruction& instruction);
+  Step write(const Operand& operand, const Instruction& instruction, uint64_t bits);
+  Step move_integer(const Instruction& instruction);
+  Step combine_integers(const Instruction& instruction);
+  Step push_or_pop(const Instruction& instruction);
+  Step count_bits(const Instruction& instruction);
+  Step test_distant_bit(const Instruction& instruction);
+  Step identify_processor();
   Step copy_vector(const Instruction& instruction);
   Step run_on_cpu(const Instruction& instruction);
   Step branch(const Instruction& instruction);

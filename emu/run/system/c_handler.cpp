@@ -1,7 +1,7 @@
 // __C_specific_handler, the language handler of __try, __except and __finally.
 #include "decode/tables/handler_data.h"
 #include "emu/run/dispatcher.h"
-#include "emu/run/services.h"
+#include "emu/run/system/services.h"
 
 namespace unspool {
 namespace {
@@ -57,12 +57,11 @@ class ScopeHandler {
 
  private:
   uint64_t address(Rva rva) const { return dispatcher_.image_base + rva; }
-  SystemFrame own_frame() const { return {SystemFrame::kCallback, call_.caller()}; }
 
-  /// Only the image says where its code is. A JIT's may be anywhere.
+  /// Only an image says where its code is. A JIT's may be anywhere.
   bool may_be_code(Rva rva) const {
-    const Module& image = *process_.image.module;
-    return dispatcher_.image_base != image.image_base || is_callable(image, rva);
+    const LoadedImage* image = process_.program.image_at(dispatcher_.image_base);
+    return image == nullptr || image->base() != dispatcher_.image_base || is_callable(*image->module, rva);
   }
 
   /// Ends the run if the funclet is not code. Its fault would come back to this row until the stack is full.
@@ -88,7 +87,7 @@ class ScopeHandler {
     // If the block raises, the next pass must not run it again.
     call_.put(dispatcher_at_ + offsetof(DispatcherRecord, scope_index), index + 1);
     process_.trace("__finally {}", process_.place(address(scope.handler)));
-    return process_.call(address(scope.handler), std::array<uint64_t, 2>{1, frame_}, own_frame()).has_value();
+    return process_.call(address(scope.handler), std::array<uint64_t, 2>{1, frame_}, call_.frame()).has_value();
   }
 
   std::optional<int32_t> filter(const Scope& scope) {
@@ -101,7 +100,7 @@ class ScopeHandler {
     const uint64_t pointers = process_.reserve(16);
     call_.put(pointers, std::array{record_at_, call_.argument(2)});
     const std::optional<uint64_t> result =
-        process_.call(address(scope.handler), std::array{pointers, frame_}, own_frame());
+        process_.call(address(scope.handler), std::array{pointers, frame_}, call_.frame());
     if (!result) {
       return std::nullopt;
     }

@@ -1,11 +1,12 @@
 // The imports that raise exceptions, unwind, and register function tables.
+#include <utility>
+
 #include "emu/run/dispatcher.h"
-#include "emu/run/services.h"
+#include "emu/run/system/jump_buffer.h"
+#include "emu/run/system/services.h"
 
 namespace unspool {
 namespace {
-
-using Returned = std::optional<uint64_t>;
 
 Returned raise_exception(ServiceCall& call) {
   ExceptionRecord record{.code = call.argument32(0),
@@ -149,11 +150,82 @@ Returned delete_function_table(ServiceCall& call) {
 }
 
 Returned pc_to_file_header(ServiceCall& call) {
-  const Module& module = *call.process.image.module;
-  const uint64_t base =
-      module.section_at(call.argument(0) - module.image_base) != nullptr ? module.image_base : 0;
+  const LoadedImage* image = call.process.program.image_at(call.argument(0));
+  const uint64_t base = image != nullptr ? image->base() : 0;
   call.put(call.argument(1), base);
   return base;
+}
+
+Returned capture_back_trace(ServiceCall& call) {
+  uint64_t skipped = 0;
+  uint64_t count = 0;
+  ApxContext context = call.caller();
+  while (context.rip != Process::kSystemReturn && count < (call.argument(1) & UINT16_MAX) &&
+         call.process.spend(1)) {
+    if (skipped++ >= call.argument32(0)) {
+      call.put(call.argument(2) + (8 * count++), context.rip);
+    }
+    const UnwindResult<WalkedFrame> frame =
+        walk_frame(call.process.tables, context, LiveStack(call.process.memory, context.gpr[kRsp]));
+    if (!frame) {
+      break;
+    }
+    context = frame->unwound.apx_caller();
+  }
+  return count;
+}
+
+Returned set_jump(ServiceCall& call) {
+  call.put(call.argument(0), JumpBuffer::from(call.caller(), call.argument(1)));
+  return 0;
+}
+
+/// It unwinds, unless `setjmp` was given no frame.
+Returned long_jump(ServiceCall& call) {
+  Process& process = call.process;
+  const auto buffer = call.get<JumpBuffer>(call.argument(0));
+  if (call.fault()) {
+    return std::nullopt;
+  }
+  const uint64_t value = call.argument32(1) != 0 ? call.argument32(1) : 1;
+  const uint64_t record = process.reserve(sizeof(ExceptionRecord));
+  call.put(record, ExceptionRecord{.code = status::kLongJump, .parameter_count = 1, .parameters = {call.argument(0)}});
+  if (buffer.frame != 0) {
+    unwind_to_target(process, {buffer.frame, buffer.rip, value, record}, call.caller());
+    return std::nullopt;
+  }
+  ContextRecord context = ContextRecord::from(call.caller());
+  context.gpr[kRax] = value;
+  restore_context(process, context, record);
+  return std::nullopt;
+}
+
+/// A handler's own address is its handle.
+Returned add_vectored_handler(ServiceCall& call) {
+  std::vector<uint64_t>& handlers = call.process.system.vectored_handlers;
+  call.process.spend(handlers.size());
+  handlers.insert(call.argument32(0) != 0 ? handlers.begin() : handlers.end(), call.argument(1));
+  return call.argument(1);
+}
+
+Returned remove_vectored_handler(ServiceCall& call) {
+  std::vector<uint64_t>& handlers = call.process.system.vectored_handlers;
+  const auto handler = std::ranges::find(handlers, call.argument(0));
+  if (handler == handlers.end()) {
+    return 0;
+  }
+  handlers.erase(handler);
+  return 1;
+}
+
+Returned set_unhandled_filter(ServiceCall& call) {
+  return std::exchange(call.process.system.unhandled_filter, call.argument(0));
+}
+
+Returned ask_unhandled_filter(ServiceCall& call) {
+  const uint64_t filter = call.process.system.unhandled_filter;
+  const Returned answer = filter != 0 ? call.call_back(filter, {call.argument(0)}) : 0;
+  return answer && static_cast<uint32_t>(*answer) == 0 ? 1 : answer;
 }
 
 constexpr auto kExceptionServices = std::to_array<NamedService>({
@@ -169,23 +241,21 @@ constexpr auto kExceptionServices = std::to_array<NamedService>({
     {"RtlInstallFunctionTableCallback", install_table_callback},
     {"RtlDeleteFunctionTable", delete_function_table},
     {"RtlPcToFileHeader", pc_to_file_header},
+    {"RtlCaptureStackBackTrace", capture_back_trace},
     {"__C_specific_handler", c_specific_handler},
+    {"setjmp _setjmp _setjmpex __intrinsic_setjmp __intrinsic_setjmpex", set_jump},
+    {"longjmp", long_jump},
+    {"AddVectoredExceptionHandler RtlAddVectoredExceptionHandler", add_vectored_handler},
+    {"RemoveVectoredExceptionHandler RtlRemoveVectoredExceptionHandler", remove_vectored_handler},
+    {"SetUnhandledExceptionFilter", set_unhandled_filter},
+    {"UnhandledExceptionFilter", ask_unhandled_filter},
+    {"_XcptFilter _seh_filter_exe _seh_filter_dll __CppXcptFilter", gives<0>},
 });
 
 }  // namespace
 
 std::span<const NamedService> exception_services() {
   return kExceptionServices;
-}
-
-Service find_service(std::string_view name) {
-  for (const std::span<const NamedService> services : {exception_services(), runtime_services()}) {
-    const auto found = std::ranges::find(services, name, &NamedService::name);
-    if (found != services.end()) {
-      return found->service;
-    }
-  }
-  return nullptr;
 }
 
 }  // namespace unspool
