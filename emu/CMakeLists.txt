@@ -113,7 +113,10 @@ unspool_unit(
   inputs/names.cpp
   inputs/shard.cpp
   inputs/sources.cpp
+  policy/fault_evidence.cpp
+  policy/fault_shapes.cpp
   policy/fingerprint.cpp
+  policy/known_faults.cpp
   policy/policy.cpp)
 unspool_unit(
   unspool_emu repairing

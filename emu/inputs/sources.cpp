@@ -15,11 +15,6 @@ bool is_one_of(std::string_view word, std::initializer_list<std::string_view> wo
   return std::ranges::count(words, word) > 0;
 }
 
-bool has_assembly_name(const fs::path& path) {
-  return is_one_of(to_lower(path.extension().string()),
-                   {".s", ".sx", ".asm", ".nasm", ".masm", ".yasm", ".inc"});
-}
-
 /// A binary can name any file, and reports quote it. So only what is named as source code is ever read.
 bool has_source_name(const fs::path& path) {
   return has_assembly_name(path) || is_one_of(to_lower(path.extension().string()),
@@ -93,6 +88,11 @@ std::optional<Syntax> syntax_of(const SourceFile& file) {
 }
 
 }  // namespace
+
+bool has_assembly_name(const fs::path& path) {
+  return is_one_of(to_lower(path.extension().string()),
+                   {".s", ".sx", ".asm", ".nasm", ".masm", ".yasm", ".inc"});
+}
 
 std::optional<Syntax> syntax_from_name(std::string_view name) {
   constexpr std::array<std::string_view, 3> kNames = {"gas", "nasm", "masm"};

@@ -12,6 +12,7 @@ namespace unspool {
 enum class Syntax : uint8_t { kGas, kNasm, kMasm };
 
 std::optional<Syntax> syntax_from_name(std::string_view name);
+bool has_assembly_name(const std::filesystem::path& path);
 
 struct SourceFile {
   /// From the current folder if it lies below that. As it was recorded if it is not found.
