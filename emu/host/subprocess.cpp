@@ -184,6 +184,9 @@ Result<std::string> run_program(const Command& command, const ProgramOptions& op
     return child ? fail(fmt::format("timed out after {} s", options.time_limit.count()))
                  : fail(child.error());
   }
+  if (options.wait_status != nullptr) {
+    *options.wait_status = *status;
+  }
   if (*status != 0 && !options.may_fail) {
     const std::string how = WIFEXITED(*status) ? fmt::format("failed with status {}", WEXITSTATUS(*status))
                                                : fmt::format("crashed with signal {}", WTERMSIG(*status));

@@ -31,6 +31,8 @@ struct ProgramOptions {
   std::vector<std::string> environment;
   /// Its stderr is no part of its output.
   bool drops_errors = false;
+  /// Is given how it ended, as `waitpid` says it.
+  int* wait_status = nullptr;
 };
 
 /// Gives stdout and stderr together. The error says how the program failed, with the line that says why.
