@@ -18,12 +18,30 @@ unspool_unit(
 unspool_unit(
   unspool_fuzz compilers
   compilers/bug_folder.cpp
+  compilers/bug_report.cpp
   compilers/campaign.cpp
+  compilers/causes.cpp
   compilers/compilers.cpp
   compilers/diff.cpp
+  compilers/examiner.cpp
+  compilers/failures.cpp
   compilers/journal.cpp
+  compilers/line_reduction.cpp
+  compilers/plan.cpp
   compilers/programs.cpp
-  compilers/reduction.cpp)
+  compilers/reduction.cpp
+  compilers/traced/generator.cpp
+  compilers/traced/model.cpp
+  compilers/traced/platform.cpp
+  compilers/traced/shrink.cpp
+  compilers/traced/source.cpp
+  compilers/traced/tree.cpp)
+foreach(name start.c imports.txt)
+  set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS compilers/traced/windows/${name})
+  file(READ compilers/traced/windows/${name} text)
+  file(CONFIGURE OUTPUT ${name}.inc CONTENT "R\"text(@text@)text\"\n" @ONLY)
+endforeach()
+target_include_directories(unspool_fuzz PRIVATE ${CMAKE_CURRENT_BINARY_DIR})
 unspool_unit(
   unspool_fuzz paths
   paths/assembler.cpp

@@ -180,10 +180,12 @@ class CommandLine {
     command.add_flag("--no-csmith", arguments.without_csmith, "Leave Csmith out even if it is installed");
     add_list(command, "--only", arguments.kinds, "Make only programs of this kind; may be repeated")
         ->type_name("frames|exotic|traced");
-    add_list(command, "--dll", arguments.dlls, "The vcruntime140.dll on which the msvc target's C++ exceptions run")
+    add_list(command, "--dll", arguments.dlls,
+             "The vcruntime140.dll on which the msvc target's C++ exceptions run")
         ->type_name("PATH");
     command.add_flag("--stop-on-new", arguments.stops_on_new, "End at the first new bug; known bugs exit 0");
-    command.add_flag("--reduce", arguments.reduce, "Afterwards, reduce each bug's program further with C-Vise");
+    command.add_flag("--reduce", arguments.reduce,
+                     "Afterwards, reduce each bug's program further with C-Vise");
     command
         .add_option("--reduce-time", arguments.reduce_seconds, "The limit on one reduction (default: 180)")
         ->check(CLI::Range(1, 86400).description(""))
@@ -250,7 +252,9 @@ class CommandLine {
         "  unspool run test.dll --entry test_finally --trace\n"
         "  unspool run test.dll --entry parse --arg 3 --arg 0x10 --inject");
     command.add_option("FILE", arguments.path, "An image, object or case")->required()->type_name("");
-    command.add_option("--entry", arguments.entry, "The function to call (default: run from the program's start)")
+    command
+        .add_option("--entry", arguments.entry,
+                    "The function to call (default: run from the program's start)")
         ->type_name("NAME|0xRVA");
     add_list(command, "--dll", arguments.dlls, "A DLL to load beside it; may be repeated")->type_name("PATH");
     add_list(command, "--arg", arguments.arguments, "An integer argument; may be repeated")->type_name("N");

@@ -80,12 +80,7 @@ Result<Input> load_program(const RunArguments& arguments) {
   if (!arguments.arguments.empty()) {
     return fail("--arg needs --entry");
   }
-  return load(arguments.path).and_then([](std::vector<Input> inputs) -> Result<Input> {
-    if (!inputs.front().content) {
-      return fail(describe_error(inputs.front().name, inputs.front().content.error()));
-    }
-    return std::move(inputs.front());
-  });
+  return load(arguments.path).map([](std::vector<Input> inputs) { return std::move(inputs.front()); });
 }
 
 /// Returns whether all is well.

@@ -47,7 +47,8 @@ std::optional<GuestMemory::Region> GuestMemory::region_at(uint64_t address) {
     return std::nullopt;
   }
   const auto page = mapping->access.begin() + static_cast<ptrdiff_t>((address - mapping->begin) / kPageSize);
-  const auto other = std::find_if(page, mapping->access.end(), [&](Access access) { return access != *page; });
+  const auto other =
+      std::find_if(page, mapping->access.end(), [&](Access access) { return access != *page; });
   const auto pages = static_cast<uint64_t>(other - mapping->access.begin());
   return Region{mapping->begin + std::min(pages * kPageSize, mapping->size), *page};
 }

@@ -55,7 +55,8 @@ uint64_t Heap::allocate(uint64_t size) {
     return 0;
   }
   // Few sizes, so that freed blocks find new owners, and none that wastes more than a quarter.
-  const uint64_t rounded = align_up(std::max<uint64_t>(size, 1), std::max<uint64_t>(std::bit_floor(size) / 4, 16));
+  const uint64_t rounded =
+      align_up(std::max<uint64_t>(size, 1), std::max<uint64_t>(std::bit_floor(size) / 4, 16));
   if (const std::optional<uint64_t> reused = take(free_blocks_, rounded)) {
     std::ranges::fill(bytes().subspan(*reused - address_, rounded), 0);
     blocks_[*reused] = {rounded, size};

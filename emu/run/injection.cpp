@@ -55,7 +55,10 @@ void inject_exception(const Module& module, RunOptions options, uint64_t step, W
 
 Result<InjectionReport> inject_exceptions(const Module& module, const RunOptions& options, Workbench& bench,
                                           const std::function<void(size_t done, size_t total)>& on_progress) {
-  const RunOptions quiet{.entry = options.entry, .arguments = options.arguments, .budget = options.budget, .libraries = options.libraries};
+  const RunOptions quiet{.entry = options.entry,
+                         .arguments = options.arguments,
+                         .budget = options.budget,
+                         .libraries = options.libraries};
   return list_steps(module, quiet, bench).map([&](const std::vector<uint64_t>& steps) {
     InjectionReport report;
     for (const uint64_t step : steps) {

@@ -16,7 +16,8 @@ Result<Library> read_library(const std::filesystem::path& path) {
   if (!file) {
     return fail(file.error());
   }
-  Result<Module> module = as_text(file->bytes).starts_with("MZ") ? read_pe_image(file->bytes) : fail("not a DLL");
+  Result<Module> module =
+      as_text(file->bytes).starts_with("MZ") ? read_pe_image(file->bytes) : fail("not a DLL");
   if (!module) {
     return fail(module.error());
   }

@@ -54,7 +54,8 @@ LoadedImage map_image(const Module& module, const Linkage& linkage, uint64_t bas
     std::ranges::copy(headers, mapped.begin());
     store(mapped, uint64_t{field<uint32_t>(headers, 0x3c)} + 48, base);
   }
-  for (const Rva pointer : base != module.image_base ? std::span(module.relocations) : std::span<const Rva>()) {
+  for (const Rva pointer :
+       base != module.image_base ? std::span(module.relocations) : std::span<const Rva>()) {
     memory.patch(base + pointer, field<uint64_t>(live->bytes_at(pointer), 0) + base - module.image_base);
   }
   return {live, &linkage, nullptr, base + module.table_rva};
@@ -125,7 +126,8 @@ void LoadedProgram::make_teb(GuestMemory& memory) {
   store(bytes, 0x40, std::array{kProcessId, kThreadId});
   store(bytes, 0x60, system_data + offsetof(SystemData, peb));
   static_assert(sizeof(SystemData) <= kPageBytes);
-  store(memory.map(system_data, sizeof(SystemData), kReadWrite), 0, SystemData::at(system_data, main().base()));
+  store(memory.map(system_data, sizeof(SystemData), kReadWrite), 0,
+        SystemData::at(system_data, main().base()));
 }
 
 uint64_t LoadedProgram::add_stub(Stub stub) {
@@ -164,13 +166,15 @@ void LoadedProgram::bind(LoadedImage& image, GuestMemory& memory) {
 }
 
 const LoadedImage* LoadedProgram::image_at(uint64_t address) const {
-  const auto image = std::ranges::find_if(images, [&](const LoadedImage& one) { return one.contains(address); });
+  const auto image =
+      std::ranges::find_if(images, [&](const LoadedImage& one) { return one.contains(address); });
   return image != images.end() ? &*image : nullptr;
 }
 
 const LoadedImage* LoadedProgram::library_named(std::string_view name) const {
-  const auto image = std::ranges::find_if(
-      images, [&](const LoadedImage& one) { return one.library != nullptr && one.library->name == host_of(name); });
+  const auto image = std::ranges::find_if(images, [&](const LoadedImage& one) {
+    return one.library != nullptr && one.library->name == host_of(name);
+  });
   return image != images.end() ? &*image : nullptr;
 }
 

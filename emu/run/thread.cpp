@@ -17,7 +17,8 @@ bool needs_alignment(const Instruction& instruction) {
 }
 
 bool tests_bit_in_string(const Form& form) {
-  constexpr std::array kTests = {ZYDIS_MNEMONIC_BT, ZYDIS_MNEMONIC_BTS, ZYDIS_MNEMONIC_BTR, ZYDIS_MNEMONIC_BTC};
+  constexpr std::array kTests = {ZYDIS_MNEMONIC_BT, ZYDIS_MNEMONIC_BTS, ZYDIS_MNEMONIC_BTR,
+                                 ZYDIS_MNEMONIC_BTC};
   return form.memory.irregular && form.second.kind == Operand::kGpr &&
          form.memory.segment != MemoryOperand::kFs && std::ranges::count(kTests, form.mnemonic) > 0;
 }

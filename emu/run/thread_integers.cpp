@@ -42,7 +42,8 @@ Computed compute_pair(ZydisMnemonic mnemonic, uint64_t left, uint64_t right, uns
     case ZYDIS_MNEMONIC_SUB:
     case ZYDIS_MNEMONIC_CMP: {
       const uint64_t rest = left - right;
-      return with_flags(rest, size, (~left & right) | ((~left | right) & rest), (left ^ right) & (left ^ rest));
+      return with_flags(rest, size, (~left & right) | ((~left | right) & rest),
+                        (left ^ right) & (left ^ rest));
     }
     case ZYDIS_MNEMONIC_OR:
       return with_flags(left | right, size, 0, 0);
@@ -145,8 +146,9 @@ std::optional<Thread::Step> Thread::model_integers(const Instruction& instructio
       return has_two ? std::optional(combine_integers(instruction)) : std::nullopt;
     case ZYDIS_MNEMONIC_PUSH:
     case ZYDIS_MNEMONIC_POP:
-      return form.first.kind == Operand::kGpr && form.first.size == 8 ? std::optional(push_or_pop(instruction))
-                                                                      : std::nullopt;
+      return form.first.kind == Operand::kGpr && form.first.size == 8
+                 ? std::optional(push_or_pop(instruction))
+                 : std::nullopt;
     case ZYDIS_MNEMONIC_POPCNT:
       return count_bits(instruction);
     default:
@@ -157,7 +159,8 @@ std::optional<Thread::Step> Thread::model_integers(const Instruction& instructio
 /// With the bit's number in a register, the operand is only where a string of bits starts.
 Thread::Step Thread::test_distant_bit(const Instruction& instruction) {
   const Operand& number = instruction.form->second;
-  const auto bit = static_cast<int64_t>(extend_sign(truncate(registers.gpr[number.reg], number.size), number.size));
+  const auto bit =
+      static_cast<int64_t>(extend_sign(truncate(registers.gpr[number.reg], number.size), number.size));
   const uint64_t address = address_of(instruction) + static_cast<uint64_t>(bit >> 3);
   const unsigned mask = 1U << (bit & 7);
   const std::optional<uint8_t> byte = memory_.get<uint8_t>(address);

@@ -1,34 +1,32 @@
-// One finding of a campaign, as a folder that is ready for a bug report.
+// One bug of a campaign, as a folder that is ready to be filed. It holds no path of this machine.
 #pragma once
 
-#include "fuzz/compilers/compilers.h"
-#include "fuzz/compilers/programs.h"
+#include "fuzz/compilers/reduction.h"
 
 namespace unspool {
 
-/// What findings are merged by, besides their compiler.
-struct Cause {
-  Rule rule;
-  /// Text in the function's name or the message that tells this cause from others of its rule; may be empty.
-  std::string mark;
+/// Puts one function in words, as `unspool explain` does.
+using Explainer = std::function<std::string(const Case& object, const FunctionReport& function)>;
 
-  static Cause of(const FunctionReport& function, const Finding& finding);
-  /// Fit for a file name.
-  std::string name() const;
-};
-
-struct BugReport {
-  const Compiler& compiler;
-  const Command& command;
-  const SourceProgram& program;
-  const Case& object;
-  const FunctionReport& function;
-  const Finding& finding;
-  /// The finding and the listing, as `unspool explain` gives them.
-  std::string explanation;
+struct Bug {
+  /// As the campaign met it, and as small as it has been made.
+  const Evidence& found;
+  const Evidence& reduced;
+  /// What Wine made of a program that goes wrong when it runs, as a sentence.
+  std::string confirmation;
 };
 
 /// The folder appears whole or not at all.
-Result<void> write_bug_folder(const std::filesystem::path& folder, const BugReport& report, Checker& checker);
+Result<void> write_bug_folder(const std::filesystem::path& folder, const Bug& bug, const Explainer& explain,
+                              Checker& checker);
+
+/// Writes the reduced source, the report and the status into a folder that is there.
+Result<void> write_conclusions(const std::filesystem::path& folder, const Bug& bug, const Explainer& explain);
+
+/// The command and the smallest program that a folder has.
+Result<Build> read_build(const std::filesystem::path& folder, const Compiler& compiler);
+
+/// "new", or "known" and the bug's name. Empty if the folder does not say.
+std::string read_status(const std::filesystem::path& folder);
 
 }  // namespace unspool

@@ -1,6 +1,9 @@
 #include "fuzz/compilers/compilers.h"
 
 #include <fmt/format.h>
+#include <sys/wait.h>
+
+#include "fuzz/compilers/source_text.h"
 
 namespace unspool {
 namespace {
@@ -16,6 +19,36 @@ Command plus(Command command, const Command& more) {
 
 }  // namespace
 
+std::string Compiler::short_version() const {
+  std::string text;
+  for (const std::string_view line : split_lines(version)) {
+    text += text.empty() || line.starts_with("Target:") ? fmt::format("{}\n", line) : "";
+  }
+  return without_paths(text);
+}
+
+void Build::set_tree(traced::Program traced) {
+  program = {write_source(traced), traced.is_cxx};
+  tree = std::move(traced);
+}
+
+CompilerRun run_compiler(const Build& build, const Command& more, const std::filesystem::path& scratch,
+                         std::chrono::seconds time_limit) {
+  int status = 0;
+  // Naming the frames of a crash takes clang longer than the compilation.
+  const ProgramOptions options{
+      .time_limit = time_limit,
+      .may_fail = true,
+      .environment = {"LC_ALL=C", "LLVM_DISABLE_SYMBOLIZATION=1", "TMPDIR=" + scratch.string()},
+      .wait_status = &status};
+  const Command quietly = build.compiler->is_clang ? Command{"-fno-crash-diagnostics"} : Command();
+  const Result<std::string> output = run_program(plus(plus(build.command, quietly), more), options);
+  if (!output) {
+    return {.output = "the compiler " + output.error().message};
+  }
+  return {status == 0, WIFSIGNALED(status) ? WTERMSIG(status) : 0, *output};
+}
+
 Result<Compiler> identify_compiler(Command command) {
   const Result<std::string> version = run_program(plus(command, {"--version"}));
   if (!version) {
@@ -24,14 +57,16 @@ Result<Compiler> identify_compiler(Command command) {
   Compiler compiler{.command = std::move(command), .version = *version};
   compiler.is_clang = version->find("clang") != std::string::npos;
   compiler.targets_msvc = version->find("windows-msvc") != std::string::npos;
-  const auto accepts = [&](const char* flag) {
-    return run_program(plus(compiler.command, {flag, "-fsyntax-only", "-x", "c", "/dev/null"})).has_value();
+  const auto accepts = [&](std::string_view flag) {
+    return run_program(plus(compiler.command, {std::string(flag), "-fsyntax-only", "-x", "c", "/dev/null"}))
+        .has_value();
   };
   // With APX, clang refuses version 2 only when it comes to a function.
   compiler.emits_version_2 =
       compiler.is_clang && std::ranges::count(compiler.command, kApxFlag) == 0 && accepts(kVersion2Flag);
   compiler.emits_version_3 = compiler.is_clang && accepts(kVersion3Flag);
   compiler.has_apx = std::ranges::count(compiler.command, "-mno-apxf") == 0 && accepts(kApxFlag);
+  compiler.has_async_exceptions = compiler.targets_msvc && accepts(kAsyncExceptionsFlag);
   compiler.name = std::filesystem::path(compiler.command.front()).filename().string();
   if (compiler.is_clang) {
     compiler.name += compiler.targets_msvc ? "-msvc" : "-gnu";
@@ -112,6 +147,58 @@ Command with_random_extensions(Command command, const Compiler& compiler, Choice
     std::erase(command, kVersion2Flag);
     command.emplace_back(flag);
   }
+  return command;
+}
+
+Command with_exotic_flags(Command command, const Compiler& compiler, Choices& choices) {
+  const std::initializer_list<const char*> for_clang = {"-Oz",
+                                                        "-mstackrealign",
+                                                        "-fexceptions",
+                                                        "-finstrument-functions",
+                                                        "-mcmodel=large",
+                                                        "-fno-jump-tables",
+                                                        "-fno-optimize-sibling-calls",
+                                                        "-mretpoline",
+                                                        "-funroll-loops"};
+  const std::initializer_list<const char*> for_gcc = {"-Og",
+                                                      "-mstackrealign",
+                                                      "-fexceptions",
+                                                      "-finstrument-functions",
+                                                      "-mcmodel=large",
+                                                      "-fnon-call-exceptions",
+                                                      "-fno-optimize-sibling-calls",
+                                                      "-fstack-clash-protection",
+                                                      "-mno-accumulate-outgoing-args",
+                                                      "-fzero-call-used-regs=used",
+                                                      "-mtune=k8",
+                                                      "-funroll-loops"};
+  while (choices.one_in(2)) {
+    command.emplace_back(choices.pick(compiler.is_clang ? for_clang : for_gcc));
+  }
+  if (compiler.has_async_exceptions && choices.one_in(4)) {
+    command.emplace_back(kAsyncExceptionsFlag);
+  }
+  return command;
+}
+
+Command with_flags_to_run(const Compiler& compiler, const traced::Program& tree, Choices& choices) {
+  Command command =
+      plus(compiler.command, {"-w", choices.pick({"-O0", "-O1", "-O2", "-O2", "-O2", "-O3", "-Os"})});
+  const auto add_if = [&](bool is_wanted, std::string_view flag) {
+    if (is_wanted) {
+      command.emplace_back(flag);
+    }
+  };
+  add_if(choices.one_in(3), "-fno-omit-frame-pointer");
+  add_if(choices.one_in(5), "-fstack-protector-strong");
+  add_if(choices.one_in(5), "-ffunction-sections");
+  add_if(choices.one_in(3) && compiler.emits_version_2, kVersion2Flag);
+  add_if(needs_async_exceptions(tree), kAsyncExceptionsFlag);
+  add_if(compiler.is_clang && !compiler.targets_msvc && !tree.is_cxx, "-fms-extensions");
+  // The user's own flags may ask for instructions that `run` lacks.
+  add_if(
+      std::ranges::any_of(compiler.command, [](const std::string& word) { return word.starts_with("-m"); }),
+      "-mno-avx");
   return command;
 }
 

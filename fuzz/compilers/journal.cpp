@@ -6,17 +6,31 @@
 #include "emu/host/text.h"
 
 namespace unspool {
+namespace {
+
+using CountsByName = std::map<std::string, uint64_t> Tally::*;
+
+/// The words that stand for them in a line.
+constexpr auto kNamedCounts = std::to_array<std::pair<std::string_view, CountsByName>>({
+    {"bug", &Tally::bugs},
+    {"failure", &Tally::failures},
+    {"doubt", &Tally::doubts},
+    {"not-run", &Tally::not_run},
+});
+
+}  // namespace
 
 Tally& Tally::operator+=(const Tally& other) {
   objects += other.objects;
   functions += other.functions;
   inconclusive += other.inconclusive;
   instructions += other.instructions;
-  for (const auto& [name, count] : other.bugs) {
-    bugs[name] += count;
-  }
-  for (const auto& [name, count] : other.failures) {
-    failures[name] += count;
+  runs += other.runs;
+  executed += other.executed;
+  for (const auto& [word, counts] : kNamedCounts) {
+    for (const auto& [name, count] : other.*counts) {
+      (this->*counts)[name] += count;
+    }
   }
   return *this;
 }
@@ -33,8 +47,10 @@ Result<Journal> Journal::open(const std::filesystem::path& path, const std::stri
     text.erase(text.rfind('\n') + 1);
   }
   if (!text.starts_with(header)) {
-    return fail(fmt::format("{} is of a campaign with another seed or other compilers: use another folder",
-                            path.string()));
+    return fail(
+        fmt::format("{} is of a campaign with another seed or other compilers, or other kinds of program: "
+                    "use another folder",
+                    path.string()));
   }
   Journal journal;
   journal.path_ = path;
@@ -43,7 +59,8 @@ Result<Journal> Journal::open(const std::filesystem::path& path, const std::stri
   });
 }
 
-/// Each line is the program's number, four counts, and then "bug" or "failure", a name and a count in turn.
+/// Each line is the program's number, four counts, and then threes: a word, a name and a count; or "ran" and
+/// two counts.
 Result<void> Journal::read(std::string_view text) {
   WordReader reader(text);
   for (Result<std::vector<Word>> words = reader.next_line(); !words || !words->empty();
@@ -54,7 +71,15 @@ Result<void> Journal::read(std::string_view text) {
     const auto number = [&](size_t index) { return parse_number((*words)[index].text).value_or(0); };
     Tally tally{number(1), number(2), number(3), number(4)};
     for (size_t index = 5; index < words->size(); index += 3) {
-      ((*words)[index].is("bug") ? tally.bugs : tally.failures)[(*words)[index + 1].text] = number(index + 2);
+      for (const auto& [word, counts] : kNamedCounts) {
+        if ((*words)[index].is(word)) {
+          (tally.*counts)[(*words)[index + 1].text] = number(index + 2);
+        }
+      }
+      if ((*words)[index].is("ran")) {
+        tally.runs = number(index + 1);
+        tally.executed = number(index + 2);
+      }
     }
     if (done_.insert(number(0)).second) {
       total_ += tally;
@@ -66,11 +91,11 @@ Result<void> Journal::read(std::string_view text) {
 Result<void> Journal::add(uint64_t program, const Tally& tally) {
   std::string line = fmt::format("{} {} {} {} {}", program, tally.objects, tally.functions,
                                  tally.inconclusive, tally.instructions);
-  for (const auto& [name, count] : tally.bugs) {
-    line += fmt::format(" bug {} {}", to_word(name), count);
-  }
-  for (const auto& [name, count] : tally.failures) {
-    line += fmt::format(" failure {} {}", to_word(name), count);
+  line += tally.executed != 0 ? fmt::format(" ran {} {}", tally.runs, tally.executed) : "";
+  for (const auto& [word, counts] : kNamedCounts) {
+    for (const auto& [name, count] : tally.*counts) {
+      line += fmt::format(" {} {} {}", word, to_word(name), count);
+    }
   }
   std::FILE* file = std::fopen(path_.c_str(), "ae");
   const bool is_written = file != nullptr && std::fputs((line + '\n').c_str(), file) >= 0;

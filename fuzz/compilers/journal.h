@@ -15,10 +15,17 @@ struct Tally {
   uint64_t functions = 0;
   uint64_t inconclusive = 0;
   uint64_t instructions = 0;
-  /// How many functions show each bug, by the name of its folder.
+  /// How many traced programs ran to their end, and how many instructions that took.
+  uint64_t runs = 0;
+  uint64_t executed = 0;
+  /// How often each bug showed, by the name of its folder.
   std::map<std::string, uint64_t> bugs;
-  /// How many compilations failed, by compiler.
+  /// Likewise, for wrong runs that Wine does not confirm.
+  std::map<std::string, uint64_t> doubts;
+  /// How many compilations failed in a way that is no bug, by compiler.
   std::map<std::string, uint64_t> failures;
+  /// How many traced programs could not be run, by the reason.
+  std::map<std::string, uint64_t> not_run;
 
   Tally& operator+=(const Tally& other);
 };

@@ -3,6 +3,7 @@
 #include <fmt/format.h>
 
 #include "emu/host/subprocess.h"
+#include "fuzz/compilers/source_text.h"
 #include "fuzz/generator/choices.h"
 
 namespace unspool {
@@ -25,17 +26,28 @@ constexpr std::string_view kCxxPrelude = R"(struct Guard { word value; Guard(wor
 struct Oops { word value; };
 )";
 
-class FunctionWriter {
+constexpr std::string_view kExoticPrelude = R"(struct Big { word words[40]; };
+struct Big pass(struct Big, word);
+void release(word *);
+)";
+
+/// A stored seed keeps its program, so only an exotic one may be given further choices.
+class FunctionWriter : SourceWriter {
  public:
-  FunctionWriter(Choices& choices, bool is_cxx, std::string& text, std::vector<std::string>& callees)
-      : choices_(choices), is_cxx_(is_cxx), text_(text), callees_(callees) {}
+  FunctionWriter(Choices& choices, SourceProgram& program, bool is_exotic, std::vector<std::string>& callees)
+      : SourceWriter(program.text),
+        choices_(choices),
+        is_cxx_(program.is_cxx),
+        is_exotic_(is_exotic),
+        callees_(callees) {}
 
   void write() {
     const unsigned kind = choices_.below(12);
     const bool is_variadic = kind == 0;
-    const std::string name = fmt::format("{}{}", kind == 1 ? kPrivateAbiMark : "f", callees_.size());
-    const std::string_view attribute = kind == 1 ? "sysv_abi, noinline" : "noinline";
-    if (kind == 2) {
+    const bool is_sysv = is_exotic_ ? write_exotic_attributes(is_variadic) : kind == 1;
+    const std::string name = fmt::format("{}{}", is_sysv ? kPrivateAbiMark : "f", callees_.size());
+    const std::string_view attribute = is_sysv ? "sysv_abi, noinline" : "noinline";
+    if (kind == 2 && !is_exotic_) {
       line("#ifdef __clang__");
       line("__attribute__(({}))", choices_.pick({"vectorcall", "preserve_most"}));
       line("#endif");
@@ -54,12 +66,43 @@ class FunctionWriter {
   }
 
  private:
-  template <class... Args>
-  void line(fmt::format_string<Args...> format, Args&&... args) {
-    const std::string text = fmt::format(format, std::forward<Args>(args)...);
-    depth_ -= text.starts_with('}') ? 1U : 0U;
-    text_ += std::string(text.starts_with('#') ? 0 : 2 * depth_, ' ') + text + '\n';
-    depth_ += text.ends_with('{') ? 1U : 0U;
+  /// Gives whether the function need not keep Windows's registers.
+  bool write_exotic_attributes(bool is_variadic) {
+    const std::string_view for_clang = choices_.pick(
+        {"", "", "", "preserve_most", "preserve_all", "vectorcall", "no_stack_protector", "minsize"});
+    const std::string_view for_both =
+        choices_.pick({"", "", "", "force_align_arg_pointer", "cold", "nothrow", "target(\"avx2\")"});
+    const bool is_sysv = !is_variadic && choices_.one_in(4);
+    if (!for_clang.empty() && !is_sysv && !is_variadic) {
+      line("#ifdef __clang__");
+      line("__attribute__(({}))", for_clang);
+      line("#endif");
+    }
+    if (!for_both.empty()) {
+      line("__attribute__(({}))", for_both);
+    }
+    return is_sysv;
+  }
+
+  void exotic_statement() {
+    line(
+        "{}",
+        choices_.pick(
+            {"{ void *buffer[32]; if (__builtin_setjmp(buffer)) r += work(b); use(buffer); }",
+             "{ void *buffer[32]; if (__builtin_setjmp(buffer)) return work(r); use(buffer); }",
+             "if (b == 7) __builtin_longjmp((void **)p, 1);", "r += use(__builtin_frame_address(0));",
+             "r += use(__builtin_return_address(0));", "r += use(__builtin_alloca_with_align(b, 512));",
+             "{ long double x = *(volatile long double *)p; r += work(r); *(volatile long double *)p = x * "
+             "r; }",
+             "{ __int128 x = *(volatile __int128 *)p; r += work(r); *(volatile __int128 *)p = x / r; }",
+             "{ struct Big big = *(struct Big *)p; r += pass(big, r).words[b]; }",
+             "{ word held __attribute__((cleanup(release))) = r; r += work(b); }",
+             "{ __label__ odd, even; void *to = b & 1 ? &&odd : &&even; goto *to; odd: r += work(r); even:; "
+             "}",
+             "{ __label__ out; __asm__ goto(\"jc %l0\" :::: out); r += work(r); out:; }",
+             "r += __atomic_exchange_n(p, r, __ATOMIC_SEQ_CST); __atomic_thread_fence(__ATOMIC_SEQ_CST);",
+             "{ static __thread word count; r += work(++count); }",
+             "r += many(r, r, a, b, many(b, a, r, a, b, r, b), p[1], a);", "r += *(volatile word *)p / b;"}));
   }
 
   std::string result() {
@@ -75,7 +118,7 @@ class FunctionWriter {
 
   void block(unsigned count) {
     for (; count > 0; --count) {
-      depth_ < 4 && choices_.one_in(3) ? compound_statement() : simple_statement();
+      depth() < 4 && choices_.one_in(3) ? compound_statement() : simple_statement();
     }
   }
 
@@ -94,6 +137,9 @@ class FunctionWriter {
   }
 
   void simple_statement() {
+    if (is_exotic_ && choices_.one_in(3)) {
+      return exotic_statement();
+    }
     switch (choices_.below(13)) {
       case 0:
       case 1:
@@ -189,31 +235,32 @@ class FunctionWriter {
 
   Choices& choices_;
   bool is_cxx_;
-  std::string& text_;
+  bool is_exotic_;
   std::vector<std::string>& callees_;
-  size_t depth_ = 0;
   unsigned constant_ = 100;
 };
 
-void replace_all(std::string& text, std::string_view from, std::string_view to) {
-  for (size_t at = text.find(from); at != std::string::npos; at = text.find(from, at + to.size())) {
-    text.replace(at, from.size(), to);
+SourceProgram write_program(Bytes randomness, bool is_exotic) {
+  Choices choices(randomness);
+  SourceProgram program{.is_cxx = choices.one_in(2)};
+  program.text =
+      fmt::format("{}{}{}\n", kPrelude, program.is_cxx ? kCxxPrelude : "", is_exotic ? kExoticPrelude : "");
+  std::vector<std::string> functions;
+  // One function that a compiler fails on costs the whole program, and exotic ones fail more often.
+  for (int count = is_exotic ? 4 : 8; count > 0; --count) {
+    FunctionWriter(choices, program, is_exotic, functions).write();
   }
+  return program;
 }
 
 }  // namespace
 
 SourceProgram frame_program(uint64_t seed, uint64_t index) {
-  constexpr int kFunctions = 8;
-  const std::vector<uint8_t> randomness = seeded_bytes(seed, index, 4096);
-  Choices choices(randomness);
-  SourceProgram program{.is_cxx = choices.one_in(2)};
-  program.text = fmt::format("{}{}\n", kPrelude, program.is_cxx ? kCxxPrelude : "");
-  std::vector<std::string> functions;
-  for (int count = 0; count < kFunctions; ++count) {
-    FunctionWriter(choices, program.is_cxx, program.text, functions).write();
-  }
-  return program;
+  return write_program(seeded_bytes(seed, index, 4096), false);
+}
+
+SourceProgram exotic_program(uint64_t seed, uint64_t index) {
+  return write_program(seeded_bytes(scramble(seed + 4), index, 4096), true);
 }
 
 Result<SourceProgram> csmith_program(uint64_t seed, uint64_t index, const std::filesystem::path& scratch) {

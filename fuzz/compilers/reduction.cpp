@@ -1,7 +1,8 @@
 #include "fuzz/compilers/reduction.h"
 
 #include "emu/host/files.h"
-#include "emu/host/subprocess.h"
+#include "fuzz/compilers/line_reduction.h"
+#include "fuzz/compilers/traced/shrink.h"
 
 namespace unspool {
 namespace {
@@ -13,18 +14,101 @@ Result<void> copy_whole(const fs::path& from, const fs::path& to) {
       [&](const FileContents& file) { return write_file(to, as_text(file.bytes)); });
 }
 
-class Reduction {
+/// Keeps the smallest build that has shown the cause.
+class Reducer {
  public:
-  explicit Reduction(const fs::path& folder)
+  Reducer(Evidence evidence, Examiner& examiner, std::chrono::seconds time_limit)
+      : best_(std::move(evidence)),
+        examiner_(examiner),
+        deadline_(std::chrono::steady_clock::now() + time_limit) {}
+
+  Evidence result() && { return std::move(best_); }
+
+  void reduce_program() {
+    const Build& build = best_.build;
+    if (best_.symptom.needs_a_run()) {
+      traced::shrink(*build.tree, [&](const traced::Program& tree) {
+        Build candidate = build;
+        candidate.set_tree(tree);
+        return attempt(std::move(candidate));
+      });
+      return;
+    }
+    // Nobody will file a known bug again, and a campaign meets many.
+    constexpr size_t kTriesForKnownBug = 16;
+    size_t tries = best_.symptom.known_as.empty() ? SIZE_MAX : kTriesForKnownBug;
+    const bool is_finding = best_.symptom.kind == Symptom::kFinding;
+    LineReduction how{build.compiler->is_clang, build.compiler->targets_msvc,
+                      is_finding ? best_.examination.report.functions[best_.symptom.function].name : ""};
+    how.still_fails = [&](const std::string& text) {
+      tries -= tries > 0 ? 1 : 0;
+      return tries > 0 && attempt({build.compiler, build.command, {text, build.program.is_cxx}});
+    };
+    reduce_lines(std::string(build.program.text), how);
+  }
+
+  /// Gives whether any has gone.
+  bool reduce_flags() {
+    const size_t before = best_.build.command.size();
+    for (size_t index = before; index-- > 1;) {
+      Build candidate = best_.build;
+      Command& command = candidate.command;
+      const size_t first =
+          command[index - 1] == "-Xclang" || command[index - 1] == "-mllvm" ? index - 1 : index;
+      if (command[first].starts_with('-') && !is_part_of_meaning(command[index])) {
+        command.erase(command.begin() + static_cast<ptrdiff_t>(first),
+                      command.begin() + static_cast<ptrdiff_t>(index + 1));
+        attempt(std::move(candidate));
+      }
+      index = first;
+    }
+    return best_.build.command.size() < before;
+  }
+
+ private:
+  /// Without such a flag the build may well go wrong, and that would be no bug.
+  bool is_part_of_meaning(const std::string& flag) const {
+    const std::optional<traced::Program>& tree = best_.build.tree;
+    return flag.starts_with("--target") || flag == "-target" ||
+           (flag == kAsyncExceptionsFlag && tree && needs_async_exceptions(*tree));
+  }
+
+  bool attempt(Build candidate) {
+    if (std::chrono::steady_clock::now() >= deadline_) {
+      return false;
+    }
+    Examination examination = examiner_.examine(candidate);
+    const Symptom* symptom = examination.find(best_.symptom.cause);
+    if (symptom != nullptr) {
+      best_.symptom = *symptom;
+      best_.build = std::move(candidate);
+      best_.examination = std::move(examination);
+    }
+    return symptom != nullptr;
+  }
+
+  Evidence best_;
+  Examiner& examiner_;
+  Deadline deadline_;
+};
+
+/// In a folder whose reduced program is C-Vise's.
+constexpr std::string_view kCviseStamp = ".cvise";
+
+class CviseReduction {
+ public:
+  explicit CviseReduction(const fs::path& folder)
       : folder_(fs::absolute(folder)),
         source_(fs::exists(folder / "program.cpp") ? "program.cpp" : "program.c"),
         reduced_(fs::path("reduced").replace_extension(source_.extension())) {}
 
   Result<size_t> run(unsigned jobs, std::chrono::seconds time_limit) const {
     Result<void> status;
-    if (!fs::exists(folder_ / reduced_)) {
+    if (!fs::exists(folder_ / kCviseStamp)) {
       status = borrow() ? Result<void>() : run_cvise(jobs, time_limit);
-      status = status.and_then([&] { return copy_whole(candidate(), folder_ / reduced_); });
+      status = status.and_then([&] { return copy_whole(candidate(), folder_ / reduced_); }).and_then([&] {
+        return write_file(folder_ / kCviseStamp, "");
+      });
     }
     return status.and_then([&] { return read_file(folder_ / reduced_); }).map([](const FileContents& file) {
       return static_cast<size_t>(std::ranges::count(file.bytes, '\n'));
@@ -41,12 +125,14 @@ class Reduction {
     std::vector<fs::path> others(fs::directory_iterator(folder_.parent_path(), ignored), {});
     std::ranges::sort(others);
     return std::ranges::any_of(others, [&](const fs::path& other) {
-      return copy_whole(other / reduced_, candidate()) && is_interesting();
+      return fs::exists(other / kCviseStamp) && copy_whole(other / reduced_, candidate()) && is_interesting();
     });
   }
 
   Result<void> run_cvise(unsigned jobs, std::chrono::seconds time_limit) const {
-    if (const Result<void> copied = copy_whole(folder_ / source_, candidate()); !copied) {
+    if (const Result<void> copied =
+            copy_whole(folder_ / (fs::exists(folder_ / reduced_) ? reduced_ : source_), candidate());
+        !copied) {
       return copied;
     }
     // When it is cut short, its own temporary files go with ours.
@@ -68,8 +154,29 @@ class Reduction {
 
 }  // namespace
 
-Result<size_t> reduce_bug(const fs::path& folder, unsigned jobs, std::chrono::seconds time_limit) {
-  return Reduction(folder).run(jobs, time_limit);
+Evidence reduce(Evidence evidence, Examiner& examiner, std::chrono::seconds time_limit) {
+  const bool needs_a_run = evidence.symptom.needs_a_run();
+  if (!needs_a_run) {
+    evidence.build.tree.reset();
+  }
+  Reducer reducer(std::move(evidence), examiner, time_limit);
+  reducer.reduce_program();
+  // With fewer flags, less of the program may do.
+  if (reducer.reduce_flags() && needs_a_run) {
+    reducer.reduce_program();
+    reducer.reduce_flags();
+  }
+  return std::move(reducer).result();
+}
+
+Evidence reduce_flags(Evidence evidence, Examiner& examiner, std::chrono::seconds time_limit) {
+  Reducer reducer(std::move(evidence), examiner, time_limit);
+  reducer.reduce_flags();
+  return std::move(reducer).result();
+}
+
+Result<size_t> reduce_with_cvise(const fs::path& folder, unsigned jobs, std::chrono::seconds time_limit) {
+  return CviseReduction(folder).run(jobs, time_limit);
 }
 
 }  // namespace unspool

@@ -87,7 +87,8 @@ class ScopeHandler {
     // If the block raises, the next pass must not run it again.
     call_.put(dispatcher_at_ + offsetof(DispatcherRecord, scope_index), index + 1);
     process_.trace("__finally {}", process_.place(address(scope.handler)));
-    return process_.call(address(scope.handler), std::array<uint64_t, 2>{1, frame_}, call_.frame()).has_value();
+    return process_.call(address(scope.handler), std::array<uint64_t, 2>{1, frame_}, call_.frame())
+        .has_value();
   }
 
   std::optional<int32_t> filter(const Scope& scope) {

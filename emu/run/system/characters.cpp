@@ -75,7 +75,8 @@ Returned convert_text(ServiceCall& call) {
   }
   if (call.argument(0) != 0) {
     call.put_text(call.argument(0), 3 - kFrom, (text + u'\0').substr(0, room));
-    call.put_if_wanted(kRestarts ? call.argument(1) : 0, text.size() < room ? 0 : source + (text.size() * kFrom));
+    call.put_if_wanted(kRestarts ? call.argument(1) : 0,
+                       text.size() < room ? 0 : source + (text.size() * kFrom));
   }
   return text.size();
 }
@@ -119,7 +120,8 @@ Returned from_wide(ServiceCall& call) {
 
 Returned string_types(ServiceCall& call) {
   std::u16string types = counted_text(call, 1, 2);
-  std::ranges::transform(types, types.begin(), [](char16_t one) -> char16_t { return character_classes(one); });
+  std::ranges::transform(types, types.begin(),
+                         [](char16_t one) -> char16_t { return character_classes(one); });
   call.put_text(call.argument(3), 2, types);
   return 1;
 }
@@ -128,7 +130,8 @@ Returned map_string(ServiceCall& call) {
   std::u16string text = counted_text(call, 2, 2);
   const uint32_t wanted = call.argument32(1) & 0x300U;
   for (char16_t& character : text) {
-    character = wanted != 0 ? static_cast<char16_t>(in_case(character, wanted == 0x100 ? kLower : kUpper)) : character;
+    character = wanted != 0 ? static_cast<char16_t>(in_case(character, wanted == 0x100 ? kLower : kUpper))
+                            : character;
   }
   return give_counted(call, 4, 2, text);
 }
@@ -163,14 +166,19 @@ constexpr auto kCharacterServices = std::to_array<NamedService>({
     {"_wsetlocale", set_locale<2>},
     {"localeconv", gives_address<offsetof(SystemData, conventions)>},
     {"___lc_locale_name_func ___lc_handle_func", gives_address<offsetof(SystemData, empty_list)>},
-    {"___lc_codepage_func ___lc_collate_cp_func _ismbblead isleadbyte IsDBCSLeadByte IsDBCSLeadByteEx", gives<0>},
+    {"___lc_codepage_func ___lc_collate_cp_func _ismbblead isleadbyte IsDBCSLeadByte IsDBCSLeadByteEx",
+     gives<0>},
     {"___mb_cur_max_func IsValidCodePage AreFileApisANSI mbsinit", gives<1>},
     {"mbtowc mbrtowc", decode_one},
     {"wctomb wcrtomb", encode_one},
     {"mblen mbrlen",
-     [](ServiceCall& call) -> Returned { return call.argument(0) != 0 && call.character(call.argument(0), 1) != 0; }},
+     [](ServiceCall& call) -> Returned {
+       return call.argument(0) != 0 && call.character(call.argument(0), 1) != 0;
+     }},
     {"btowc wctob",
-     [](ServiceCall& call) -> Returned { return call.argument32(0) <= UINT8_MAX ? call.argument32(0) : kMinusOne; }},
+     [](ServiceCall& call) -> Returned {
+       return call.argument32(0) <= UINT8_MAX ? call.argument32(0) : kMinusOne;
+     }},
     {"mbstowcs", convert_text<1, false>},
     {"wcstombs", convert_text<2, false>},
     {"mbsrtowcs", convert_text<1, true>},
@@ -192,7 +200,8 @@ uint16_t character_classes(uint32_t character) {
     return kDigit | kHex;
   }
   if (folded >= 'a' && folded <= 'z') {
-    return static_cast<uint16_t>(0x100 | (character == folded ? kLower : kUpper) | (folded <= 'f' ? kHex : 0));
+    return static_cast<uint16_t>(0x100 | (character == folded ? kLower : kUpper) |
+                                 (folded <= 'f' ? kHex : 0));
   }
   if (character < ' ' || character == 0x7f) {
     return character >= '\t' && character <= '\r' ? kControl | kSpace : kControl;

@@ -189,7 +189,8 @@ Returned long_jump(ServiceCall& call) {
   }
   const uint64_t value = call.argument32(1) != 0 ? call.argument32(1) : 1;
   const uint64_t record = process.reserve(sizeof(ExceptionRecord));
-  call.put(record, ExceptionRecord{.code = status::kLongJump, .parameter_count = 1, .parameters = {call.argument(0)}});
+  call.put(record, ExceptionRecord{
+                       .code = status::kLongJump, .parameter_count = 1, .parameters = {call.argument(0)}});
   if (buffer.frame != 0) {
     unwind_to_target(process, {buffer.frame, buffer.rip, value, record}, call.caller());
     return std::nullopt;

@@ -130,7 +130,8 @@ constexpr auto kLifetimeServices = std::to_array<NamedService>({
     {"__p___argc", gives_address<offsetof(SystemData, argument_count)>},
     {"__p___argv", gives_address<offsetof(SystemData, arguments)>},
     {"__p___wargv", gives_address<offsetof(SystemData, wide_arguments)>},
-    {"__p__environ __p__wenviron __p___initenv __p___winitenv", gives_address<offsetof(SystemData, environment)>},
+    {"__p__environ __p__wenviron __p___initenv __p___winitenv",
+     gives_address<offsetof(SystemData, environment)>},
     {"__p__acmdln", gives_address<offsetof(SystemData, command_line)>},
     {"__p__wcmdln", gives_address<offsetof(SystemData, wide_command_line)>},
     {"__p__fmode", gives_address<offsetof(SystemData, file_mode)>},
@@ -143,7 +144,8 @@ constexpr auto kLifetimeServices = std::to_array<NamedService>({
     {"_set_errno", set_errno},
     {"__set_app_type _set_app_type __setusermatherr __lconv_init _configure_narrow_argv _configure_wide_argv "
      "_initialize_narrow_environment _initialize_wide_environment _initialize_onexit_table _set_fmode "
-     "_set_invalid_parameter_handler _set_abort_behavior _set_error_mode _configthreadlocale _fpreset _c_exit "
+     "_set_invalid_parameter_handler _set_abort_behavior _set_error_mode _configthreadlocale _fpreset "
+     "_c_exit "
      "__main",
      gives<0>},
     {"_initterm", run_initialisers<false>},
@@ -155,23 +157,34 @@ constexpr auto kLifetimeServices = std::to_array<NamedService>({
      [](ServiceCall& call) { return add_exit_function(call, call.argument(0), call.argument(1)); }},
     {"_execute_onexit_table", [](ServiceCall& call) { return execute_table(call, call.argument(0)); }},
     {"_register_thread_local_exe_atexit_callback",
-     [](ServiceCall& call) -> Returned { return call.process.system.thread_exit_callback = call.argument(0); }},
+     [](ServiceCall& call) -> Returned {
+       return call.process.system.thread_exit_callback = call.argument(0);
+     }},
     {"_cexit", clean_up},
     {"exit", [](ServiceCall& call) { return clean_up(call) ? exit_at_once(call) : std::nullopt; }},
     {"quick_exit",
-     [](ServiceCall& call) { return execute_table(call, SystemState::kAtQuickExit) ? exit_at_once(call) : std::nullopt; }},
+     [](ServiceCall& call) {
+       return execute_table(call, SystemState::kAtQuickExit) ? exit_at_once(call) : std::nullopt;
+     }},
     {"_exit _Exit ExitProcess ExitThread", exit_at_once},
     {"TerminateProcess", terminate_process},
     {"abort", [](ServiceCall& call) { return abort_with(call, "the program calls abort"); }},
     {"terminate ?terminate@@YAXXZ __std_terminate", terminate_program},
     {"set_terminate ?set_terminate@@YAP6AXXZP6AXXZ@Z",
-     [](ServiceCall& call) -> Returned { return std::exchange(call.process.system.terminate_handler, call.argument(0)); }},
+     [](ServiceCall& call) -> Returned {
+       return std::exchange(call.process.system.terminate_handler, call.argument(0));
+     }},
     {"_get_terminate", [](ServiceCall& call) -> Returned { return call.process.system.terminate_handler; }},
-    {"_purecall", [](ServiceCall& call) { return abort_with(call, "the program calls a pure virtual function"); }},
+    {"_purecall",
+     [](ServiceCall& call) { return abort_with(call, "the program calls a pure virtual function"); }},
     {"_invalid_parameter_noinfo _invalid_parameter_noinfo_noreturn _invoke_watson",
-     [](ServiceCall& call) { return call.end(RunReport::kFailed, "the program reports an invalid parameter"); }},
+     [](ServiceCall& call) {
+       return call.end(RunReport::kFailed, "the program reports an invalid parameter");
+     }},
     {"_amsg_exit",
-     [](ServiceCall& call) { return call.end(RunReport::kFailed, fmt::format("runtime error {}", call.argument32(0))); }},
+     [](ServiceCall& call) {
+       return call.end(RunReport::kFailed, fmt::format("runtime error {}", call.argument32(0)));
+     }},
     {"_assert", fail_assertion<1>},
     {"_wassert", fail_assertion<2>},
     {"signal", set_signal_handler},

@@ -21,7 +21,8 @@ uint32_t to_protection(GuestMemory::Access access) {
 uint64_t within_budget(ServiceCall& call, uint64_t address, uint64_t size) {
   constexpr uint64_t kAbsurd = uint64_t{1} << 40U;
   if (address == 0 && size != 0 && size < kAbsurd) {
-    call.end(RunReport::kStopped, fmt::format("the budget of {} MiB of memory is used up", Heap::kSize >> 20U));
+    call.end(RunReport::kStopped,
+             fmt::format("the budget of {} MiB of memory is used up", Heap::kSize >> 20U));
   } else if (address == 0) {
     call.set_errno(c_error::kNoMemory);
   }
@@ -151,10 +152,14 @@ constexpr auto kMemoryServices = std::to_array<NamedService>({
     {"malloc _malloc_base ??2@YAPEAX_K@Z ??_U@YAPEAX_K@Z", allocate_block<0>},
     {"free _free_base ??3@YAXPEAX@Z ??3@YAXPEAX_K@Z ??_V@YAXPEAX@Z ??_V@YAXPEAX_K@Z", free_block<0>},
     {"calloc _calloc_base",
-     [](ServiceCall& call) -> Returned { return call.allocate(array_size(call.argument(0), call.argument(1))); }},
+     [](ServiceCall& call) -> Returned {
+       return call.allocate(array_size(call.argument(0), call.argument(1)));
+     }},
     {"realloc _realloc_base", c_reallocate},
     {"_recalloc",
-     [](ServiceCall& call) { return reallocate(call, call.argument(0), array_size(call.argument(1), call.argument(2))); }},
+     [](ServiceCall& call) {
+       return reallocate(call, call.argument(0), array_size(call.argument(1), call.argument(2)));
+     }},
     {"_msize", block_size<0>},
     {"_aligned_malloc", allocate_aligned},
     {"_aligned_free", free_aligned},

@@ -82,8 +82,8 @@ Returned startup_information(ServiceCall& call) {
 
 /// A SYSTEM_INFO, for one processor.
 Returned system_information(ServiceCall& call) {
-  call.put(call.argument(0), std::array<uint32_t, 12>{9, 0x1000, 0x10000, 0, 0xfffeffff, 0x7fff, 1, 0, 1, 8664,
-                                                      0x10000, 6});
+  call.put(call.argument(0),
+           std::array<uint32_t, 12>{9, 0x1000, 0x10000, 0, 0xfffeffff, 0x7fff, 1, 0, 1, 8664, 0x10000, 6});
   return 0;
 }
 

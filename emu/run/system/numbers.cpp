@@ -17,8 +17,8 @@ Returned to_integer(ServiceCall& call) {
   const std::string text = narrow(call.text(call.argument(0), kWidth, kLongestNumber));
   const ScannedInteger found = scan_integer(text, kHasEnd ? call.argument32(2) : 10);
   call.put_if_wanted(kHasEnd ? call.argument(1) : 0, call.argument(0) + (found.length * kWidth));
-  const uint64_t limit =
-      uint64_t{std::numeric_limits<Integer>::max()} + (std::is_signed_v<Integer> && found.is_negative ? 1 : 0);
+  const uint64_t limit = uint64_t{std::numeric_limits<Integer>::max()} +
+                         (std::is_signed_v<Integer> && found.is_negative ? 1 : 0);
   if (found.overflows || found.magnitude > limit) {
     call.set_errno(c_error::kRange);
     return limit;
@@ -43,8 +43,9 @@ Returned from_integer(ServiceCall& call) {
   const auto value = static_cast<Integer>(call.argument(0));
   std::array<char, 66> digits{};
   char* const first = digits.data();
-  const char* end = base == 10 ? std::to_chars(first, first + 65, value).ptr
-                               : std::to_chars(first, first + 65, std::make_unsigned_t<Integer>(value), base).ptr;
+  const char* end = base == 10
+                        ? std::to_chars(first, first + 65, value).ptr
+                        : std::to_chars(first, first + 65, std::make_unsigned_t<Integer>(value), base).ptr;
   call.put_text(call.argument(1), kWidth, widen({first, end + 1}));
   return call.argument(1);
 }
@@ -176,7 +177,8 @@ constexpr auto kNumberServices = std::to_array<NamedService>({
     {"qsort_s", sort_array<true>},
     {"bsearch", search_array},
     {"rand", next_random},
-    {"srand", [](ServiceCall& call) -> Returned { return call.process.system.random_seed = call.argument32(0); }},
+    {"srand",
+     [](ServiceCall& call) -> Returned { return call.process.system.random_seed = call.argument32(0); }},
     {"rand_s", secure_random},
 });
 

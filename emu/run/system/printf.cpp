@@ -82,7 +82,8 @@ class Formatter {
       format.remove_prefix(std::min(plain + 1, format.size()));
       const Conversion conversion = take_conversion(format);
       // Padding is paid for before it is made.
-      if (call_.process.spend(1 + conversion.width + (conversion.kind() != 's' ? conversion.precision.value_or(0) : 0))) {
+      if (call_.process.spend(1 + conversion.width +
+                              (conversion.kind() != 's' ? conversion.precision.value_or(0) : 0))) {
         convert(conversion);
       }
     }
@@ -211,7 +212,8 @@ class Formatter {
       body = name_of_special(conversion, value);
     } else if (conversion.kind() == 'a') {
       prefix += "0x";
-      body = fmt::format("{:.{}a}", std::fabs(value), std::min<size_t>(conversion.precision.value_or(13), 99)).substr(2);
+      body = fmt::format("{:.{}a}", std::fabs(value), std::min<size_t>(conversion.precision.value_or(13), 99))
+                 .substr(2);
     } else {
       body = decimal_form(conversion, Decimal(value));
     }
@@ -228,7 +230,8 @@ class Formatter {
     std::string word = std::isinf(value) ? "#INF" : "#QNAN";
     word = is_indefinite ? "#IND" : word;
     const bool is_general = conversion.kind() == 'g';
-    const size_t decimals = std::max<size_t>(conversion.precision.value_or(6), is_general ? 1 : 0) - (is_general ? 1 : 0);
+    const size_t decimals =
+        std::max<size_t>(conversion.precision.value_or(6), is_general ? 1 : 0) - (is_general ? 1 : 0);
     if (decimals > 0 && decimals < word.size() && word[decimals] >= '5') {
       ++word[decimals - 1];
     }
@@ -274,7 +277,8 @@ class Formatter {
 }  // namespace
 
 std::u16string_view take_size(std::u16string_view& format) {
-  for (const std::u16string_view size : {u"hh", u"ll", u"I64", u"I32", u"h", u"l", u"L", u"w", u"I", u"z", u"j", u"t"}) {
+  for (const std::u16string_view size :
+       {u"hh", u"ll", u"I64", u"I32", u"h", u"l", u"L", u"w", u"I", u"z", u"j", u"t"}) {
     if (format.starts_with(size)) {
       format.remove_prefix(size.size());
       return size;
@@ -290,7 +294,8 @@ unsigned integer_bytes(std::u16string_view size) {
   return size.empty() || size == u"l" || size == u"I32" || size == u"w" ? 4 : 8;
 }
 
-std::u16string format_text(ServiceCall& call, uint64_t format, unsigned width, Varargs arguments, uint64_t options) {
+std::u16string format_text(ServiceCall& call, uint64_t format, unsigned width, Varargs arguments,
+                           uint64_t options) {
   return Formatter(call, width, arguments, options).run(call.text(format, width));
 }
 

@@ -46,6 +46,7 @@ inline constexpr uint64_t kStandard = kStandardSnprintf | kRoundsToEven;
 }  // namespace printf_option
 
 /// `width` is that of the format's characters.
-std::u16string format_text(ServiceCall& call, uint64_t format, unsigned width, Varargs arguments, uint64_t options);
+std::u16string format_text(ServiceCall& call, uint64_t format, unsigned width, Varargs arguments,
+                           uint64_t options);
 
 }  // namespace unspool

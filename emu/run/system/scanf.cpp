@@ -57,7 +57,8 @@ class Scanner {
     const std::u16string_view field = rest().substr(0, limit.length != 0 ? limit.magnitude : unlimited);
     call_.process.spend(1 + (field.size() / 16));
     const bool is_text = letter == u'c' || letter == u's' || letter == u'[';
-    const size_t length = is_text ? read_text(letter, size, field, format) : read_number(letter, size, narrow(field));
+    const size_t length =
+        is_text ? read_text(letter, size, field, format) : read_number(letter, size, narrow(field));
     position_ += length;
     stored_ += length != 0 && is_wanted_ ? 1 : 0;
     return length != 0;
@@ -73,13 +74,15 @@ class Scanner {
     if (std::u16string_view(u"eEfFgGaA").find(letter) != std::u16string_view::npos) {
       const ScannedReal real = scan_real(field);
       if (real.length != 0) {
-        size.empty() ? keep(std::bit_cast<uint32_t>(real.narrow_value), 4) : keep(std::bit_cast<uint64_t>(real.value), 8);
+        size.empty() ? keep(std::bit_cast<uint32_t>(real.narrow_value), 4)
+                     : keep(std::bit_cast<uint64_t>(real.value), 8);
       }
       return real.length;
     }
     constexpr std::u16string_view kLetters = u"duioxXp";
     constexpr std::array<unsigned, 8> kBases = {10, 10, 0, 8, 16, 16, 16, 1};
-    const ScannedInteger integer = scan_integer(field, kBases[std::min(kLetters.find(letter), kLetters.size())]);
+    const ScannedInteger integer =
+        scan_integer(field, kBases[std::min(kLetters.find(letter), kLetters.size())]);
     if (integer.length != 0) {
       keep(integer.bits(), letter == u'p' ? 8 : integer_bytes(size));
     }
@@ -110,7 +113,8 @@ class Scanner {
     }
     if (is_wanted_ && !field.empty()) {
       const unsigned width = size == u"l" || (width_ == 2 && size != u"h") ? 2 : 1;
-      call_.put_text(arguments_.next(), width, letter == u'c' ? std::u16string(field) : std::u16string(field) + u'\0');
+      call_.put_text(arguments_.next(), width,
+                     letter == u'c' ? std::u16string(field) : std::u16string(field) + u'\0');
     }
     return field.size();
   }
@@ -133,7 +137,8 @@ Returned scan_text(ServiceCall& call) {
 /// The UCRT's takes options, the text and its length, the format, a locale and the list.
 template <unsigned kWidth>
 Returned common_scan_text(ServiceCall& call) {
-  return Scanner(call, kWidth, call.text(call.argument(1), kWidth, call.argument(2)), Varargs::after(call, 4, true))
+  return Scanner(call, kWidth, call.text(call.argument(1), kWidth, call.argument(2)),
+                 Varargs::after(call, 4, true))
       .run(call.text(call.argument(3), kWidth));
 }
 

@@ -36,8 +36,8 @@ class ServiceCall {
   }
   template <class Real>
   Returned give_real(Real value) {
-    using Bits = std::conditional_t<sizeof(Real) == 4, uint32_t, uint64_t>;
-    caller_.xmm[0] = {std::bit_cast<Bits>(value), 0};
+    using Raw = std::conditional_t<sizeof(Real) == 4, uint32_t, uint64_t>;
+    caller_.xmm[0] = {std::bit_cast<Raw>(value), 0};
     return 0;
   }
 

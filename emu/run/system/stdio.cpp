@@ -55,7 +55,8 @@ Returned write_items(ServiceCall& call) {
 }
 
 Returned write_descriptor(ServiceCall& call) {
-  return emit(call, call.argument32(0), call.read_bytes(call.argument(1), call.argument32(2)), call.argument32(2));
+  return emit(call, call.argument32(0), call.read_bytes(call.argument(1), call.argument32(2)),
+              call.argument32(2));
 }
 
 /// What comes here has passed a text mode's translation already.
@@ -80,7 +81,8 @@ Returned print_error(ServiceCall& call) {
 template <unsigned kWidth, bool kTakesList, uint64_t kOptions = printf_option::kMsvcrt>
 struct Printers {
   static std::u16string text(ServiceCall& call, size_t format_at, uint64_t options = kOptions) {
-    return format_text(call, call.argument(format_at), kWidth, Varargs::after(call, format_at, kTakesList), options);
+    return format_text(call, call.argument(format_at), kWidth, Varargs::after(call, format_at, kTakesList),
+                       options);
   }
 
   static Returned store(ServiceCall& call, uint64_t buffer, uint64_t room, const std::u16string& result,
@@ -88,7 +90,8 @@ struct Printers {
     const bool is_standard = (options & printf_option::kStandardSnprintf) != 0;
     const bool may_fill = !is_standard && (options & printf_option::kNoTerminatorWhenFull) != 0;
     if (buffer != 0 && room != 0) {
-      call.put_text(buffer, kWidth, may_fill ? (result + u'\0').substr(0, room) : result.substr(0, room - 1) + u'\0');
+      call.put_text(buffer, kWidth,
+                    may_fill ? (result + u'\0').substr(0, room) : result.substr(0, room - 1) + u'\0');
     }
     const bool fits = result.size() < room || (may_fill && result.size() == room);
     return fits || is_standard || buffer == 0 ? result.size() : kMinusOne;
@@ -99,7 +102,9 @@ struct Printers {
   }
 
   static Returned to_output(ServiceCall& call) { return to_stream(call, kStandardOutput, text(call, 0)); }
-  static Returned to_file(ServiceCall& call) { return to_stream(call, number_of_file(call, 0), text(call, 1)); }
+  static Returned to_file(ServiceCall& call) {
+    return to_stream(call, number_of_file(call, 0), text(call, 1));
+  }
   static Returned count(ServiceCall& call) { return text(call, 0).size(); }
 
   static Returned to_buffer(ServiceCall& call) {
@@ -135,11 +140,14 @@ using StandardListed = Printers<1, true, printf_option::kStandard>;
 
 constexpr auto kStdioServices = std::to_array<NamedService>({
     {"__iob_func __p__iob", gives_address<offsetof(SystemData, files)>},
-    {"__acrt_iob_func", [](ServiceCall& call) -> Returned { return file_numbered(call, call.argument32(0)); }},
+    {"__acrt_iob_func",
+     [](ServiceCall& call) -> Returned { return file_numbered(call, call.argument32(0)); }},
     {"_fileno", [](ServiceCall& call) -> Returned { return number_of_file(call, 0); }},
-    {"_get_osfhandle", [](ServiceCall& call) -> Returned { return kInputHandle + (4 * uint64_t{call.argument32(0)}); }},
+    {"_get_osfhandle",
+     [](ServiceCall& call) -> Returned { return kInputHandle + (4 * uint64_t{call.argument32(0)}); }},
     // The standard handles are asked for as -10, -11 and -12.
-    {"GetStdHandle", [](ServiceCall& call) -> Returned { return kInputHandle + (4 * uint64_t{~call.argument32(0) - 9}); }},
+    {"GetStdHandle",
+     [](ServiceCall& call) -> Returned { return kInputHandle + (4 * uint64_t{~call.argument32(0) - 9}); }},
     // FILE_TYPE_PIPE, and _O_TEXT.
     {"GetFileType", gives<3>},
     {"_setmode", gives<0x4000>},
@@ -155,7 +163,8 @@ constexpr auto kStdioServices = std::to_array<NamedService>({
        call.put_if_wanted(call.argument(3), call.argument(0) + 8);
        return 0;
      }},
-    {"getchar getc fgetc getwchar getwc fgetwc ungetc ungetwc scanf fscanf __stdio_common_vfscanf fseek _fseeki64 "
+    {"getchar getc fgetc getwchar getwc fgetwc ungetc ungetwc scanf fscanf __stdio_common_vfscanf fseek "
+     "_fseeki64 "
      "ftell _ftelli64 _lseeki64 fgetpos",
      gives<kMinusOne>},
     {"fgets fgetws fread _read", gives<0>},
@@ -173,9 +182,13 @@ constexpr auto kStdioServices = std::to_array<NamedService>({
     {"_write", write_descriptor},
     {"perror", print_error},
     {"WriteFile WriteConsoleA",
-     [](ServiceCall& call) { return write_handle(call, call.read_bytes(call.argument(1), call.argument32(2))); }},
+     [](ServiceCall& call) {
+       return write_handle(call, call.read_bytes(call.argument(1), call.argument32(2)));
+     }},
     {"WriteConsoleW",
-     [](ServiceCall& call) { return write_handle(call, to_utf8(call.text(call.argument(1), 2, call.argument32(2)))); }},
+     [](ServiceCall& call) {
+       return write_handle(call, to_utf8(call.text(call.argument(1), 2, call.argument32(2))));
+     }},
     {"printf printf_s", Plain::to_output},
     {"vprintf", Listed::to_output},
     {"wprintf", WidePlain::to_output},

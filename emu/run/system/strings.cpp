@@ -12,7 +12,9 @@ struct Strings {
   static std::u16string text(ServiceCall& call, size_t index, uint64_t limit = UINT64_MAX) {
     return call.text(call.argument(index), kWidth, limit);
   }
-  static char16_t wanted(ServiceCall& call) { return static_cast<char16_t>(truncate(call.argument(1), kWidth)); }
+  static char16_t wanted(ServiceCall& call) {
+    return static_cast<char16_t>(truncate(call.argument(1), kWidth));
+  }
   static Returned pointer(ServiceCall& call, size_t position) {
     return position != kNowhere ? call.argument(0) + (position * kWidth) : 0;
   }
@@ -25,7 +27,8 @@ struct Strings {
   static void fill(ServiceCall& call, uint64_t address, uint64_t count, char16_t character) {
     constexpr uint64_t kAtOnce = 0x1000;
     for (uint64_t done = 0; done < count && call.is_well(); done += kAtOnce) {
-      call.put_text(address + (done * kWidth), kWidth, std::u16string(std::min(count - done, kAtOnce), character));
+      call.put_text(address + (done * kWidth), kWidth,
+                    std::u16string(std::min(count - done, kAtOnce), character));
     }
   }
 
@@ -36,7 +39,8 @@ struct Strings {
 
   static Returned find_in_memory(ServiceCall& call) {
     uint64_t done = 0;
-    while (done < call.argument(2) && call.character(*pointer(call, done), kWidth) != wanted(call) && !call.fault()) {
+    while (done < call.argument(2) && call.character(*pointer(call, done), kWidth) != wanted(call) &&
+           !call.fault()) {
       ++done;
     }
     call.process.spend(done / 16);
@@ -129,8 +133,12 @@ struct Strings {
     return call.argument(0);
   }
 
-  static Returned first(ServiceCall& call) { return pointer(call, (text(call, 0) + u'\0').find(wanted(call))); }
-  static Returned last(ServiceCall& call) { return pointer(call, (text(call, 0) + u'\0').rfind(wanted(call))); }
+  static Returned first(ServiceCall& call) {
+    return pointer(call, (text(call, 0) + u'\0').find(wanted(call)));
+  }
+  static Returned last(ServiceCall& call) {
+    return pointer(call, (text(call, 0) + u'\0').rfind(wanted(call)));
+  }
 
   /// A search may take the product of the lengths, and is charged that.
   static std::pair<std::u16string, std::u16string> both(ServiceCall& call, uint64_t subject) {
@@ -255,7 +263,8 @@ constexpr auto kStringServices = std::to_array<NamedService>({
     {"wcstok", Wide::token},
     {"strtok_s", Narrow::token_with_state},
     {"wcstok_s", Wide::token_with_state},
-    {"strerror", [](ServiceCall& call) -> Returned { return call.constant(errno_text(call.signed_argument(0))); }},
+    {"strerror",
+     [](ServiceCall& call) -> Returned { return call.constant(errno_text(call.signed_argument(0))); }},
 });
 
 }  // namespace
@@ -263,13 +272,30 @@ constexpr auto kStringServices = std::to_array<NamedService>({
 std::string_view errno_text(int32_t number) {
   using Text = std::pair<int32_t, std::string_view>;
   constexpr auto kTexts = std::to_array<Text>({
-      {0, "No error"}, {1, "Operation not permitted"}, {2, "No such file or directory"}, {3, "No such process"},
-      {4, "Interrupted function call"}, {5, "Input/output error"}, {9, "Bad file descriptor"},
-      {11, "Resource temporarily unavailable"}, {12, "Not enough space"}, {13, "Permission denied"},
-      {14, "Bad address"}, {16, "Resource device"}, {17, "File exists"}, {20, "Not a directory"},
-      {21, "Is a directory"}, {22, "Invalid argument"}, {24, "Too many open files"},
-      {28, "No space left on device"}, {32, "Broken pipe"}, {33, "Domain error"}, {34, "Result too large"},
-      {36, "Resource deadlock avoided"}, {40, "Function not implemented"}, {42, "Illegal byte sequence"},
+      {0, "No error"},
+      {1, "Operation not permitted"},
+      {2, "No such file or directory"},
+      {3, "No such process"},
+      {4, "Interrupted function call"},
+      {5, "Input/output error"},
+      {9, "Bad file descriptor"},
+      {11, "Resource temporarily unavailable"},
+      {12, "Not enough space"},
+      {13, "Permission denied"},
+      {14, "Bad address"},
+      {16, "Resource device"},
+      {17, "File exists"},
+      {20, "Not a directory"},
+      {21, "Is a directory"},
+      {22, "Invalid argument"},
+      {24, "Too many open files"},
+      {28, "No space left on device"},
+      {32, "Broken pipe"},
+      {33, "Domain error"},
+      {34, "Result too large"},
+      {36, "Resource deadlock avoided"},
+      {40, "Function not implemented"},
+      {42, "Illegal byte sequence"},
   });
   const auto* found = std::ranges::find(kTexts, number, &Text::first);
   return found != kTexts.end() ? found->second : "Unknown error";

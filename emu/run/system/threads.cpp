@@ -110,7 +110,8 @@ Returned execute_once(ServiceCall& call) {
   if (call.get<uint64_t>(call.argument(0)) == kOnceIsDone || call.fault()) {
     return 1;
   }
-  const Returned result = call.call_back(call.argument(1), {call.argument(0), call.argument(2), call.argument(3)});
+  const Returned result =
+      call.call_back(call.argument(1), {call.argument(0), call.argument(2), call.argument(3)});
   if (result && static_cast<uint32_t>(*result) != 0) {
     call.put(call.argument(0), kOnceIsDone);
   }
@@ -182,8 +183,11 @@ constexpr auto kThreadServices = std::to_array<NamedService>({
      [](ServiceCall& call) { return time_out(call, call.argument32(2), 0); }},
     {"Sleep SleepEx _sleep", [](ServiceCall& call) { return time_out(call, call.argument32(0), 0); }},
     {"CreateEventA CreateEventW",
-     [](ServiceCall& call) { return add_waitable(call, {call.argument32(2) != 0, call.argument32(1) != 0}); }},
-    {"CreateSemaphoreA CreateSemaphoreW", [](ServiceCall& call) { return add_waitable(call, {call.argument32(1)}); }},
+     [](ServiceCall& call) {
+       return add_waitable(call, {call.argument32(2) != 0, call.argument32(1) != 0});
+     }},
+    {"CreateSemaphoreA CreateSemaphoreW",
+     [](ServiceCall& call) { return add_waitable(call, {call.argument32(1)}); }},
     {"CreateMutexA CreateMutexW", [](ServiceCall& call) { return add_waitable(call, {1, true}); }},
     {"SetEvent", set_event<1>},
     {"ResetEvent", set_event<0>},

@@ -26,7 +26,8 @@ Returned give_through_pointer(ServiceCall& call, uint64_t value) {
 
 Returned file_time(ServiceCall& call) {
   constexpr uint64_t kSecondsFrom1601 = 11'644'473'600;
-  return give_through_pointer(call, ((kSecondsFrom1601 + kStartInUnixSeconds) * kTicksPerSecond) + ticks(call));
+  return give_through_pointer(call,
+                              ((kSecondsFrom1601 + kStartInUnixSeconds) * kTicksPerSecond) + ticks(call));
 }
 
 Returned unix_time(ServiceCall& call) {
@@ -38,7 +39,9 @@ Returned unix_time(ServiceCall& call) {
 using Calendar = std::array<int32_t, 9>;
 
 Calendar to_guest(const std::tm& time) {
-  return {time.tm_sec, time.tm_min, time.tm_hour, time.tm_mday, time.tm_mon, time.tm_year, time.tm_wday, time.tm_yday, 0};
+  return {time.tm_sec,  time.tm_min,  time.tm_hour,
+          time.tm_mday, time.tm_mon,  time.tm_year,
+          time.tm_wday, time.tm_yday, 0};
 }
 
 std::tm calendar_at(ServiceCall& call, uint64_t address) {
@@ -105,7 +108,8 @@ constexpr auto kTimeServices = std::to_array<NamedService>({
     {"GetTickCount GetTickCount64 clock", milliseconds},
     {"GetSystemTimeAsFileTime GetSystemTimePreciseAsFileTime", file_time},
     {"QueryPerformanceCounter", [](ServiceCall& call) { return give_through_pointer(call, ticks(call)); }},
-    {"QueryPerformanceFrequency", [](ServiceCall& call) { return give_through_pointer(call, kTicksPerSecond); }},
+    {"QueryPerformanceFrequency",
+     [](ServiceCall& call) { return give_through_pointer(call, kTicksPerSecond); }},
     {"GetTimeZoneInformation",
      [](ServiceCall& call) -> Returned {
        call.put(call.argument(0), std::array<uint32_t, 43>{});
@@ -115,7 +119,9 @@ constexpr auto kTimeServices = std::to_array<NamedService>({
     {"difftime _difftime64", time_between},
     {"gmtime localtime _gmtime64 _localtime64", to_calendar},
     {"_gmtime64_s _localtime64_s",
-     [](ServiceCall& call) -> Returned { return break_down(call, call.argument(1), call.argument(0)) ? 0 : c_error::kInvalid; }},
+     [](ServiceCall& call) -> Returned {
+       return break_down(call, call.argument(1), call.argument(0)) ? 0 : c_error::kInvalid;
+     }},
     {"mktime _mktime64 _mkgmtime64", from_calendar},
     {"strftime _Strftime", format_time<1>},
     {"wcsftime _Wcsftime", format_time<2>},

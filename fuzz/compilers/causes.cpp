@@ -1,0 +1,116 @@
+#include "fuzz/compilers/causes.h"
+
+#include <fmt/format.h>
+
+#include "emu/host/text.h"
+#include "emu/policy/known_faults.h"
+#include "fuzz/compilers/programs.h"
+#include "fuzz/compilers/source_text.h"
+
+namespace unspool {
+namespace {
+
+using NamePair = std::pair<std::string_view, std::string_view>;
+
+/// A known fault may break several rules, and has one folder all the same.
+constexpr auto kFoldersOfFaults = std::to_array<NamePair>({
+    {"clang-vzeroupper", "instruction-in-epilog.vzeroupper"},
+    {"clang-funclet-moves-rsp", "stack-moves-in-body.catch"},
+    {"clang-funclet-overwrites-xmm", "save-overwritten.catch"},
+    {"clang-pop2-under-version-1", "instruction-in-epilog.pop"},
+    {"gcc-cold-part", "jump-read-as-tail-call.hot-and-cold"},
+    {"gcc-sysv-abi", "missing-table-entry.private_abi"},
+});
+
+/// The starts of causes, and their names in docs/bugs-found.md.
+constexpr auto kKnownBugs = std::to_array<NamePair>({
+    {"crash.in-choose_baseaddr", "gcc-crash-choose-baseaddr"},
+    {"refusal.offset-is-not-a-multiple-of", "clang-refuses-frame-offset"},
+    {"handler-range-splits-instruction", "clang-scope-one-byte-late"},
+});
+
+/// Text in the function's name or the message that tells this cause from others of its rule; may be empty.
+std::string mark_of(const FunctionReport& function, const Finding& finding) {
+  const std::string& message = finding.message;
+  // APX has four instructions that pop, and version 1 misses each for one reason.
+  if (finding.rule == Rule::kInstructionInEpilog && message.starts_with("`pop")) {
+    return "`pop";
+  }
+  // These messages start with the instruction that is to blame.
+  if (finding.rule == Rule::kInstructionInEpilog ||
+      (finding.rule == Rule::kEpilogNotListed && message.starts_with('`'))) {
+    return message.substr(0, message.find_first_of(" `", 1));
+  }
+  // Compilers build these frames with code of their own.
+  for (const std::string_view mark : {"hot and cold", "catch$", "dtor$"}) {
+    if (finding.rule != Rule::kEpilogPairOrder && contains(message + function.name, mark)) {
+      return std::string(mark);
+    }
+  }
+  return "";
+}
+
+std::string cause_of(const Finding& finding, std::string_view mark, const KnownFault* known) {
+  const std::string_view rule = info(finding.rule).name;
+  if (known != nullptr) {
+    const auto* folder = std::ranges::find(kFoldersOfFaults, known->id, &NamePair::first);
+    return std::string(folder != kFoldersOfFaults.end() ? folder->second : known->id);
+  }
+  const std::string suffix = mark.ends_with('$') ? "funclet" : to_slug(mark);
+  const std::string name = fmt::format("{}{}{}", rule, suffix.empty() ? "" : ".", suffix);
+  // A new fault must not hide in a known one's folder.
+  return std::ranges::count(kFoldersOfFaults, name, &NamePair::second) > 0 ? name + ".other" : name;
+}
+
+}  // namespace
+
+std::string to_slug(std::string_view text) {
+  constexpr size_t kLongest = 70;
+  std::string slug;
+  for (const char letter : to_lower(text.substr(0, kLongest))) {
+    if (std::isalnum(static_cast<unsigned char>(letter)) != 0 || letter == '_') {
+      slug += letter;
+    } else if (!slug.empty() && !slug.ends_with('-')) {
+      slug += '-';
+    }
+  }
+  return slug.substr(0, slug.find_last_not_of('-') + 1);
+}
+
+std::string known_bug(std::string_view cause, bool is_clang) {
+  const auto* bug = std::ranges::find_if(kKnownBugs, [&](const NamePair& row) {
+    return cause.starts_with(row.first) && row.second.starts_with("clang") == is_clang;
+  });
+  return bug != kKnownBugs.end() ? std::string(bug->second) : "";
+}
+
+bool has_private_abi(const Module& module, const FunctionReport& function) {
+  const auto after = std::ranges::upper_bound(module.symbols, function.rva, {}, &Symbol::rva);
+  const bool is_part = function.name.empty() && after != module.symbols.begin();
+  return contains(is_part ? module.name_at(std::prev(after)->rva) : function.name, kPrivateAbiMark);
+}
+
+std::vector<Symptom> symptoms_in(const Module& module, const ModuleReport& report, bool probes_stack) {
+  const KnownFaults faults(module);
+  const KnownFault* sysv_fault = &*std::ranges::find(all_known_faults(), "gcc-sysv-abi", &KnownFault::id);
+  std::vector<Symptom> symptoms;
+  for (size_t index = 0; index < report.functions.size(); ++index) {
+    const FunctionReport& function = report.functions[index];
+    for (size_t number = 0; number < function.findings.size(); ++number) {
+      const Finding& finding = function.findings[number];
+      if (finding.rule == Rule::kMissingStackProbe && !probes_stack) {
+        continue;
+      }
+      // The source says here what the shape of a tail or of a cold part may not.
+      const bool is_sysv = finding.rule == Rule::kMissingTableEntry && has_private_abi(module, function);
+      const KnownFault* known = is_sysv ? sysv_fault : faults.find(function, finding);
+      const std::string mark = mark_of(function, finding);
+      symptoms.push_back({Symptom::kFinding, cause_of(finding, mark, known),
+                          known != nullptr ? std::string(known->id) : "", finding.message, mark, index,
+                          number});
+    }
+  }
+  return symptoms;
+}
+
+}  // namespace unspool

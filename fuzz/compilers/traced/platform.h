@@ -1,0 +1,44 @@
+// What it takes to link a traced program, and to run it under Wine.
+#pragma once
+
+#include <mutex>
+
+#include "emu/run/libraries.h"
+#include "fuzz/compilers/compilers.h"
+
+namespace unspool::traced {
+
+/// Threads may share one.
+class Platform {
+ public:
+  /// `dlls` hold the C++ runtime for the msvc target.
+  static Result<std::unique_ptr<Platform>> open(const std::vector<std::string>& dlls);
+  Platform();
+  Platform(const Platform&) = delete;
+  Platform& operator=(const Platform&) = delete;
+  ~Platform();
+
+  /// The DLLs that this build runs on. It fails if it needs one that is not at hand.
+  Result<std::span<const Library>> libraries_for(const Build& build) const;
+  Result<void> link(const Build& build, const std::filesystem::path& object,
+                    const std::filesystem::path& program);
+
+  bool has_wine() const { return !wine_.empty(); }
+  /// What it prints.
+  Result<std::string> run_under_wine(const std::filesystem::path& program);
+
+ private:
+  Result<Command> make_msvc_linker(const Compiler& compiler) const;
+  ProgramOptions wine_options() const;
+
+  TemporaryFolder folder_;
+  std::vector<Library> libraries_;
+  std::string wine_;
+  std::once_flag has_msvc_linker_;
+  Result<Command> msvc_linker_;
+  /// Held while Wine runs.
+  std::mutex mutex_;
+  bool has_started_wine_ = false;
+};
+
+}  // namespace unspool::traced
