@@ -65,6 +65,7 @@ unspool_unit(
   decode/unwind_info_test.cpp
   decode/unwinder_test.cpp
   decode/version3_test.cpp
+  fuzz/campaign_parts_test.cpp
   fuzz/cases_test.cpp
   fuzz/generator_test.cpp
   fuzz/paths_test.cpp
@@ -91,15 +92,18 @@ unspool_unit(
   emu/loops_test.cpp
   emu/names_test.cpp
   emu/ntdll_unwinder_test.cpp
+  emu/programs_test.cpp
   emu/repair_test.cpp
   emu/run_test.cpp
   emu/subprocess_test.cpp
+  emu/thread_test.cpp
   emu/unwinders_test.cpp
   support/checking.cpp
   support/trapping_cpu.cpp)
 unspool_unit(
   unspool_tests cli
   cli/advice_test.cpp
+  cli/campaign_test.cpp
   cli/check_test.cpp
   cli/commands_test.cpp
   cli/compilers_test.cpp

@@ -42,12 +42,12 @@ std::string interestingness_script(const Evidence& evidence, const fs::path& fol
   const std::string source = evidence.build.program.file_name();
   std::string test = fmt::format(kTestOfFailure, source, join_command({symptom.mark}));
   if (symptom.kind == Symptom::kFinding) {
-    const FunctionReport& function = evidence.examination.report.functions[symptom.function];
+    const FunctionReport& function = evidence.function();
     std::string filter = "grep -F -- " + join_command({symptom.mark});
     if (!has_private_abi(evidence.examination.object->module, function)) {
       filter += fmt::format(" | grep -vF {}", kPrivateAbiMark);
     }
-    const std::string rule = fmt::format("[{}]", info(function.findings[symptom.finding].rule).name);
+    const std::string rule = fmt::format("[{}]", info(evidence.finding().rule).name);
     test = fmt::format(kTestOfFinding, source, filter, join_command({rule}));
   }
   return fmt::format(kScript, fmt::arg("source", source), fmt::arg("test", test),
@@ -55,19 +55,29 @@ std::string interestingness_script(const Evidence& evidence, const fs::path& fol
                      fmt::arg("name", join_command({folder.filename().string()})));
 }
 
-/// The explanation, and the function whole and minimized. A case is left out if it cannot be made.
-Files files_of_finding(const Evidence& evidence, const Explainer& explain, Checker& checker) {
-  const FunctionReport& function = evidence.examination.report.functions[evidence.symptom.function];
+Result<Extraction> extract_function(const Evidence& evidence, Checker& checker) {
+  const FunctionReport& function = evidence.function();
   Case source = *evidence.examination.object;
-  Files files = {{"explanation.txt", explain(source, function)}};
   source.convention = function.convention;
-  if (Result<Extraction> extraction = extract(source, fmt::format("{:#x}", function.rva), checker)) {
+  Result<Extraction> extraction = extract(source, fmt::format("{:#x}", function.rva), checker);
+  if (extraction) {
     extraction->result.description = without_paths(join_command(evidence.build.command));
-    files.emplace_back("function.case", write_case(extraction->result));
-    const MinimizeOptions options{.rule = function.findings[evidence.symptom.finding].rule};
-    if (const Result<Minimized> small = minimize(extraction->result, options, checker)) {
-      files.emplace_back("minimized.case", write_case(small->result));
-    }
+  }
+  return extraction;
+}
+
+/// The explanation, and the function whole and minimized. A case is left out if it cannot be made.
+Files files_of_finding(const Bug& bug, const Explainer& explain, Checker& checker) {
+  Files files = {{"explanation.txt", explain(*bug.found.examination.object, bug.found.function())}};
+  if (const Result<Extraction> whole = extract_function(bug.found, checker)) {
+    files.emplace_back("function.case", write_case(whole->result));
+  }
+  const Result<Minimized> small =
+      extract_function(bug.reduced, checker).and_then([&](const Extraction& reduced) {
+        return minimize(reduced.result, {.rule = bug.reduced.finding().rule}, checker);
+      });
+  if (small) {
+    files.emplace_back("minimized.case", write_case(small->result));
   }
   return files;
 }
@@ -98,7 +108,7 @@ Result<void> write_bug_folder(const fs::path& folder, const Bug& bug, const Expl
                               Checker& checker) {
   const Evidence& found = bug.found;
   const Build& build = found.build;
-  Files files = found.symptom.kind == Symptom::kFinding ? files_of_finding(found, explain, checker) : Files();
+  Files files = found.symptom.kind == Symptom::kFinding ? files_of_finding(bug, explain, checker) : Files();
   files.emplace_back(build.program.file_name(), build.program.text);
   files.emplace_back("command.txt", compile_command(build, build.program.file_name()) + '\n');
   files.emplace_back("compiler-version.txt", build.compiler->short_version());

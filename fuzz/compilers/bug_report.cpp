@@ -42,15 +42,22 @@ Account account_of_failure(const Evidence& evidence) {
       "Run the command."};
 }
 
+/// An explanation lists the whole function, and then each finding from a line that ends with its rule.
+std::string_view part_on(Rule rule, std::string_view explanation) {
+  const size_t end_of_title = explanation.find(fmt::format("[{}]\n", info(rule).name));
+  const std::string_view rest = explanation.substr(explanation.rfind('\n', end_of_title) + 1);
+  return rest.substr(0, std::min(rest.find("\n  breaks: "), rest.find("\n  path: ")));
+}
+
 Account account_of_finding(const Evidence& evidence, const Explainer& explain) {
-  const FunctionReport& function = evidence.examination.report.functions[evidence.symptom.function];
-  const Finding& finding = function.findings[evidence.symptom.finding];
+  const FunctionReport& function = evidence.function();
+  const Finding& finding = evidence.finding();
   const std::string place =
       fmt::format("`{}`, at offset {:#x}", function.name.empty() ? "the code" : printable(function.name),
                   finding.location() - function.rva);
   return {finding.message,
           fmt::format("In {}: {}. It breaks: {}.\n\n{}", place, finding.message, what_breaks(finding),
-                      fenced(explain(*evidence.examination.object, function), "", 120)),
+                      fenced(part_on(finding.rule, explain(*evidence.examination.object, function)))),
           fmt::format(
               "At every instruction, the code and its tables should give Windows the caller's state and the "
               "right handler. {}",

@@ -158,7 +158,10 @@ class LineReducer {
     std::set<std::string, std::less<>> used;
     // Backwards, since a name is only used after its declaration.
     for (auto item = items.rbegin(); item != items.rend(); ++item) {
-      if (item->first == item->last && !used.contains(declared_by(candidate[item->first]))) {
+      const bool has_plain_name =
+          !candidate[item->first].starts_with('#') && !contains(candidate[item->first], "typedef struct");
+      if (item->first == item->last && has_plain_name &&
+          !used.contains(declared_by(candidate[item->first]))) {
         candidate[item->first].clear();
       }
       for (size_t at = item->first; at <= item->last; ++at) {

@@ -39,7 +39,7 @@ class Reducer {
     size_t tries = best_.symptom.known_as.empty() ? SIZE_MAX : kTriesForKnownBug;
     const bool is_finding = best_.symptom.kind == Symptom::kFinding;
     LineReduction how{build.compiler->is_clang, build.compiler->targets_msvc,
-                      is_finding ? best_.examination.report.functions[best_.symptom.function].name : ""};
+                      is_finding ? best_.function().name : ""};
     how.still_fails = [&](const std::string& text) {
       tries -= tries > 0 ? 1 : 0;
       return tries > 0 && attempt({build.compiler, build.command, {text, build.program.is_cxx}});

@@ -10,6 +10,10 @@ struct Evidence {
   Build build;
   Examination examination;
   Symptom symptom;
+
+  /// If the symptom is a finding.
+  const FunctionReport& function() const { return examination.report.functions[symptom.function]; }
+  const Finding& finding() const { return function().findings[symptom.finding]; }
 };
 
 /// Gives the smallest evidence of the same cause that is reached by the time limit. A traced program that

@@ -48,45 +48,5 @@ TEST_F(Cli, ObjectsOfOtherAssemblersAreChecked) {
   EXPECT_THAT(result_of(load_case(path("b.obj")).module), HasSubstr("wrong prolog-mismatch"));
 }
 
-TEST_F(Cli, AReductionKeepsWhatItHasAtItsLimitAndServesOtherCompilers) {
-  // In place of C-Vise: it shrinks the program once, and then goes on for ever.
-  write("cvise", R"(#!/bin/sh
-for source; do :; done
-echo 'typedef float v __attribute__((vector_size(32))); void g(void); void f(v* p) { g(); *p += *p; }' >$source
-echo ran >>"$(dirname "$0")/runs"
-sleep 100)");
-  const std::string cc = " --cc '" CLANG_PROGRAM " --target=x86_64-w64-windows-gnu -mavx2 -mno-apxf'";
-  const Finished campaign = shell(
-      "chmod +x cvise; PATH=$PWD:$PATH; unspool campaign --no-csmith --seed 1 --count 3 -o bugs --reduce "
-      "--reduce-time 1" +
-      cc + cc);
-  EXPECT_THAT(campaign.out, HasSubstr("-gnu.instruction-in-epilog.vzeroupper: reduced to 1 line"));
-  EXPECT_THAT(campaign.out, HasSubstr("-gnu-2.instruction-in-epilog.vzeroupper: reduced to 1 line"));
-  EXPECT_EQ(read("runs"), "ran\n");
-}
-
-TEST_F(Cli, ACampaignLeavesBugFoldersAndResumesWhereItWasCut) {
-  const std::string campaign =
-      "unspool campaign --no-csmith --seed 1 --cc '" CLANG_PROGRAM " --target=x86_64-pc-windows-msvc -mavx2'";
-  EXPECT_EQ(status_of(campaign + " --count 10 -o whole"), 1);
-  shell(campaign + " --count 4 -o resumed; truncate -s -3 resumed/journal.txt; " + campaign +
-        " --count 10 -o resumed");
-  EXPECT_EQ(read("resumed/journal.txt"), read("whole/journal.txt"));
-  shell(campaign + " --count 10 --shard 1/2 -o shards; " + campaign + " --count 10 --shard 2/2 -o shards");
-  EXPECT_EQ(must("sort -u shards/journal-*"), must("sort -u whole/journal.txt"));
-  expect_refusal(campaign + " --cc x86_64-w64-mingw32-gcc --count 1 -o whole",
-                 "another seed or other compilers");
-
-  const std::string enter = "cd whole/*-msvc.instruction-in-epilog.vzeroupper; ";
-  EXPECT_THAT(
-      must(enter + "cat explanation.txt; unspool replay minimized.case function.case; ./interesting.sh"),
-      HasSubstr("[instruction-in-epilog]"));
-  EXPECT_EQ(
-      status_of(
-          enter +
-          "for source in program.c*; do echo 'int f(void) { return 0; }' >$source; done; ./interesting.sh"),
-      1);
-}
-
 }  // namespace
 }  // namespace unspool::test

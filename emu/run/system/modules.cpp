@@ -87,6 +87,12 @@ Returned system_information(ServiceCall& call) {
   return 0;
 }
 
+/// An OSVERSIONINFO, for Windows 10.
+Returned version_information(ServiceCall& call) {
+  call.put(call.argument(0) + 4, std::array<uint32_t, 5>{10, 0, 19041, 2, 0});
+  return 1;
+}
+
 /// SSE, SSE2, SSE3 and __fastfail.
 Returned has_processor_feature(ServiceCall& call) {
   return std::ranges::count(std::array{6U, 10U, 13U, 23U}, call.argument32(0));
@@ -115,6 +121,7 @@ constexpr auto kModuleServices = std::to_array<NamedService>({
     {"getenv _wgetenv", gives<0>},
     {"GetStartupInfoA GetStartupInfoW", startup_information},
     {"GetSystemInfo GetNativeSystemInfo", system_information},
+    {"GetVersionExA GetVersionExW", version_information},
     {"IsProcessorFeaturePresent", has_processor_feature},
     {"IsDebuggerPresent OutputDebugStringA OutputDebugStringW SetErrorMode", gives<0>},
     {"EncodePointer DecodePointer", [](ServiceCall& call) -> Returned { return ~call.argument(0); }},

@@ -141,9 +141,11 @@ Returned next_random(ServiceCall& call) {
 }
 
 /// A run repeats exactly, so even these numbers do.
-Returned secure_random(ServiceCall& call) {
-  call.put(call.argument(0), static_cast<uint32_t>(scramble(call.process.instructions())));
-  return 0;
+Returned fill_at_random(ServiceCall& call, uint64_t address, uint64_t count, uint64_t result) {
+  for (uint64_t index = 0; index < count && call.is_well() && call.process.spend(1); ++index) {
+    call.put(address + index, static_cast<uint8_t>(scramble(call.process.instructions())));
+  }
+  return result;
 }
 
 constexpr auto kNumberServices = std::to_array<NamedService>({
@@ -179,7 +181,13 @@ constexpr auto kNumberServices = std::to_array<NamedService>({
     {"rand", next_random},
     {"srand",
      [](ServiceCall& call) -> Returned { return call.process.system.random_seed = call.argument32(0); }},
-    {"rand_s", secure_random},
+    {"rand_s", [](ServiceCall& call) { return fill_at_random(call, call.argument(0), 4, 0); }},
+    {"SystemFunction036",
+     [](ServiceCall& call) { return fill_at_random(call, call.argument(0), call.argument32(1), 1); }},
+    // GCC's stack protector makes its cookie with these.
+    {"CryptGenRandom",
+     [](ServiceCall& call) { return fill_at_random(call, call.argument(2), call.argument32(1), 1); }},
+    {"CryptAcquireContextA CryptAcquireContextW CryptReleaseContext", gives<1>},
 });
 
 }  // namespace

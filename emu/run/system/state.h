@@ -85,6 +85,8 @@ struct SystemData {
   /// From EOF on. `classes_pointer` leads to the entry of character zero.
   std::array<uint16_t, 260> classes{};
   uint64_t classes_pointer = 0;
+  /// What all critical sections point to. Wine's DLLs write their names there.
+  std::array<uint64_t, 6> lock_information{};
   /// struct tm.
   std::array<int32_t, 10> calendar{};
 

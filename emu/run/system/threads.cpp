@@ -64,6 +64,11 @@ Returned clear_word(ServiceCall& call) {
   return 0;
 }
 
+Returned initialise_section(ServiceCall& call) {
+  call.put(call.argument(0), call.data(offsetof(SystemData, lock_information)));
+  return 1;
+}
+
 Returned add_waitable(ServiceCall& call, SystemState::Waitable waitable) {
   std::vector<SystemState::Waitable>& all = call.process.system.waitables;
   all.push_back(waitable);
@@ -168,9 +173,9 @@ constexpr auto kThreadServices = std::to_array<NamedService>({
     {"GetThreadPriority GetCurrentProcessorNumber SwitchToThread IsThreadAFiber", gives<0>},
     {"GetProcessAffinityMask", get_affinity},
     {"DuplicateHandle", duplicate_handle},
-    {"InitializeCriticalSection InitializeCriticalSectionEx InitializeCriticalSectionAndSpinCount "
-     "EnterCriticalSection TryEnterCriticalSection LeaveCriticalSection DeleteCriticalSection",
-     gives<1>},
+    {"InitializeCriticalSection InitializeCriticalSectionEx InitializeCriticalSectionAndSpinCount",
+     initialise_section},
+    {"EnterCriticalSection TryEnterCriticalSection LeaveCriticalSection DeleteCriticalSection", gives<1>},
     {"_lock _unlock _lock_file _unlock_file _lock_locales _unlock_locales", gives<0>},
     {"InitializeSRWLock InitializeConditionVariable InitializeSListHead InitOnceInitialize", clear_word},
     {"AcquireSRWLockExclusive", take_lock<true>},

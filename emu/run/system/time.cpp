@@ -106,7 +106,7 @@ Returned time_between(ServiceCall& call) {
 
 constexpr auto kTimeServices = std::to_array<NamedService>({
     {"GetTickCount GetTickCount64 clock", milliseconds},
-    {"GetSystemTimeAsFileTime GetSystemTimePreciseAsFileTime", file_time},
+    {"GetSystemTimeAsFileTime GetSystemTimePreciseAsFileTime NtQuerySystemTime", file_time},
     {"QueryPerformanceCounter", [](ServiceCall& call) { return give_through_pointer(call, ticks(call)); }},
     {"QueryPerformanceFrequency",
      [](ServiceCall& call) { return give_through_pointer(call, kTicksPerSecond); }},

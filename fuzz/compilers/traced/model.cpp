@@ -114,6 +114,8 @@ class Interpreter {
       // Throws cost a run the most.
       constexpr size_t kMostThrows = 12;
       constexpr size_t kMostSteps = 1000;
+      // A program exits by itself well after this, so that no miscompiled one prints for ever.
+      constexpr size_t kMostLines = 150;
       if (lines_ > kMostLines || throws_ > kMostThrows || ++steps_ > kMostSteps) {
         return invalid(statement.number);
       }

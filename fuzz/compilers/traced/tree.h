@@ -87,9 +87,6 @@ void for_each_statement(const Block& block, const Visit& visit) {
   }
 }
 
-/// The most lines that a program prints. It exits by itself soon after, so that no miscompiled one loops.
-inline constexpr size_t kMostLines = 150;
-
 struct Prediction {
   std::string output;
   /// The statements that run.

@@ -1,0 +1,127 @@
+// The parts of campaigns that need no compiler.
+#include "fuzz/compilers/failures.h"
+#include "fuzz/compilers/line_reduction.h"
+#include "fuzz/compilers/source_text.h"
+#include "fuzz/compilers/traced/shrink.h"
+#include "tests/support/checking.h"
+
+namespace unspool::test {
+namespace {
+
+using traced::Kind;
+
+traced::Prediction predict_body(traced::Block body) {
+  return traced::predict({.functions = {{std::move(body)}}});
+}
+
+TEST(TracedModel, RunsFiltersAheadOfFinallyBlocks) {
+  const traced::Statement finally{Kind::kFinally, 3, 1, {{Kind::kRaise, 4}, {Kind::kPrint, 5}}};
+  const traced::Statement declines{Kind::kExcept, 2, traced::kDeclines, {finally}};
+  EXPECT_EQ(predict_body({{Kind::kExcept, 1, traced::kAccepts, {declines}}}).output,
+            "1000 1\n2002 1\n2001 1\n3 2\n1 1\n0 1\n");
+}
+
+TEST(TracedModel, DestroysAThrownObjectWithItsLastHandler) {
+  const traced::Statement guard{Kind::kDestructor, 3, 0, {{Kind::kThrow, 4, traced::kNoisy}}};
+  const traced::Statement inner{Kind::kTry, 2, traced::kNoisy, {guard}, {{Kind::kRethrow, 5}}};
+  EXPECT_EQ(predict_body({{Kind::kTry, 1, traced::kAnything, {inner}}}).output,
+            "1000 1\n3 1\n2 6\n1 6\n999 5\n0 6\n");
+}
+
+TEST(TracedModel, NamesTheStatementThatMakesAProgramUndefined) {
+  const traced::Statement jumps_over_destructor{Kind::kDestructor, 2, 0, {{Kind::kLongjmp, 3}}};
+  EXPECT_EQ(predict_body({{Kind::kSetjmp, 1, 0, {jumps_over_destructor}}}).culprit, 3);
+  const traced::Statement throws_from_destructor{Kind::kDestructor, 2, 0, {}, {{Kind::kThrow, 3}}};
+  EXPECT_EQ(predict_body({{Kind::kTry, 1, traced::kAnything, {throws_from_destructor}}}).culprit, 3);
+  EXPECT_EQ(predict_body({{Kind::kFinally, 1, 0, {}, {{Kind::kReturn, 2}}}}).culprit, 2);
+  EXPECT_EQ(predict_body({{Kind::kRethrow, 1}}).culprit, 1);
+  EXPECT_EQ(predict_body({{Kind::kFault, 1}}).culprit, 1);
+}
+
+TEST(TracedShrinking, ShowsOnlyValidProgramsAndKeepsOnlyWhatMatters) {
+  size_t shrunk = 0;
+  for (uint64_t index = 0; index < 12; ++index) {
+    const traced::Program program = traced::generate(1, index, {true, true});
+    const auto destroys_noisy = [](const traced::Program& candidate) {
+      const traced::Prediction prediction = traced::predict(candidate);
+      EXPECT_EQ(prediction.culprit, std::nullopt);
+      return contains(prediction.output, "\n999 ");
+    };
+    if (destroys_noisy(program)) {
+      EXPECT_EQ(name_constructs(traced::shrink(program, destroys_noisy)), "catch");
+      ++shrunk;
+    }
+  }
+  EXPECT_GT(shrunk, 0);
+}
+
+TEST(FramePrograms, AStoredSeedKeepsItsProgram) {
+  uint64_t hash = 0;
+  for (uint64_t index = 0; index < 20; ++index) {
+    for (const char letter : frame_program(1, index).text) {
+      hash = (hash * 31) + static_cast<uint8_t>(letter);
+    }
+  }
+  EXPECT_EQ(hash, 0xef5574cfed6bceb5);
+}
+
+TEST(CompilerFailures, AreGroupedByWhatTheyHaveInCommon) {
+  const auto classify = [](const std::string& output, bool is_valid = true) {
+    const Failure failure = classify_failure({.output = output}, [&] { return is_valid; });
+    return std::pair(failure.kind, failure.kind == Failure::kOther ? "" : failure.message);
+  };
+  using Expected = std::pair<Failure::Kind, std::string>;
+  EXPECT_EQ(classify("a.c:3:9: internal compiler error: in pick, at x.cc:70\n"),
+            Expected(Failure::kCrash, "in pick"));
+  EXPECT_EQ(classify("during RTL pass: final\na.c:1:1: internal compiler error: Segmentation fault\n"),
+            Expected(Failure::kCrash, "Segmentation fault in final"));
+  EXPECT_EQ(classify("Stack dump:\n3.\tRunning pass 'All' on module 'a.c'.\n4.\tRunning pass 'Pick' on "
+                     "function '@f3'\n"),
+            Expected(Failure::kCrash, "in 'Pick'"));
+  EXPECT_EQ(classify("a.s:9: Error: offset 24 of `f3' is odd\n"),
+            Expected(Failure::kRefusal, "offset of is odd"));
+  EXPECT_EQ(classify("a.c:1:1: error: expected ';'\n", false).first, Failure::kOther);
+  EXPECT_EQ(classify("error: inline assembly requires more registers than available\n").first,
+            Failure::kOther);
+  EXPECT_EQ(classify("gcc: internal compiler error: Killed signal terminated program cc1\n").first,
+            Failure::kOther);
+}
+
+TEST(LineReduction, KeepsBracesBalancedAndDropsWhatIsUnused) {
+  const std::string text = R"(int used(int);
+int unused(int);
+int f(int a) {
+  a += 1;
+#ifdef _MSC_VER
+  __try
+#endif
+  {
+    if (a) {
+      used(a);
+    }
+  }
+#ifdef _MSC_VER
+  __finally { a = 2; }
+#endif
+}
+int g(int a) {
+  f(a);
+}
+)";
+  const auto still_fails = [](const std::string& candidate) {
+    EXPECT_EQ(std::ranges::count(candidate, '{'), std::ranges::count(candidate, '}')) << candidate;
+    return contains(candidate, "used(a)") && contains(candidate, "int used(");
+  };
+  EXPECT_EQ(reduce_lines(text, {.is_msvc = true, .still_fails = still_fails}),
+            "int used(int);\nint f(int a) {\n  used(a);\n}\n");
+}
+
+TEST(Reports, LoseThePathsOfTheMachine) {
+  EXPECT_EQ(
+      without_paths(
+          "/opt/bin/cc -I/usr/x --sysroot=/a/b/ ../w.sh '/tmp/u/p.c:3: at config/i386.cc' https://a/b // c"),
+      "cc -Ix --sysroot=b/ w.sh 'p.c:3: at config/i386.cc' https://a/b // c");
+}
+
+}  // namespace
+}  // namespace unspool::test
