@@ -1,6 +1,9 @@
+#include <set>
+
 #include "cli/commands/checking.h"
 #include "emu/check/selection.h"
 #include "emu/host/text.h"
+#include "emu/policy/known_faults.h"
 #include "emu/run/run.h"
 
 namespace unspool::cli {
@@ -28,6 +31,46 @@ void write_mismatches(const Console& console, const std::vector<std::string>& mi
   if (mismatches.size() > kMostShown) {
     console.line("  and at {} more {}", mismatches.size() - kMostShown, what);
   }
+}
+
+/// The known fault that `check` finds at this place, if any.
+const KnownFault* known_fault_at(const Module& module, const ModuleReport& report, Rva rva) {
+  const KnownFaults faults(module);
+  for (const FunctionReport& function : report.functions) {
+    for (const Finding& finding : function.findings) {
+      if (std::ranges::binary_search(finding.rvas, rva)) {
+        return faults.find(function, finding);
+      }
+    }
+  }
+  return nullptr;
+}
+
+/// A whole program brings its toolchain's library with it, whose known faults are not the program's. This
+/// takes those out, and returns their origins. It names the other known faults.
+std::set<std::string_view> sort_out_known(const Module& module, RunReport& report) {
+  constexpr size_t kMostLookedAt = 500;
+  CheckOptions options;
+  for (const uint64_t address :
+       std::span(report.mismatch_addresses).first(std::min(report.mismatches.size(), kMostLookedAt))) {
+    if (const std::optional<Rva> rva = module.to_rva(address); rva && module.is_code(*rva)) {
+      options.functions.push_back(fmt::format("{:#x}", *rva));
+    }
+  }
+  const ModuleReport checked = options.functions.empty() ? ModuleReport() : Checker().check(module, options);
+  std::set<std::string_view> origins;
+  for (size_t index = 0; index < std::min(report.mismatches.size(), kMostLookedAt); ++index) {
+    const Rva rva = module.to_rva(report.mismatch_addresses[index]).value_or(kNoRva);
+    const KnownFault* fault = known_fault_at(module, checked, rva);
+    if (fault != nullptr && fault->id == "mingw-x87-rounding") {
+      origins.insert(fault->origin);
+      report.mismatches[index].clear();
+    } else if (fault != nullptr) {
+      report.mismatches[index] += fmt::format(" (known: {})", fault->id);
+    }
+  }
+  std::erase(report.mismatches, "");
+  return origins;
 }
 
 /// Shows what the program prints, a line at a time. Its text stays text: only tabs pass as they are.
@@ -119,14 +162,21 @@ Exit run(const RunArguments& arguments) {
     options.on_trace = [&](std::string_view line) { console.line("{}", printable(line)); };
   }
   Workbench bench;
-  const Result<RunReport> report = run_function(module, options, bench);
+  Result<RunReport> report = run_function(module, options, bench);
   output.finish();
   if (!report) {
     return refuse(describe_error(input->name, report.error()));
   }
+  std::set<std::string_view> excused =
+      options.entry ? std::set<std::string_view>() : sort_out_known(module, *report);
+  if (report->met_libgcc_probe) {
+    excused.insert("libgcc's ___chkstk_ms, which has no table entry");
+  }
   write_mismatches(console, report->mismatches, "instructions");
-  console.line("{}, with the whole stack checked at each{}", count_of(report->instructions, "instruction"),
-               report->met_libgcc_probe ? " (but for libgcc's ___chkstk_ms, which has no table entry)" : "");
+  console.line("{}, with the whole stack checked at each", count_of(report->instructions, "instruction"));
+  for (const std::string_view origin : excused) {
+    console.line("  not counted: the wrong walks in {}", origin);
+  }
   const bool injects_well =
       !arguments.inject || report->ending == RunReport::kStopped || inject(console, module, options, bench);
   if (report->ending == RunReport::kReturned) {

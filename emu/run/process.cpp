@@ -30,6 +30,14 @@ std::string describe_mismatch(const ShadowStack::Mismatch& found) {
                      value_of(one, found.truth), value_of(one, unwound));
 }
 
+/// Windows's own DLLs would only ask for more of Windows.
+bool may_be_given(std::string_view dll) {
+  constexpr std::array<std::string_view, 10> kOfWindows = {
+      "",          "advapi32.dll", "bcrypt.dll",   "gdi32.dll",  "msvcrt.dll",
+      "ole32.dll", "shell32.dll",  "ucrtbase.dll", "user32.dll", "ws2_32.dll"};
+  return !is_kernel_library(dll) && !dll.starts_with("api-ms-") && std::ranges::count(kOfWindows, dll) == 0;
+}
+
 std::string place_in(const Module& module, Rva rva) {
   const RuntimeFunction* entry = module.find_entry(rva);
   const auto after = std::ranges::upper_bound(module.symbols, rva, {}, &Symbol::rva);
@@ -283,8 +291,7 @@ void Process::raise(const ExceptionRecord& record) {
 
 void Process::stop_at_missing(const Stub& stub) {
   std::string reason = fmt::format("the import {} is not provided", stub.name);
-  if (!stub.dll.empty() && !is_kernel_library(stub.dll) && !stub.dll.starts_with("api-ms-") &&
-      program.library_named(stub.dll) == nullptr) {
+  if (may_be_given(stub.dll) && program.library_named(stub.dll) == nullptr) {
     reason += fmt::format(" (--dll can load {})", stub.dll);
   }
   const std::string others = program.describe_missing(stub.name);

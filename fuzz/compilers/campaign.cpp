@@ -30,6 +30,17 @@ struct Work {
   std::optional<WrongRun> wrong_run;
 };
 
+/// If the check finds a known fault of handlers in what is left of the program, that is what has shown.
+std::string known_cause_of(const Evidence& reduced) {
+  for (const Symptom& symptom : reduced.examination.symptoms) {
+    if (symptom.kind == Symptom::kFinding && !symptom.known_as.empty() &&
+        reduced.examination.finding_of(symptom).impact >= Impact::kFaults) {
+      return symptom.known_as;
+    }
+  }
+  return known_bug(reduced.symptom.cause, reduced.build.compiler->is_clang);
+}
+
 void ask_wine(WrongRun& run, Examiner& examiner, traced::Platform& platform) {
   if (!platform.has_wine()) {
     run.confirmation = "That is in unspool's emulator. It is not confirmed, since Wine is not installed.";
@@ -108,7 +119,7 @@ class Campaign {
     Symptom& reduced = run.reduced.symptom;
     reduced.cause += fmt::format(".{}{}", needs_async_exceptions(*run.reduced.build.tree) ? "async-" : "",
                                  name_constructs(*run.reduced.build.tree));
-    reduced.known_as = known_bug(reduced.cause, work.build.compiler->is_clang);
+    reduced.known_as = known_cause_of(run.reduced);
     ask_wine(run, examiner, platform_);
     work.wrong_run = std::move(run);
   }
@@ -209,8 +220,7 @@ class Campaign {
 const Symptom* symptom_named(const Examination& result, std::string_view cause) {
   const auto same_rule = std::ranges::find_if(result.symptoms, [&](const Symptom& symptom) {
     return symptom.kind == Symptom::kFinding &&
-           info(result.report.functions[symptom.function].findings[symptom.finding].rule).name ==
-               cause.substr(0, cause.find('.'));
+           info(result.finding_of(symptom).rule).name == cause.substr(0, cause.find('.'));
   });
   const Symptom* exact = result.find(cause);
   return exact != nullptr || same_rule == result.symptoms.end() ? exact : &*same_rule;

@@ -50,11 +50,33 @@ std::string mark_of(const FunctionReport& function, const Finding& finding) {
   return "";
 }
 
-std::string cause_of(const Finding& finding, std::string_view mark, const KnownFault* known) {
+/// GCC's `push rbp; mov rbp, rsp` with further pushes behind it, whose slots an alloca then hides.
+bool is_push_after_frame_register(const Module& module, const FunctionReport& function,
+                                  const Finding& finding) {
+  const Bytes code = module.bytes_at(function.rva);
+  const auto next = field<uint8_t>(code, field<uint8_t>(code, 4) == 0x41 ? 5 : 4);
+  return finding.rule == Rule::kWrongSaveSlot && as_text(code).starts_with("\x55\x48\x89\xe5") &&
+         (next & 0xf8U) == 0x50;
+}
+
+/// Empty for a new fault.
+std::string_view known_fault(const KnownFaults& faults, const Module& module, const FunctionReport& function,
+                             const Finding& finding) {
+  // The source says here what the shape of a tail or of a cold part may not.
+  if (finding.rule == Rule::kMissingTableEntry && has_private_abi(module, function)) {
+    return "gcc-sysv-abi";
+  }
+  if (const KnownFault* fault = faults.find(function, finding)) {
+    return fault->id;
+  }
+  return is_push_after_frame_register(module, function, finding) ? "gcc-push-after-frame-register" : "";
+}
+
+std::string cause_of(const Finding& finding, std::string_view mark, std::string_view known) {
   const std::string_view rule = info(finding.rule).name;
-  if (known != nullptr) {
-    const auto* folder = std::ranges::find(kFoldersOfFaults, known->id, &NamePair::first);
-    return std::string(folder != kFoldersOfFaults.end() ? folder->second : known->id);
+  if (!known.empty()) {
+    const auto* folder = std::ranges::find(kFoldersOfFaults, known, &NamePair::first);
+    return std::string(folder != kFoldersOfFaults.end() ? folder->second : known);
   }
   const std::string suffix = mark.ends_with('$') ? "funclet" : to_slug(mark);
   const std::string name = fmt::format("{}{}{}", rule, suffix.empty() ? "" : ".", suffix);
@@ -92,7 +114,6 @@ bool has_private_abi(const Module& module, const FunctionReport& function) {
 
 std::vector<Symptom> symptoms_in(const Module& module, const ModuleReport& report, bool probes_stack) {
   const KnownFaults faults(module);
-  const KnownFault* sysv_fault = &*std::ranges::find(all_known_faults(), "gcc-sysv-abi", &KnownFault::id);
   std::vector<Symptom> symptoms;
   for (size_t index = 0; index < report.functions.size(); ++index) {
     const FunctionReport& function = report.functions[index];
@@ -101,13 +122,10 @@ std::vector<Symptom> symptoms_in(const Module& module, const ModuleReport& repor
       if (finding.rule == Rule::kMissingStackProbe && !probes_stack) {
         continue;
       }
-      // The source says here what the shape of a tail or of a cold part may not.
-      const bool is_sysv = finding.rule == Rule::kMissingTableEntry && has_private_abi(module, function);
-      const KnownFault* known = is_sysv ? sysv_fault : faults.find(function, finding);
+      const std::string_view known = known_fault(faults, module, function, finding);
       const std::string mark = mark_of(function, finding);
-      symptoms.push_back({Symptom::kFinding, cause_of(finding, mark, known),
-                          known != nullptr ? std::string(known->id) : "", finding.message, mark, index,
-                          number});
+      symptoms.push_back({Symptom::kFinding, cause_of(finding, mark, known), std::string(known),
+                          finding.message, mark, index, number});
     }
   }
   return symptoms;

@@ -24,6 +24,9 @@ struct Examination {
   std::string output;
 
   const Symptom* find(std::string_view cause) const;
+  const Finding& finding_of(const Symptom& symptom) const {
+    return report.functions[symptom.function].findings[symptom.finding];
+  }
 };
 
 /// Not for use by two threads at once.

@@ -13,7 +13,7 @@ struct Evidence {
 
   /// If the symptom is a finding.
   const FunctionReport& function() const { return examination.report.functions[symptom.function]; }
-  const Finding& finding() const { return function().findings[symptom.finding]; }
+  const Finding& finding() const { return examination.finding_of(symptom); }
 };
 
 /// Gives the smallest evidence of the same cause that is reached by the time limit. A traced program that

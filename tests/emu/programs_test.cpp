@@ -48,9 +48,16 @@ TEST_F(WholeProgram, NamesEveryMissingImportAndTouchesNoFile) {
   const Finished finished =
       run_c(R"(int main() { fopen("made", "w"); CreateThread(); return DeleteFileA("a.c"); })");
   EXPECT_EQ(finished.status, 2);
-  EXPECT_THAT(finished.err, HasSubstr("the import fopen is not provided"));
+  EXPECT_THAT(finished.err, HasSubstr("the import fopen is not provided. "));
   EXPECT_THAT(finished.err, HasSubstr("Also missing: CreateThread, DeleteFileA of kernel32.dll"));
   EXPECT_FALSE(std::filesystem::exists(path("made")));
+}
+
+TEST_F(WholeProgram, DoesNotFailForTheFaultsOfMinGwsOwnLibrary) {
+  const Finished finished =
+      run_c("double exp(double); volatile double x = 2.5; int main() { return exp(x); }");
+  EXPECT_EQ(finished.status, 0) << finished.out;
+  EXPECT_THAT(finished.out, testing::EndsWith("returned 12\n"));
 }
 
 TEST_F(WholeProgram, EndsAtEachBudget) {

@@ -136,6 +136,17 @@ Returned map_string(ServiceCall& call) {
   return give_counted(call, 4, 2, text);
 }
 
+/// Of American English, only its code pages: a C runtime asks for those as it starts.
+Returned locale_information(ServiceCall& call) {
+  constexpr uint32_t kAsNumber = 0x2000'0000;
+  const uint32_t field = call.argument32(1) & UINT16_MAX;
+  if (field != 0x1004 && field != 0xb) {
+    return call.end(RunReport::kStopped, fmt::format("field {:#x} of a locale is not provided", field));
+  }
+  const bool as_number = (call.argument32(1) & kAsNumber) != 0;
+  return give_counted(call, 2, 2, as_number ? std::u16string{char16_t{kWestern}, 0} : widen("1252") + u'\0');
+}
+
 /// A CPINFO: characters of one byte, and '?' for those that it lacks.
 Returned code_page_information(ServiceCall& call) {
   call.put(call.argument(1), std::array<uint32_t, 5>{1, '?'});
@@ -189,7 +200,8 @@ constexpr auto kCharacterServices = std::to_array<NamedService>({
     {"LCMapStringW LCMapStringEx", map_string},
     {"GetCPInfo", code_page_information},
     {"GetACP GetOEMCP GetConsoleCP GetConsoleOutputCP", gives<kWestern>},
-    {"GetUserDefaultLCID", gives<0x409>},
+    {"GetUserDefaultLCID LocaleNameToLCID", gives<0x409>},
+    {"GetLocaleInfoW GetLocaleInfoEx", locale_information},
 });
 
 }  // namespace

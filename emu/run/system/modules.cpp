@@ -122,6 +122,7 @@ constexpr auto kModuleServices = std::to_array<NamedService>({
     {"GetStartupInfoA GetStartupInfoW", startup_information},
     {"GetSystemInfo GetNativeSystemInfo", system_information},
     {"GetVersionExA GetVersionExW", version_information},
+    {"VerSetConditionMask VerifyVersionInfoW", gives<1>},
     {"IsProcessorFeaturePresent", has_processor_feature},
     {"IsDebuggerPresent OutputDebugStringA OutputDebugStringW SetErrorMode", gives<0>},
     {"EncodePointer DecodePointer", [](ServiceCall& call) -> Returned { return ~call.argument(0); }},

@@ -176,7 +176,7 @@ class Interpreter {
       case Kind::kSetjmp:
         return run_setjmp(statement, v);
       case Kind::kLongjmp:
-        return {Exit::kJumps, 0, number};
+        return open_setjmps_ > 0 ? Exit{Exit::kJumps, 0, number} : invalid(number);
     }
     return invalid(number);
   }
@@ -279,7 +279,9 @@ class Interpreter {
   }
 
   Exit run_setjmp(const Statement& statement, uint64_t& v) {
+    ++open_setjmps_;
     const Exit exit = run_block(statement.body, v);
+    --open_setjmps_;
     if (exit.way != Exit::kJumps) {
       return exit;
     }
@@ -294,6 +296,7 @@ class Interpreter {
   size_t lines_ = 0;
   size_t steps_ = 0;
   size_t throws_ = 0;
+  size_t open_setjmps_ = 0;
   std::vector<Thrown> thrown_;
   /// The objects whose handlers are running, and how many of those began outside the running destructor.
   std::vector<uint64_t> handled_;

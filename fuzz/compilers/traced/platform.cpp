@@ -52,13 +52,7 @@ Result<std::unique_ptr<Platform>> Platform::open(const std::vector<std::string>&
     return fail(libraries.error());
   }
   platform->libraries_ = std::move(*libraries);
-  Result<void> status = make_directories(platform->folder_.path() / "prefix");
-  // Wine finds them beside the program.
-  for (const Library& library : std::span(platform->libraries_).first(dlls.size())) {
-    status = status.and_then(
-        [&] { return write_file(platform->folder_.path() / library.name, as_text(library.module.file)); });
-  }
-  return status.map([&] { return std::move(platform); });
+  return make_directories(platform->folder_.path() / "prefix").map([&] { return std::move(platform); });
 }
 
 Result<std::span<const Library>> Platform::libraries_for(const Build& build) const {
@@ -120,13 +114,12 @@ Result<void> Platform::link(const Build& build, const fs::path& object, const fs
 /// In this mode Wine takes its DLLs from where they are installed, and needs no prefix to be set up.
 ProgramOptions Platform::wine_options() const {
   const std::string folder = folder_.path().string();
-  return {
-      .time_limit = std::chrono::seconds(30),
-      .directory = folder,
-      .may_fail = true,
-      .environment = {"WINEPREFIX=" + folder + "/prefix", "TMPDIR=" + folder, "WINEDEBUG=-all",
-                      "WINEBOOTSTRAPMODE=1", "WINEDLLOVERRIDES=wineboot.exe,winedbg.exe=d;vcruntime140=n,b"},
-      .drops_errors = true};
+  return {.time_limit = std::chrono::seconds(30),
+          .directory = folder,
+          .may_fail = true,
+          .environment = {"WINEPREFIX=" + folder + "/prefix", "TMPDIR=" + folder, "WINEDEBUG=-all",
+                          "WINEBOOTSTRAPMODE=1", "WINEDLLOVERRIDES=wineboot.exe,winedbg.exe=d"},
+          .drops_errors = true};
 }
 
 Result<std::string> Platform::run_under_wine(const fs::path& program) {

@@ -24,7 +24,7 @@ class Platform {
                     const std::filesystem::path& program);
 
   bool has_wine() const { return !wine_.empty(); }
-  /// What it prints.
+  /// What it prints on Wine's own DLLs, so that a quirk of the given ones is not taken for a compiler's.
   Result<std::string> run_under_wine(const std::filesystem::path& program);
 
  private:
