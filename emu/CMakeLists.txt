@@ -160,7 +160,8 @@ unspool_unit(
   run/start.cpp
   run/thread.cpp
   run/thread_apx.cpp
-  run/thread_integers.cpp)
+  run/thread_integers.cpp
+  run/wine_frames.cpp)
 unspool_unit(
   unspool_emu system
   run/system/c_handler.cpp

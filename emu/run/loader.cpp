@@ -119,7 +119,7 @@ void LoadedProgram::make_teb(GuestMemory& memory) {
   teb = align_up(end, kPageBytes);
   system_data = teb + (2 * kPageBytes);
   end = system_data + (2 * kPageBytes);
-  const std::span<uint8_t> bytes = memory.map(teb, 0x1800, kReadWrite);
+  const std::span<uint8_t> bytes = memory.map(teb, 0x1900, kReadWrite);
   store(bytes, kTebStackBase, GuestMemory::kStackEnd);
   store(bytes, kTebStackLimit, GuestMemory::kStackBegin);
   store(bytes, 0x30, teb);

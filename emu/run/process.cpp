@@ -383,7 +383,10 @@ void Process::print(Stream stream, std::string_view text) {
 }
 
 void Process::mismatch(uint64_t rip, std::string_view text) {
-  if (!has_ended_ && mismatched_.insert(rip).second) {
+  // Nobody asked about a DLL that only a forward has brought in, and Wine's jumps between its own frames.
+  const LoadedImage* image = program.image_at(rip);
+  const bool is_unasked = image != nullptr && image->library != nullptr && image->library->is_fallback;
+  if (!has_ended_ && mismatched_.insert(rip).second && !is_unasked) {
     report_.mismatches.push_back(fmt::format("{}: {}", place(rip), text));
     report_.mismatch_addresses.push_back(rip);
   }

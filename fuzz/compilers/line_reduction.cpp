@@ -188,12 +188,12 @@ class LineReducer {
       remove(items.subspan(items.size() / 2), are_functions, goes_inside);
       remove(items.first(items.size() / 2), are_functions, goes_inside);
     } else if (goes_inside && items[0].first != items[0].last) {
-      reduce_inside(items[0], !are_functions);
+      reduce_inside(items[0], are_functions);
     }
   }
 
   /// An item may have several blocks, as `try` has. Each is tried in the item's place.
-  void reduce_inside(Item item, bool may_unwrap) {
+  void reduce_inside(Item item, bool is_function) {
     std::vector<size_t> borders = {item.first};
     ptrdiff_t depth = 0;
     for (size_t at = item.first + 1; at < item.last; depth += opened_by(lines_[at++])) {
@@ -202,7 +202,7 @@ class LineReducer {
       }
     }
     borders.push_back(item.last);
-    for (size_t block = 0; may_unwrap && block + 1 < borders.size(); ++block) {
+    for (size_t block = 0; !is_function && block + 1 < borders.size(); ++block) {
       Lines candidate = lines_;
       clear(candidate, item.first, borders[block]);
       clear(candidate, borders[block + 1], item.last);
@@ -211,7 +211,12 @@ class LineReducer {
       }
     }
     for (size_t block = borders.size() - 1; block-- > 0;) {
-      remove(items_in(lines_, borders[block] + 1, borders[block + 1]), false, true);
+      std::vector<Item> items = items_in(lines_, borders[block] + 1, borders[block + 1]);
+      // In C++, a function that lacks its last `return` is undefined.
+      if (is_function && !items.empty() && lines_[items.back().first].starts_with("return")) {
+        items.pop_back();
+      }
+      remove(items, false, true);
     }
   }
 

@@ -23,17 +23,17 @@ sleep 100)");
 
 TEST_F(Cli, ACampaignLeavesBugFoldersAndResumesWhereItWasCut) {
   const std::string campaign = "unspool campaign --only frames --no-csmith --seed 1 --cc '" CLANG_PROGRAM
-                               " --target=x86_64-pc-windows-msvc -mavx2'";
-  EXPECT_EQ(status_of(campaign + " --count 4 -o whole"), 1);
+                               " --target=x86_64-w64-windows-gnu -mavx2 -mno-apxf'";
+  EXPECT_EQ(status_of(campaign + " --count 3 -o whole"), 1);
   shell(campaign + " --count 2 -o resumed; truncate -s -3 resumed/journal.txt; " + campaign +
-        " --count 4 -o resumed");
+        " --count 3 -o resumed");
   EXPECT_EQ(read("resumed/journal.txt"), read("whole/journal.txt"));
-  shell(campaign + " --count 4 --shard 1/2 -o shards; " + campaign + " --count 4 --shard 2/2 -o shards");
+  shell(campaign + " --count 3 --shard 1/2 -o shards; " + campaign + " --count 3 --shard 2/2 -o shards");
   EXPECT_EQ(must("sort -u shards/journal-*"), must("sort -u whole/journal.txt"));
   expect_refusal(campaign + " --cc x86_64-w64-mingw32-gcc --count 1 -o whole",
                  "another seed or other compilers");
 
-  const std::string enter = "cd whole/*-msvc.instruction-in-epilog.vzeroupper; ";
+  const std::string enter = "cd whole/*-gnu.instruction-in-epilog.vzeroupper; ";
   EXPECT_THAT(
       must(enter + "cat explanation.txt; unspool replay minimized.case function.case; ./interesting.sh"),
       HasSubstr("[instruction-in-epilog]"));

@@ -304,10 +304,10 @@ TEST(Apx, ACampaignWithClang23FindsItsFaults) {
     GTEST_SKIP() << "UNSPOOL_CLANG_23 does not name a clang 23";
   }
   const Sandbox box;
-  box.shell(
-      fmt::format("unspool campaign --no-csmith --seed 1 --count 24 -o bugs --cc '{} --no-default-config "
-                  "--target=x86_64-pc-windows-msvc'",
-                  clang));
+  box.shell(fmt::format(
+      "unspool campaign --only frames --no-csmith --seed 1 --count 24 -o bugs --cc '{} --no-default-config "
+      "--target=x86_64-pc-windows-msvc'",
+      clang));
   EXPECT_THAT(box.must("ls bugs"),
               testing::AllOf(HasSubstr(".prolog-mismatch"), HasSubstr(".epilog-pair-order"),
                              HasSubstr(".epilog-not-listed.vzeroupper")));

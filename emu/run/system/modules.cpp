@@ -104,6 +104,12 @@ Returned no_such_variable(ServiceCall& call) {
   return 0;
 }
 
+/// Wine's own DLLs ask once whether to log.
+Returned silence_channel(ServiceCall& call) {
+  call.put(call.argument(0), uint8_t{0});
+  return 0;
+}
+
 constexpr auto kModuleServices = std::to_array<NamedService>({
     {"GetModuleHandleA LoadLibraryA LoadLibraryExA", module_handle<1>},
     {"GetModuleHandleW LoadLibraryW LoadLibraryExW", module_handle<2>},
@@ -126,8 +132,9 @@ constexpr auto kModuleServices = std::to_array<NamedService>({
     {"IsProcessorFeaturePresent", has_processor_feature},
     {"IsDebuggerPresent OutputDebugStringA OutputDebugStringW SetErrorMode", gives<0>},
     {"EncodePointer DecodePointer", [](ServiceCall& call) -> Returned { return ~call.argument(0); }},
-    // Wine's own DLLs ask whether to log.
-    {"__wine_dbg_get_channel_flags", gives<0>},
+    {"IsBadStringPtrA IsBadStringPtrW", [](ServiceCall& call) -> Returned { return call.argument(0) == 0; }},
+    {"__wine_dbg_get_channel_flags", silence_channel},
+    {"__wine_dbg_strdup", gives_address<offsetof(SystemData, empty_list)>},
     {"__wine_dbg_header", gives<kMinusOne>},
 });
 
