@@ -8,13 +8,14 @@ ListedHandlers::ListedHandlers(Process& process, const ApxContext& context, cons
   if (image == nullptr || image->library == nullptr) {
     return;
   }
-  uint64_t last = 0;
-  for (uint64_t entry = process.memory.get<uint64_t>(process.program.teb).value_or(0);
-       entry > last && entry < caller.gpr[kRsp]; entry = process.memory.get<uint64_t>(entry).value_or(0)) {
+  // The list is the guest's, and may loop.
+  constexpr int kLongestList = 256;
+  uint64_t entry = process.memory.get<uint64_t>(process.program.teb).value_or(0);
+  for (int count = 0; count < kLongestList && entry != 0 && entry < caller.gpr[kRsp]; ++count) {
     if (entry >= context.gpr[kRsp]) {
       entries_.push_back(entry);
     }
-    last = entry;
+    entry = process.memory.get<uint64_t>(entry).value_or(0);
   }
 }
 
