@@ -17,7 +17,9 @@ std::string fenced(std::string_view text, std::string_view language = "", size_t
   const std::vector<std::string_view> lines = split_lines(text);
   std::string block = fmt::format("{}{}\n", fence, language);
   for (size_t index = 0; index < std::min(lines.size(), most_lines); ++index) {
-    block += printable(lines[index]) + '\n';
+    std::string line(lines[index]);
+    replace_all(line, "\t", "    ");
+    block += printable(line) + '\n';
   }
   return fmt::format("{}{}{}\n", block, lines.size() > most_lines ? "[...]\n" : "", fence);
 }
@@ -106,6 +108,9 @@ std::string format_bug_report(const Bug& bug, const Explainer& explain) {
                                                          : account_of_failure(evidence);
   }
   const std::string& known = evidence.symptom.known_as;
+  for (std::string* part : {&account.happens, &account.should, &account.to_see}) {
+    part->erase(part->find_last_not_of('\n') + 1);
+  }
   return fmt::format(
       "# [Windows x64] {}\n\nFound by unspool, to which it is {}.\n\n## Version\n\n{}\n## Command\n\n{}\n## "
       "Source\n\n`{}`:\n\n{}\n"

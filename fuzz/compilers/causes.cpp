@@ -72,13 +72,18 @@ bool is_push_after_frame_register(const Module& module, const FunctionReport& fu
 
 /// Empty for a new fault.
 std::string_view known_fault(const KnownFaults& faults, const Module& module, const FunctionReport& function,
-                             const Finding& finding) {
+                             const Finding& finding, bool is_clang) {
   // The source says here what the shape of a tail or of a cold part may not.
   if (finding.rule == Rule::kMissingTableEntry && has_private_abi(module, function)) {
     return "gcc-sysv-abi";
   }
   if (const KnownFault* fault = faults.find(function, finding)) {
     return fault->id;
+  }
+  if (is_clang) {
+    const bool is_late =
+        finding.rule == Rule::kInstructionInEpilog && finding.message.starts_with("`vzeroupper`");
+    return is_late ? "clang-vzeroupper" : "";
   }
   return is_push_after_frame_register(module, function, finding) ? "gcc-push-after-frame-register" : "";
 }
@@ -123,17 +128,21 @@ bool has_private_abi(const Module& module, const FunctionReport& function) {
   return contains(is_part ? module.name_at(std::prev(after)->rva) : function.name, kPrivateAbiMark);
 }
 
-std::vector<Symptom> symptoms_in(const Module& module, const ModuleReport& report, bool probes_stack) {
+std::vector<Symptom> symptoms_in(const Module& module, const ModuleReport& report, const Build& build) {
+  const bool probes_stack = std::ranges::count(build.command, kNoProbesFlag) == 0;
   const KnownFaults faults(module);
   std::vector<Symptom> symptoms;
   for (size_t index = 0; index < report.functions.size(); ++index) {
     const FunctionReport& function = report.functions[index];
     for (size_t number = 0; number < function.findings.size(); ++number) {
       const Finding& finding = function.findings[number];
-      if (finding.rule == Rule::kMissingStackProbe && !probes_stack) {
+      // An odd record of a function that is wrong anyway is no second bug.
+      const bool is_aside = function.verdict == Verdict::kWrong && finding.level() == Level::kWarning &&
+                            finding.impact == Impact::kNothingSeen;
+      if (is_aside || (finding.rule == Rule::kMissingStackProbe && !probes_stack)) {
         continue;
       }
-      const std::string_view known = known_fault(faults, module, function, finding);
+      const std::string_view known = known_fault(faults, module, function, finding, build.compiler->is_clang);
       const std::string mark = mark_of(function, finding);
       symptoms.push_back({Symptom::kFinding, cause_of(finding, mark, known), std::string(known),
                           finding.message, mark, index, number});

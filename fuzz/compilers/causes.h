@@ -2,6 +2,7 @@
 #pragma once
 
 #include "emu/check/report.h"
+#include "fuzz/compilers/compilers.h"
 
 namespace unspool {
 
@@ -25,7 +26,7 @@ struct Symptom {
 };
 
 /// A symptom for each finding that is the compiler's fault.
-std::vector<Symptom> symptoms_in(const Module& module, const ModuleReport& report, bool probes_stack);
+std::vector<Symptom> symptoms_in(const Module& module, const ModuleReport& report, const Build& build);
 
 /// Whether the function, or the one that it is a nameless part of, has another convention on purpose.
 bool has_private_abi(const Module& module, const FunctionReport& function);

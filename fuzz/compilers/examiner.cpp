@@ -145,7 +145,7 @@ void Examiner::check_object(const Build& build, Examination& result) {
   }
   const Summary summary = result.report.summary();
   result.tally = {1, summary.functions(), summary.inconclusive, summary.instructions};
-  result.symptoms = symptoms_in(module, result.report, std::ranges::count(build.command, kNoProbesFlag) == 0);
+  result.symptoms = symptoms_in(module, result.report, build);
 }
 
 Result<void> Examiner::run_traced(const Build& build, Examination& result) {

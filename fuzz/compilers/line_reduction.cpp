@@ -13,7 +13,8 @@ namespace {
 using Lines = std::vector<std::string>;
 
 std::string_view trimmed(std::string_view line) {
-  return line.substr(std::min(line.find_first_not_of(' '), line.size()));
+  line.remove_prefix(std::min(line.find_first_not_of(' '), line.size()));
+  return line.substr(0, line.find_last_not_of(' ') + 1);
 }
 
 ptrdiff_t opened_by(std::string_view line) {

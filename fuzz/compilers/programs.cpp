@@ -73,7 +73,8 @@ class FunctionWriter : SourceWriter {
     const std::string_view for_both =
         choices_.pick({"", "", "", "force_align_arg_pointer", "cold", "nothrow", "target(\"avx2\")"});
     const bool is_sysv = !is_variadic && choices_.one_in(4);
-    if (!for_clang.empty() && !is_sysv && !is_variadic) {
+    // The msvc target has no mangled name for preserve_all.
+    if (!for_clang.empty() && !is_sysv && !is_variadic && (!is_cxx_ || for_clang != "preserve_all")) {
       line("#ifdef __clang__");
       line("__attribute__(({}))", for_clang);
       line("#endif");

@@ -34,10 +34,10 @@ class Reducer {
       });
       return;
     }
-    // Nobody will file a known bug again, and a campaign meets many.
-    constexpr size_t kTriesForKnownBug = 16;
-    size_t tries = best_.symptom.known_as.empty() ? SIZE_MAX : kTriesForKnownBug;
+    // Nobody will file a known finding again, and a campaign meets many.
+    constexpr size_t kTriesForKnownFinding = 16;
     const bool is_finding = best_.symptom.kind == Symptom::kFinding;
+    size_t tries = is_finding && !best_.symptom.known_as.empty() ? kTriesForKnownFinding : SIZE_MAX;
     LineReduction how{build.compiler->is_clang, build.compiler->targets_msvc,
                       is_finding ? best_.function().name : ""};
     how.still_fails = [&](const std::string& text) {
