@@ -1,6 +1,7 @@
 #include "fuzz/compilers/line_reduction.h"
 
 #include <algorithm>
+#include <ranges>
 #include <set>
 #include <span>
 
@@ -155,17 +156,16 @@ class LineReducer {
 
   void drop_unused_declarations() {
     Lines candidate = lines_;
-    std::vector<Item> items = items_in(candidate, 0, candidate.size());
+    const std::vector<Item> items = items_in(candidate, 0, candidate.size());
     std::set<std::string, std::less<>> used;
     // Backwards, since a name is only used after its declaration.
-    for (auto item = items.rbegin(); item != items.rend(); ++item) {
+    for (const Item& item : std::views::reverse(items)) {
       const bool has_plain_name =
-          !candidate[item->first].starts_with('#') && !contains(candidate[item->first], "typedef struct");
-      if (item->first == item->last && has_plain_name &&
-          !used.contains(declared_by(candidate[item->first]))) {
-        candidate[item->first].clear();
+          !candidate[item.first].starts_with('#') && !contains(candidate[item.first], "typedef struct");
+      if (item.first == item.last && has_plain_name && !used.contains(declared_by(candidate[item.first]))) {
+        candidate[item.first].clear();
       }
-      for (size_t at = item->first; at <= item->last; ++at) {
+      for (size_t at = item.first; at <= item.last; ++at) {
         for (const std::string_view name : names_in(candidate[at])) {
           used.emplace(name);
         }

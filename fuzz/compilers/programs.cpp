@@ -31,6 +31,26 @@ struct Big pass(struct Big, word);
 void release(word *);
 )";
 
+/// One to a line.
+constexpr std::string_view kExoticStatements =
+    R"({ void *buffer[32]; if (__builtin_setjmp(buffer)) r += work(b); use(buffer); }
+{ void *buffer[32]; if (__builtin_setjmp(buffer)) return work(r); use(buffer); }
+if (b == 7) __builtin_longjmp((void **)p, 1);
+r += use(__builtin_frame_address(0));
+r += use(__builtin_return_address(0));
+r += use(__builtin_alloca_with_align(b, 512));
+{ long double x = *(volatile long double *)p; r += work(r); *(volatile long double *)p = x * r; }
+{ __int128 x = *(volatile __int128 *)p; r += work(r); *(volatile __int128 *)p = x / r; }
+{ struct Big big = *(struct Big *)p; r += pass(big, r).words[b]; }
+{ word held __attribute__((cleanup(release))) = r; r += work(b); }
+{ __label__ odd, even; void *to = b & 1 ? &&odd : &&even; goto *to; odd: r += work(r); even:; }
+{ __label__ out; __asm__ goto("jc %l0" :::: out); r += work(r); out:; }
+r += __atomic_exchange_n(p, r, __ATOMIC_SEQ_CST); __atomic_thread_fence(__ATOMIC_SEQ_CST);
+{ static __thread word count; r += work(++count); }
+r += many(r, r, a, b, many(b, a, r, a, b, r, b), p[1], a);
+r += *(volatile word *)p / b;
+)";
+
 /// A stored seed keeps its program, so only an exotic one may be given further choices.
 class FunctionWriter : SourceWriter {
  public:
@@ -85,27 +105,6 @@ class FunctionWriter : SourceWriter {
     return is_sysv;
   }
 
-  void exotic_statement() {
-    line(
-        "{}",
-        choices_.pick(
-            {"{ void *buffer[32]; if (__builtin_setjmp(buffer)) r += work(b); use(buffer); }",
-             "{ void *buffer[32]; if (__builtin_setjmp(buffer)) return work(r); use(buffer); }",
-             "if (b == 7) __builtin_longjmp((void **)p, 1);", "r += use(__builtin_frame_address(0));",
-             "r += use(__builtin_return_address(0));", "r += use(__builtin_alloca_with_align(b, 512));",
-             "{ long double x = *(volatile long double *)p; r += work(r); *(volatile long double *)p = x * "
-             "r; }",
-             "{ __int128 x = *(volatile __int128 *)p; r += work(r); *(volatile __int128 *)p = x / r; }",
-             "{ struct Big big = *(struct Big *)p; r += pass(big, r).words[b]; }",
-             "{ word held __attribute__((cleanup(release))) = r; r += work(b); }",
-             "{ __label__ odd, even; void *to = b & 1 ? &&odd : &&even; goto *to; odd: r += work(r); even:; "
-             "}",
-             "{ __label__ out; __asm__ goto(\"jc %l0\" :::: out); r += work(r); out:; }",
-             "r += __atomic_exchange_n(p, r, __ATOMIC_SEQ_CST); __atomic_thread_fence(__ATOMIC_SEQ_CST);",
-             "{ static __thread word count; r += work(++count); }",
-             "r += many(r, r, a, b, many(b, a, r, a, b, r, b), p[1], a);", "r += *(volatile word *)p / b;"}));
-  }
-
   std::string result() {
     return choices_.pick({"r", "r", "work(r)", "hook(r)", "((word (**)(word))p)[1](r)"});
   }
@@ -139,7 +138,7 @@ class FunctionWriter : SourceWriter {
 
   void simple_statement() {
     if (is_exotic_ && choices_.one_in(3)) {
-      return exotic_statement();
+      return line("{}", choices_.pick(split_lines(kExoticStatements)));
     }
     switch (choices_.below(13)) {
       case 0:

@@ -37,7 +37,8 @@ class Shrinker {
     for (size_t before = SIZE_MAX; changes_ != before;) {
       before = changes_;
       remove_unreached();
-      for (size_t index = 0; index < program_.functions.size(); ++index) {
+      // By index, since each success replaces the program.
+      for (size_t index = 0, count = program_.functions.size(); index < count; ++index) {
         remove_from(Block(program_.functions[index].body));
       }
       remove_unreached();

@@ -1,5 +1,6 @@
 // A tree as C or C++. The text has only the helpers that the tree uses, since people will read it.
 #include <array>
+#include <ranges>
 #include <set>
 #include <utility>
 
@@ -85,11 +86,11 @@ class TreeWriter : SourceWriter {
         }
       });
     }
-    for (auto index = called.rbegin(); index != called.rend(); ++index) {
-      const Function& function = program_.functions[*index];
+    for (const uint32_t index : std::views::reverse(called)) {
+      const Function& function = program_.functions[index];
       line("\n{} word f{}(word v{}{}) {{", function.may_be_inlined ? "static" : "__attribute__((noinline))",
-           *index, has_page_ ? ", volatile word *page" : "", has_jumps_ ? ", jmp_buf target" : "");
-      line("show({}, v);", 1000 + *index);
+           index, has_page_ ? ", volatile word *page" : "", has_jumps_ ? ", jmp_buf target" : "");
+      line("show({}, v);", 1000 + index);
       write_block(function.body);
       line("return v;");
       line("}}");
@@ -264,9 +265,9 @@ std::string write_source(const Program& program) {
   TreeWriter(program, functions).write();
   std::string helpers;
   // Backwards, since one may mention an earlier one.
-  for (auto helper = kHelpers.rbegin(); helper != kHelpers.rend(); ++helper) {
-    if ((helpers + functions).find(helper->first) != std::string::npos) {
-      helpers.insert(0, helper->second);
+  for (const auto& [name, helper] : std::views::reverse(kHelpers)) {
+    if ((helpers + functions).find(name) != std::string::npos) {
+      helpers.insert(0, helper);
     }
   }
   std::string text = fmt::format("{}{}{}", kShow, helpers, functions);
