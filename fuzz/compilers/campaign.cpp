@@ -42,6 +42,11 @@ std::string known_cause_of(const Evidence& reduced) {
 }
 
 void ask_wine(WrongRun& run, Examiner& examiner, traced::Platform& platform) {
+  if (platform.runs_on_wines_dlls(run.reduced.build)) {
+    run.is_doubted = true;
+    run.confirmation = "It is not confirmed: it ran only on Wine's C++ runtime, whose fault it may be.";
+    return;
+  }
   if (!platform.has_wine()) {
     run.confirmation = "That is in unspool's emulator. It is not confirmed, since Wine is not installed.";
     return;

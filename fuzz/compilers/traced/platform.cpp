@@ -65,6 +65,12 @@ Result<std::span<const Library>> Platform::libraries_for(const Build& build) con
   return libraries_;
 }
 
+bool Platform::runs_on_wines_dlls(const Build& build) const {
+  return std::ranges::any_of(
+      libraries_for(build).value_or(std::span<const Library>()),
+      [](const Library& library) { return contains(as_text(library.linkage.headers), "Wine builtin DLL"); });
+}
+
 /// There is no Windows SDK here, so the start-up code and the import libraries are made once.
 Result<Command> Platform::make_msvc_linker(const Compiler& compiler) const {
   const std::string linker = newest_program({"lld-link"});

@@ -23,6 +23,8 @@ class Platform {
   Result<void> link(const Build& build, const std::filesystem::path& object,
                     const std::filesystem::path& program);
 
+  /// Whether those DLLs are Wine's, whose faults a run under Wine would only repeat.
+  bool runs_on_wines_dlls(const Build& build) const;
   bool has_wine() const { return !wine_.empty(); }
   /// What it prints on Wine's own DLLs, so that a quirk of the given ones is not taken for a compiler's.
   Result<std::string> run_under_wine(const std::filesystem::path& program);
