@@ -70,22 +70,30 @@ bool is_push_after_frame_register(const Module& module, const FunctionReport& fu
          (next & 0xf8U) == 0x50;
 }
 
-/// Empty for a new fault.
+/// If a later clang has one of these again, that is news.
+bool is_mended_since_clang_14(std::string_view id) {
+  return id == "clang-preserve-most-xmm" || id == "clang-setjmp-epilog" || id == "clang-call-terminate";
+}
+
+/// Empty for a new fault. Knowing the compiler and the source, a campaign can tell more than shapes do.
 std::string_view known_fault(const KnownFaults& faults, const Module& module, const FunctionReport& function,
-                             const Finding& finding, bool is_clang) {
-  // The source says here what the shape of a tail or of a cold part may not.
-  if (finding.rule == Rule::kMissingTableEntry && has_private_abi(module, function)) {
+                             const Finding& finding, const Compiler& compiler) {
+  if (finding.rule == Rule::kMissingTableEntry && has_private_abi(module, function) && !compiler.is_clang) {
     return "gcc-sysv-abi";
   }
   if (const KnownFault* fault = faults.find(function, finding)) {
-    return fault->id;
+    return is_mended_since_clang_14(fault->id) && !contains(compiler.version, "version 14.") ? "" : fault->id;
   }
-  if (is_clang) {
-    const bool is_late =
-        finding.rule == Rule::kInstructionInEpilog && finding.message.starts_with("`vzeroupper`");
-    return is_late ? "clang-vzeroupper" : "";
+  if (!compiler.is_clang) {
+    return is_push_after_frame_register(module, function, finding) ? "gcc-push-after-frame-register" : "";
   }
-  return is_push_after_frame_register(module, function, finding) ? "gcc-push-after-frame-register" : "";
+  if (finding.rule == Rule::kInstructionInEpilog && finding.message.starts_with("`vzeroupper`")) {
+    return "clang-vzeroupper";
+  }
+  const bool is_funclet = mark_of(function, finding).ends_with('$');
+  return finding.rule == Rule::kStackMovesInBody && is_funclet && finding.message.starts_with("`sub rsp")
+             ? "clang-funclet-moves-rsp"
+             : "";
 }
 
 std::string cause_of(const Finding& finding, std::string_view mark, std::string_view known) {
@@ -142,7 +150,7 @@ std::vector<Symptom> symptoms_in(const Module& module, const ModuleReport& repor
       if (is_aside || (finding.rule == Rule::kMissingStackProbe && !probes_stack)) {
         continue;
       }
-      const std::string_view known = known_fault(faults, module, function, finding, build.compiler->is_clang);
+      const std::string_view known = known_fault(faults, module, function, finding, *build.compiler);
       const std::string mark = mark_of(function, finding);
       symptoms.push_back({Symptom::kFinding, cause_of(finding, mark, known), std::string(known),
                           finding.message, mark, index, number});

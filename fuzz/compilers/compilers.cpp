@@ -158,7 +158,6 @@ Command with_exotic_flags(Command command, const Compiler& compiler, Choices& ch
                                                         "-mcmodel=large",
                                                         "-fno-jump-tables",
                                                         "-fno-optimize-sibling-calls",
-                                                        "-mretpoline",
                                                         "-funroll-loops"};
   const std::initializer_list<const char*> for_gcc = {"-Og",
                                                       "-mstackrealign",

@@ -95,7 +95,7 @@ Failure classify_failure(const CompilerRun& run, const std::function<bool()>& fr
   }
   // A compiler may say that it lacks something, or that assembly leaves it no registers.
   const bool declines =
-      mentions({"sorry, unimplemented", " yet\n", "not supported", "unsupported",
+      mentions({"sorry, unimplemented", " yet\n", "not yet implemented", "not supported", "unsupported",
                 "more registers than available", "impossible constraints", "cannot be used in"});
   if (error.empty() || declines || !front_end_accepts()) {
     return other;

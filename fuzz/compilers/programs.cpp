@@ -35,7 +35,6 @@ void release(word *);
 constexpr std::string_view kExoticStatements =
     R"({ void *buffer[32]; if (__builtin_setjmp(buffer)) r += work(b); use(buffer); }
 { void *buffer[32]; if (__builtin_setjmp(buffer)) return work(r); use(buffer); }
-if (b == 7) __builtin_longjmp((void **)p, 1);
 r += use(__builtin_frame_address(0));
 r += use(__builtin_return_address(0));
 r += use(__builtin_alloca_with_align(b, 512));
