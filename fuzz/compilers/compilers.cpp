@@ -66,7 +66,10 @@ Result<Compiler> identify_compiler(Command command) {
       compiler.is_clang && std::ranges::count(compiler.command, kApxFlag) == 0 && accepts(kVersion2Flag);
   compiler.emits_version_3 = compiler.is_clang && accepts(kVersion3Flag);
   compiler.has_apx = std::ranges::count(compiler.command, "-mno-apxf") == 0 && accepts(kApxFlag);
-  compiler.has_async_exceptions = compiler.targets_msvc && accepts(kAsyncExceptionsFlag);
+  // Earlier clangs take the flag, and their back end ignores it.
+  const size_t number = std::min(version->find("version "), version->size());
+  const bool is_recent = std::strtol(version->substr(number).erase(0, 8).c_str(), nullptr, 10) >= 17;
+  compiler.has_async_exceptions = compiler.targets_msvc && is_recent && accepts(kAsyncExceptionsFlag);
   compiler.name = std::filesystem::path(compiler.command.front()).filename().string();
   if (compiler.is_clang) {
     compiler.name += compiler.targets_msvc ? "-msvc" : "-gnu";
