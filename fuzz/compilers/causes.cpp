@@ -91,6 +91,9 @@ std::string_view known_fault(const KnownFaults& faults, const Module& module, co
     return "clang-vzeroupper";
   }
   const bool is_funclet = mark_of(function, finding).ends_with('$');
+  if (finding.rule == Rule::kSaveOverwritten && is_funclet && contains(finding.message, "slot of xmm")) {
+    return "clang-funclet-overwrites-xmm";
+  }
   return finding.rule == Rule::kStackMovesInBody && is_funclet && finding.message.starts_with("`sub rsp")
              ? "clang-funclet-moves-rsp"
              : "";

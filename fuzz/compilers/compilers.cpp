@@ -158,7 +158,6 @@ Command with_exotic_flags(Command command, const Compiler& compiler, Choices& ch
                                                         "-mstackrealign",
                                                         "-fexceptions",
                                                         "-finstrument-functions",
-                                                        "-mcmodel=large",
                                                         "-fno-jump-tables",
                                                         "-fno-optimize-sibling-calls",
                                                         "-funroll-loops"};

@@ -37,9 +37,9 @@ class Shrinker {
     for (size_t before = SIZE_MAX; changes_ != before;) {
       before = changes_;
       remove_unreached();
-      // By index, since each success replaces the program.
-      for (size_t index = 0, count = program_.functions.size(); index < count; ++index) {
-        remove_from(Block(program_.functions[index].body));
+      // A copy, since each success replaces the program.
+      for (const Function& function : std::vector(program_.functions)) {
+        remove_from(function.body);
       }
       remove_unreached();
       simplify_each();
