@@ -2,7 +2,7 @@ name: unspool
 description: Checks the unwind tables of Windows x64 binaries, and writes the findings as SARIF. It needs a Linux runner.
 inputs:
   paths:
-    description: Files, archives and folders to check, one on each line
+    description: Files, archives and folders to check, or patterns with * and ?, one on each line
     required: true
   baseline:
     description: A baseline of accepted findings
@@ -14,7 +14,7 @@ inputs:
     description: Whether to accept the known faults of toolchains and libraries
     default: "false"
   fail-on:
-    description: What else fails, of warning, inconclusive and unused-waiver, with commas between
+    description: What else fails, of warning, inconclusive, unused-waiver and skipped, with commas between
     default: ""
   sarif:
     description: Where to write the report

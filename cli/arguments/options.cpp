@@ -74,7 +74,7 @@ void add_report(CLI::App& command, ReportArguments& report) {
                    "Keep waived findings in SARIF, marked as suppressed");
   add_list(command, "--fail-on", report.fail_on, "Fail on these too; may be repeated")
       ->delimiter(',')
-      ->check(CLI::IsMember({"warning", "inconclusive", "unused-waiver"}));
+      ->check(CLI::IsMember({"warning", "inconclusive", "unused-waiver", "skipped"}));
 }
 
 void add_raw(CLI::App& command, RawArguments& raw) {

@@ -21,6 +21,9 @@ Exit run(const CheckArguments& arguments) {
   if (arguments.raw.is_raw && arguments.paths.size() != 1) {
     return refuse("--raw takes one file of code");
   }
+  if (const Result<void> spared = spare_inputs(arguments.report, arguments.paths); !spared) {
+    return refuse(spared.error());
+  }
   const Result<Shard> shard = Shard::parse(arguments.shard);
   Result<CheckOptions> options = shard ? to_options(arguments.checking) : fail(shard.error());
   ReportArguments report = arguments.report;

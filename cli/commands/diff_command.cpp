@@ -8,6 +8,9 @@ namespace unspool::cli {
 namespace {
 
 bool is_built_already(const std::string& path) {
+  if (std::error_code ignored; std::filesystem::is_directory(path, ignored)) {
+    return true;
+  }
   const Result<FileContents> file = read_file(path);
   return file &&
          (looks_like_binary(file->bytes) || looks_like_case(file->bytes) || looks_like_package(file->bytes));
@@ -22,11 +25,12 @@ Result<DiffTable> compare_binaries(const std::vector<std::string>& paths, const 
   table.start_group("");
   Checker checker;
   for (size_t column = 0; column < paths.size(); ++column) {
+    const std::vector<InputFile> files = list_files({paths[column]});
     if (paths.size() == 2) {
-      session.start_build(column == 0 ? Build::kEarlier : Build::kLater);
+      session.start_build(column == 0 ? Build::kEarlier : Build::kLater, paths[column], files);
     }
     const size_t earlier_modules = session.modules();
-    for_each_input({paths[column]}, [&](const Input& input) {
+    const auto check = [&](const Input& input) {
       if (!input.content) {
         return session.omit({input.name, input.content.error().message, input.is_skipped});
       }
@@ -35,11 +39,15 @@ Result<DiffTable> compare_binaries(const std::vector<std::string>& paths, const 
       session.judge(checker, input.name, input.content->module, own, report);
       session.add({input.name, input.content->module, report, own, input.member});
       table.add(column, input.content->module, report);
-    });
+    };
+    for (const InputFile& file : files) {
+      for_each_input(file, check);
+    }
     if (session.modules() == earlier_modules && !session.has_errors()) {
       return fail(describe_error(paths[column], nothing_to_check()));
     }
   }
+  session.set_mended(table.changes().second);
   return table;
 }
 
@@ -98,6 +106,9 @@ Result<DiffTable> compare_compilers(const DiffArguments& arguments, const CheckO
 }  // namespace
 
 Exit run(const DiffArguments& arguments) {
+  if (const Result<void> spared = spare_inputs(arguments.report, arguments.paths); !spared) {
+    return refuse(spared.error());
+  }
   const Result<CheckOptions> options = to_options(arguments.checking);
   Result<ReportSession> session =
       options ? ReportSession::open(arguments.report, arguments.checking) : fail(options.error());

@@ -104,6 +104,10 @@ Exit merge(std::vector<Json>& reports, const Console& console) {
 }  // namespace
 
 Exit run(const MergeArguments& arguments) {
+  if (const std::string format = format_of({.output = arguments.output});
+      format == "html" || format == "sarif") {
+    return refuse(fmt::format("merge writes only JSON: for {}, let each shard write its own", format));
+  }
   std::vector<Json> reports;
   for (const std::string& path : arguments.paths) {
     Result<Json> report = read_shard(path);

@@ -30,6 +30,12 @@ Result<void> read_each(const std::vector<std::string>& paths, Waivers& waivers) 
   return {};
 }
 
+std::vector<std::string> paths_of(std::span<const InputFile> files) {
+  std::vector<std::string> paths;
+  std::ranges::transform(files, std::back_inserter(paths), &InputFile::path);
+  return paths;
+}
+
 bool has_new_error(const FunctionReport& function) {
   return std::ranges::any_of(function.findings, [](const Finding& finding) {
     return finding.level() == Level::kError && finding.waiver == Waiver::kNone;
@@ -51,6 +57,23 @@ std::string format_of(const ReportArguments& arguments) {
     }
   }
   return arguments.format.empty() ? "text" : arguments.format;
+}
+
+Result<void> spare_inputs(const ReportArguments& arguments, const std::vector<std::string>& inputs) {
+  const auto is_among = [](const std::string& output, const std::vector<std::string>& paths) {
+    std::error_code ignored;
+    return std::filesystem::is_regular_file(output, ignored) &&
+           std::ranges::any_of(paths, [&](const std::string& path) {
+             return std::filesystem::equivalent(output, path, ignored);
+           });
+  };
+  for (const std::string& output : {arguments.output, arguments.write_baseline}) {
+    if (is_among(output, inputs) || is_among(output, arguments.suppressions) ||
+        (output == arguments.output && is_among(output, arguments.baselines))) {
+      return fail(describe_error(output, {"it is an input, and would be written over"}));
+    }
+  }
+  return {};
 }
 
 Result<Destination> Destination::open(const std::string& path, std::FILE* stream) {
@@ -79,6 +102,7 @@ Result<ReportSession> ReportSession::open(const ReportArguments& arguments, cons
   session.policy_.fails_on_inconclusive = std::ranges::count(arguments.fail_on, "inconclusive") > 0;
   session.policy_.waives_known_faults = arguments.waives_known;
   session.totals_.fails_on_unused_waivers = std::ranges::count(arguments.fail_on, "unused-waiver") > 0;
+  session.fails_on_skipped_ = std::ranges::count(arguments.fail_on, "skipped") > 0;
   session.has_all_functions_ = checking.functions.empty();
   if (!arguments.write_baseline.empty()) {
     session.policy_.new_baseline.emplace();
@@ -94,18 +118,19 @@ Result<ReportSession> ReportSession::open(const ReportArguments& arguments, cons
 }
 
 void ReportSession::expect(std::span<const InputFile> files) {
-  std::vector<std::string> paths;
-  std::ranges::transform(files, std::back_inserter(paths), &InputFile::path);
-  policy_.baseline.set_files(paths);
+  policy_.baseline.set_files(paths_of(files));
 }
 
-void ReportSession::start_build(Build build) {
+void ReportSession::start_build(Build build, const std::string& path, std::span<const InputFile> files) {
   build_ = build;
   writer_->start_comparing();
-  if (build == Build::kLater) {
-    earlier_findings_.ignore_paths();
-    policy_.earlier_build = std::move(earlier_findings_);
+  if (build == Build::kEarlier) {
+    earlier_path_ = path;
+    return;
   }
+  earlier_findings_.move_files(earlier_path_, path);
+  earlier_findings_.set_files(paths_of(files));
+  policy_.earlier_build = std::move(earlier_findings_);
 }
 
 void ReportSession::remember(std::string_view file, const Module& module, ModuleReport& report) {
@@ -117,21 +142,13 @@ void ReportSession::remember(std::string_view file, const Module& module, Module
 }
 
 Changes ReportSession::changes() const {
-  Changes changes{.newly_wrong = newly_wrong_};
-  // For each function that was wrong, whether one of its errors is left.
-  std::map<std::pair<std::string_view, Rva>, bool> were_wrong;
+  Changes changes{.newly_wrong = newly_wrong_, .mended = mended_};
   for (const Baseline::Entry& entry : policy_.earlier_build->entries()) {
     const auto& [file, rva, demangled] = entry.line;
     if (!entry.is_used) {
       changes.gone.push_back({file, display_name({rva, entry.function, demangled}), entry.rule});
     }
-    if (const std::optional<Rule> rule = rule_from_name(entry.rule);
-        rule && info(*rule).level == Level::kError) {
-      were_wrong[{file, rva}] |= entry.is_used;
-    }
   }
-  changes.mended =
-      static_cast<size_t>(std::ranges::count_if(were_wrong, [](const auto& one) { return !one.second; }));
   return changes;
 }
 
@@ -159,6 +176,7 @@ void ReportSession::judge(Checker& checker, std::string_view file, const Module&
 }
 
 void ReportSession::omit(Omission omission) {
+  omission.is_skipped = omission.is_skipped && !(fails_on_skipped_ && has_name_of_binary(omission.file));
   if (!omission.is_skipped) {
     const std::string name =
         omission.cc.empty() ? omission.file : fmt::format("{}: `{}`", omission.file, omission.cc);

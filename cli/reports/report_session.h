@@ -23,6 +23,9 @@ class Destination {
 /// The one that was asked for, or else the one that the name of the output implies.
 std::string format_of(const ReportArguments& arguments);
 
+/// A slip of the hand must not put a report in the place of an input, a baseline or the suppressions.
+Result<void> spare_inputs(const ReportArguments& arguments, const std::vector<std::string>& inputs);
+
 enum class Build : uint8_t { kOnly, kEarlier, kLater };
 
 /// One report from start to end: its destination, its writer, its totals and the exit status that it earns.
@@ -34,7 +37,9 @@ class ReportSession {
   /// Tells the baselines which files the run has, over all shards.
   void expect(std::span<const InputFile> files);
   /// The findings of an earlier build fail nothing, and neither do the same in the later one.
-  void start_build(Build build);
+  void start_build(Build build, const std::string& path, std::span<const InputFile> files);
+  /// How many functions were wrong in the earlier build, and are correct in the later.
+  void set_mended(size_t count) { mended_ = count; }
 
   /// Completes a report with names, lines, advice, fingerprints and waivers, and counts it.
   void judge(Checker& checker, std::string_view file, const Module& module, const CheckOptions& options,
@@ -64,6 +69,9 @@ class ReportSession {
   Totals totals_;
   Build build_ = Build::kOnly;
   Baseline earlier_findings_;
+  std::string earlier_path_;
+  size_t mended_ = 0;
+  bool fails_on_skipped_ = false;
   size_t newly_wrong_ = 0;
   /// A waiver for a function that is not checked is not unused.
   bool has_all_functions_ = true;

@@ -141,4 +141,10 @@ Observation observe(const ApxContext& truth, Rva rva, const Snapshot& state, con
   return observation;
 }
 
+bool counts_as_body(const Module& module, const State& state, Rva rva) {
+  const Snapshot snapshot(state, module.image_base + rva);
+  const UnwindResult<Frame> frame = unwind_frame(module, snapshot.registers(), snapshot);
+  return frame && frame->region == Region::kBody;
+}
+
 }  // namespace unspool

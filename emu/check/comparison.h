@@ -58,4 +58,7 @@ Observation observe(const ApxContext& truth, Rva rva, const Snapshot& state, con
 /// The nonvolatile registers that an unwind has read from the stack.
 RegisterSet restored_by(const Frame& frame);
 
+/// Whether Windows would call the function's handler there, as it does not in a prolog or an epilog.
+bool counts_as_body(const Module& module, const State& state, Rva rva);
+
 }  // namespace unspool

@@ -100,11 +100,7 @@ class Judge final : public Observer {
     return compare(path, instruction);
   }
 
-  bool is_in_body(const Path& path) override {
-    const Snapshot state(path.state, module_.image_base + path.rva);
-    const UnwindResult<Frame> frame = unwind_frame(module_, state.registers(), state);
-    return frame && frame->region == Region::kBody;
-  }
+  bool is_in_body(const Path& path) override { return counts_as_body(module_, path.state, path.rva); }
 
   bool would_be_well(const Path& path, Rva rva) override {
     if (rva == path.rva && is_steady(path)) {

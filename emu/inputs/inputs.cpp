@@ -15,7 +15,7 @@ namespace {
 
 namespace fs = std::filesystem;
 
-/// Lists one folder and all below it.
+/// Lists folders and all below them.
 class FolderSearch {
  public:
   explicit FolderSearch(std::vector<InputFile>& files) : files_(files) {}
@@ -74,15 +74,25 @@ std::vector<Input> only(const std::string& name, Result<Case> content) {
 
 std::vector<InputFile> list_files(const std::vector<std::string>& paths) {
   std::vector<InputFile> files;
+  FolderSearch search(files);
   for (const std::string& path : paths) {
     std::error_code ignored;
     if (!is_standard_input(path) && fs::is_directory(path, ignored)) {
-      FolderSearch(files).run(path);
+      search.run(path);
     } else {
       files.push_back({path, false, std::nullopt});
     }
   }
   return files;
+}
+
+bool has_name_of_binary(std::string_view name) {
+  const std::string lower = to_lower(name.substr(0, name.find_last_not_of(')') + 1));
+  const auto ends_it = [&](std::string_view ending) { return lower.ends_with(ending); };
+  return std::ranges::any_of(
+      std::to_array({".dll", ".exe", ".sys", ".efi",   ".pyd", ".node", ".ocx", ".obj", ".o",   ".lib",
+                     ".a",   ".zip", ".whl", ".nupkg", ".pyz", ".tar",  ".tgz", ".7z",  ".msi", ".cab"}),
+      ends_it);
 }
 
 std::vector<Input> read_inputs(const std::string& name, Bytes bytes) {

@@ -20,6 +20,9 @@ struct InputFile {
 /// folder is searched twice.
 std::vector<InputFile> list_files(const std::vector<std::string>& paths);
 
+/// Whether a path or "path(member)" ends as those of Windows binaries and of archives do.
+bool has_name_of_binary(std::string_view name);
+
 /// One module: an image, an object, a member of a static library, or a case.
 struct Input {
   /// The path, or "path(member)".

@@ -99,13 +99,16 @@ class Walk {
     const std::string member = place.member();
     const bool is_asked_for = member.empty() && !file_.is_from_folder;
     const bool is_skipped = !content && content.error().is_unsupported && !is_asked_for;
-    has_given_any_ = true;
+    has_given_any_ = has_given_any_ || !is_skipped;
     bombs_ += !content && content.error().message.starts_with("too large") ? 1U : 0U;
     visit_({member.empty() ? file_.path.string() : fmt::format("{}({})", file_.path.string(), member), member,
             std::move(content), is_skipped});
   }
 
   void take(Place place, const FileContents& contents, Allowance* outer) {
+    if (contents.bytes.empty()) {
+      return give(place, unsupported("the file is empty"));
+    }
     if (!looks_like_package(contents.bytes)) {
       for (Input& input : read_inputs("", contents)) {
         give(input.member.empty() ? place : place.inside(input.member), std::move(input.content));
@@ -152,6 +155,9 @@ class Walk {
   }
 
   Result<void> take_archive(const Place& place, Bytes file, Allowance& allowance) {
+    if (is_empty_zip(file)) {
+      return {};
+    }
     return test_stated_sizes(file, allowance)
         .and_then([&] { return MemberReader::open(file); })
         .and_then([&](MemberReader reader) { return take_members(place, reader, allowance, true); });
@@ -163,11 +169,18 @@ class Walk {
     Result<MemberReader> reader = MemberReader::open(file);
     Allowance members(0, nullptr);
     uint64_t total = 0;
+    uint64_t stated = 0;
     unsigned too_large = 0;
     while (const std::optional<MemberReader::Member> member =
                reader ? reader->next().value_or(std::nullopt) : std::nullopt) {
-      const Result<void> alone = allowance.test(member->size);
-      total += alone ? member->size : 0;
+      // Data may shrink as much as it likes, since it is never unpacked.
+      const uint64_t size = has_name_of_binary(member->name) ? member->size : 0;
+      const Result<void> alone = allowance.test(size);
+      total += alone ? size : 0;
+      stated += alone && member->size <= kLargestTotal ? member->size : 0;
+      if (stated > kLargestTotal) {
+        return test_total(stated);
+      }
       const Result<void> allowed = !alone && ++too_large > kFewBombs ? alone : allowance.test(total);
       if (Result<void> all = allowed.and_then([&] { return members.spend_on_member(); }); !all) {
         return all;
@@ -190,10 +203,13 @@ class Walk {
         continue;
       }
       const Result<void> allowed = allowance.test(member.size);
-      Result<Buffer> start = allowed ? read_start(source) : fail(allowed.error());
-      if (start && !is_of_interest(*start)) {
+      const bool may_be_data = can_skip && test_total(member.size) && !has_name_of_binary(member.name);
+      Result<Buffer> start = allowed || may_be_data ? read_start(source) : fail(allowed.error());
+      // What only has the name of a binary is read too, so that it is listed as skipped or damaged.
+      if (start && !is_of_interest(*start) && !has_name_of_binary(member.name)) {
         continue;
       }
+      start = allowed ? std::move(start) : fail(allowed.error());
       const Result<FileContents> contents =
           start ? read_member(std::move(*start), source, member.size, allowance, can_skip)
                 : fail(start.error());

@@ -16,7 +16,6 @@ using namespace std::string_view_literals;
 // Binaries shrink to about a third, and runs of zeros to a thousandth or less.
 constexpr uint64_t kLargestRatio = 100;
 constexpr uint64_t kFreeBytes = uint64_t{64} << 20U;
-constexpr uint64_t kLargestTotal = uint64_t{16} << 30U;
 constexpr uint64_t kMostMembers = 250'000;
 
 using Handle = std::shared_ptr<archive>;
@@ -52,6 +51,11 @@ Result<void> test_ratio(uint64_t unpacked, uint64_t packed) {
                             kFreeBytes >> 20U, kLargestRatio));
   }
   return {};
+}
+
+int support_joined_tars(archive* reader) {
+  archive_read_support_format_tar(reader);
+  return archive_read_set_format_option(reader, "tar", "read_concatenated_archives", "1");
 }
 
 Error error_in(archive* reader) {
@@ -92,8 +96,22 @@ class Utf8Locale {
 
 }  // namespace
 
+Result<void> test_total(uint64_t size) {
+  if (size > kLargestTotal) {
+    return fail(fmt::format("too large: an archive may unpack to at most {} GiB", kLargestTotal >> 30U));
+  }
+  return {};
+}
+
 bool is_zip(Bytes file) {
-  return as_text(file).starts_with("PK\3\4") || as_text(file).starts_with("PK\5\6");
+  // Python's zip applications start with a line for the shell.
+  const std::string_view text = as_text(file);
+  const size_t start = text.starts_with("#!") ? text.substr(0, 256).find('\n') + 1 : 0;
+  return text.substr(start).starts_with("PK\3\4") || is_empty_zip(file);
+}
+
+bool is_empty_zip(Bytes file) {
+  return as_text(file).starts_with("PK\5\6");
 }
 
 bool is_tar(Bytes file) {
@@ -107,8 +125,8 @@ bool is_compressed(Bytes file) {
 }
 
 Result<void> Allowance::test(uint64_t size) const {
-  if (size > kLargestTotal - spent_) {
-    return fail(fmt::format("too large: an archive may unpack to at most {} GiB", kLargestTotal >> 30U));
+  if (Result<void> total = test_total(spent_ + std::min(size, kLargestTotal + 1)); !total) {
+    return total;
   }
   return test_ratio(spent_ + size, packed_size_).and_then([&] {
     return outer_ != nullptr ? outer_->test(size) : Result<void>();
@@ -189,7 +207,7 @@ Result<MemberReader> MemberReader::open(Bytes file) {
   reader.archive_ = new_reader();
   archive* handle = reader.archive_.get();
   // Only a zip's directory has the size of every member.
-  (is_zip(file) ? archive_read_support_format_zip_seekable : archive_read_support_format_tar)(handle);
+  (is_zip(file) ? archive_read_support_format_zip_seekable : support_joined_tars)(handle);
   if (archive_read_open_memory(handle, file.data(), file.size()) != ARCHIVE_OK) {
     return fail(is_zip(file) ? Error{"truncated or damaged: the zip archive has no directory at its end"}
                              : reader.last_error());
@@ -201,7 +219,7 @@ Result<MemberReader> MemberReader::open_tar(Source source) {
   MemberReader reader;
   reader.feed_ = std::make_shared<Feed>(Feed{std::move(source)});
   reader.archive_ = new_reader();
-  archive_read_support_format_tar(reader.archive_.get());
+  support_joined_tars(reader.archive_.get());
   if (archive_read_open(reader.archive_.get(), reader.feed_.get(), nullptr, Feed::read, nullptr) !=
       ARCHIVE_OK) {
     return fail(reader.last_error());

@@ -13,8 +13,12 @@ struct archive;
 namespace unspool::packages {
 
 inline constexpr uint64_t kLargestMember = uint64_t{2} << 30U;
+inline constexpr uint64_t kLargestTotal = uint64_t{16} << 30U;
+
+Result<void> test_total(uint64_t size);
 
 bool is_zip(Bytes file);
+bool is_empty_zip(Bytes file);
 bool is_tar(Bytes file);
 bool is_compressed(Bytes file);
 

@@ -24,6 +24,15 @@ void read_code(std::string_view word, Baseline::Entry& entry) {
   }
 }
 
+void read_impact(std::string_view word, Baseline::Entry& entry) {
+  for (const Impact impact :
+       {Impact::kNothingSeen, Impact::kSampling, Impact::kFaults, Impact::kExceptions}) {
+    if (entry.sketch && word == fmt::format("breaks={}", impact_name(impact))) {
+      entry.impact = impact;
+    }
+  }
+}
+
 Baseline::Entry read_entry(const std::string& name, const std::vector<Word>& words) {
   const auto word = [&](size_t index) { return index < words.size() ? words[index].text : ""; };
   Baseline::Entry entry{.line = {name, words[0].line, words[0].text},
@@ -35,6 +44,7 @@ Baseline::Entry read_entry(const std::string& name, const std::vector<Word>& wor
     entry.line.text += " " + word(index);
   }
   read_code(to_lower(word(4)), entry);
+  read_impact(to_lower(word(5)), entry);
   return entry;
 }
 
@@ -74,8 +84,8 @@ Result<void> Baseline::read(const std::string& name, Bytes file) {
 
 void Baseline::add(Entry entry) {
   by_fingerprint_.emplace(entry.fingerprint, entries_.size());
-  if (entry.sketch && entry.function.empty()) {
-    nameless_by_rule_.emplace(entry.rule, entries_.size());
+  if (entry.sketch) {
+    by_kind_.emplace(std::pair(entry.rule, entry.kind), entries_.size());
   }
   entries_.push_back(std::move(entry));
 }
@@ -99,7 +109,8 @@ void Baseline::record(const Docket& docket) {
            .file = file,
            .sketch = Sketch(docket.module, function, decoder_),
            .rank = ranks[static_cast<size_t>(&function - docket.report.functions.data())],
-           .kind = kind_of_message(objection.message)});
+           .kind = kind_of_message(objection.message),
+           .impact = objection.impact});
     }
   }
 }
@@ -108,15 +119,16 @@ std::string Baseline::text() const {
   std::vector<std::string> lines;
   lines.reserve(entries_.size());
   for (const Entry& entry : entries_) {
-    lines.push_back(fmt::format("{}  {}  {}  {}  {}{}/{}/{}\n", entry.fingerprint, entry.rule,
+    lines.push_back(fmt::format("{}  {}  {}  {}  {}{}/{}/{}  breaks={}\n", entry.fingerprint, entry.rule,
                                 entry.function.empty() ? "-" : to_word(entry.function),
                                 to_word(entry.file.text()), kCodeMark, entry.rank, entry.kind,
-                                entry.sketch.value_or(Sketch()).text()));
+                                entry.sketch.value_or(Sketch()).text(), impact_name(entry.impact)));
   }
   // Sorted, so that a relink does not reorder a file that is under version control.
   std::ranges::sort(lines);
-  return fmt::format("unspool-baseline 1\n; fingerprint, rule, function, file, and a sketch of the code\n{}",
-                     fmt::join(lines, ""));
+  return fmt::format(
+      "unspool-baseline 1\n; fingerprint, rule, function, file, a sketch of the code, and the impact\n{}",
+      fmt::join(lines, ""));
 }
 
 }  // namespace unspool

@@ -17,6 +17,7 @@ struct Objection {
   std::string_view message;
   std::string fingerprint;
   Waiver* waiver = nullptr;
+  Impact impact = Impact::kNothingSeen;
 };
 
 /// One module, with all that there is against it.
@@ -43,6 +44,8 @@ class Baseline {
     uint64_t rank = 0;
     /// A hash of its message, without the numbers.
     std::string kind;
+    /// A finding that breaks more is new.
+    Impact impact = Impact::kExecution;
     bool is_used = false;
   };
 
@@ -54,9 +57,9 @@ class Baseline {
 
   /// The files that this run checks. An entry for one of them waives nothing in another.
   void set_files(const std::vector<std::string>& paths);
-  /// Every file is then taken for a later build of the file that the entries are for.
-  void ignore_paths() { ignores_paths_ = true; }
-  /// An entry waives at most one objection of a module.
+  /// What was recorded for the file or folder `from` is then for the same place in `to`.
+  void move_files(std::string_view from, std::string_view to);
+  /// An entry with a sketch waives at most one objection of the run.
   void waive(const Docket& docket);
   const std::vector<Entry>& entries() const { return entries_; }
 
@@ -68,10 +71,11 @@ class Baseline {
 
   std::vector<Entry> entries_;
   std::multimap<std::string, size_t> by_fingerprint_;
-  std::multimap<std::string, size_t, std::less<>> nameless_by_rule_;
+  /// Those with a sketch, by their rule and kind.
+  std::multimap<std::pair<std::string, std::string>, size_t> by_kind_;
   /// The run's files, by the last part of their paths.
   std::multimap<std::string, FileName, std::less<>> files_;
-  bool ignores_paths_ = false;
+
   Decoder decoder_;
 };
 

@@ -21,9 +21,11 @@ size_t start_of_member(std::string_view name) {
   return name.size();
 }
 
-std::string_view folder_and_name(std::string_view path) {
-  const size_t slash = path.rfind('/');
-  return slash == std::string_view::npos || slash == 0 ? path : path.substr(path.rfind('/', slash - 1) + 1);
+std::string as_folder(const std::string& path) {
+  if (path == ".") {
+    return "";
+  }
+  return path.ends_with('/') ? path : path + "/";
 }
 
 /// Drops "1.2" and "1.2.3", but not the 2 of "part2".
@@ -70,8 +72,14 @@ std::string FileName::stem() const {
   return without_versions(last.substr(0, last.find(')')));
 }
 
-bool FileName::ends_as(const FileName& other) const {
-  return folder_and_name(path_) == folder_and_name(other.path_);
+FileName FileName::moved(const FileName& from, const FileName& to) const {
+  FileName result = *this;
+  if (path_ == from.path_) {
+    result.path_ = to.path_;
+  } else if (const std::string folder = as_folder(from.path_); path_.starts_with(folder)) {
+    result.path_ = as_folder(to.path_) + path_.substr(folder.size());
+  }
+  return result;
 }
 
 }  // namespace unspool

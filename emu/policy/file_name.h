@@ -20,8 +20,9 @@ class FileName {
   std::string stem() const;
   std::string text() const { return member_.empty() ? path_ : path_ + "(" + member_ + ")"; }
 
-  /// Whether the paths end in the same folder and name, as they do when a tree is moved.
-  bool ends_as(const FileName& other) const;
+  /// The same place in another tree. Unchanged if it does not lie in `from`.
+  FileName moved(const FileName& from, const FileName& to) const;
+  bool operator==(const FileName&) const = default;
 
  private:
   std::string path_;

@@ -27,7 +27,8 @@ Docket open_docket(std::string_view file, const Module& module, ModuleReport& re
     for (Finding& finding : function.findings) {
       const std::string_view rule = info(finding.rule).name;
       finding.fingerprint = fingerprint(identity, rule);
-      docket.objections.push_back({&function, rule, finding.message, finding.fingerprint, &finding.waiver});
+      docket.objections.push_back(
+          {&function, rule, finding.message, finding.fingerprint, &finding.waiver, finding.impact});
     }
     if (function.verdict == Verdict::kInconclusive) {
       docket.objections.push_back({&function, kInconclusiveRule, "", fingerprint(identity, kInconclusiveRule),

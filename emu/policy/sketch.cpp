@@ -37,7 +37,9 @@ Sketch::Sketch(const Module& module, const FunctionReport& function, Decoder& de
       if (instruction.form == nullptr) {
         break;
       }
-      if (!instruction.is_nop() && !instruction.flows(Flow::kBreakpoint)) {
+      // Prologs and epilogs are alike in functions that have nothing else in common.
+      const bool is_of_frame = instruction.writes(kRsp) && !instruction.flows(Flow::kCall);
+      if (!is_of_frame && !instruction.is_nop() && !instruction.flows(Flow::kBreakpoint)) {
         hashes_.push_back(hash_of_instruction(module.bytes_at(rva), instruction));
       }
       rva = instruction.next();
@@ -87,7 +89,8 @@ Sketch::Overlap Sketch::overlap(const Sketch& other) const {
 
 double Sketch::likeness(const Sketch& other) const {
   const auto [both, own, others] = overlap(other);
-  return both == 0 ? 0 : static_cast<double>(both) / (own + others - both);
+  return own + others == 0 ? static_cast<double>(*this == other)
+                           : static_cast<double>(both) / (own + others - both);
 }
 
 bool Sketch::resembles(const Sketch& other) const {

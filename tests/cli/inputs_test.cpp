@@ -86,6 +86,27 @@ TEST_F(Inputs, OneBadMemberCostsNoOtherAndNamesStayText) {
   expect_refusal("unspool check cut.zip", "truncated");
 }
 
+TEST_F(Inputs, NothingThatIsNamedAsABinaryGoesUnmentioned) {
+  must(
+      "mkdir d; cp good.case d; echo 'version https://git-lfs' >d/lfs.dll; echo hi >d/notes; zip -q a.zip "
+      "d/*");
+  EXPECT_THAT(files_in("a.zip", "skipped"), ElementsAre("a.zip(d/lfs.dll)"));
+  EXPECT_EQ(status_of("unspool check a.zip d"), 0);
+  expect_refusal("unspool check a.zip --fail-on skipped", "lfs.dll");
+  expect_refusal("unspool check d --fail-on skipped", "lfs.dll");
+  must(
+      "tar cf 1.tar good.case; tar cf 2.tar bad.case; cat 1.tar 2.tar >joined.tar; zip -q b.zip bad.case; "
+      "(echo '#!/usr/bin/env python3'; cat b.zip) >app.pyz");
+  EXPECT_EQ(status_of("unspool check joined.tar"), 1);
+  EXPECT_EQ(status_of("unspool check app.pyz"), 1);
+}
+
+TEST_F(Inputs, DataThatShrinksWellAndAnEmptyZipAreNoErrors) {
+  must(
+      R"(mkdir d; truncate -s 90M zeros.npy; zip -q1 d/a.whl zeros.npy good.case; printf 'PK\5\6' >d/e.zip; truncate -s 22 d/e.zip)");
+  EXPECT_THAT(must("unspool check d"), HasSubstr("1 correct"));
+}
+
 TEST_F(Inputs, AnArchiveThatUnpacksTo100GbIsRefusedAtOnce) {
   // Gzip files may be joined, so these are whole and valid: 1,600 times 64 MiB of zeros.
   must("head -c 64M /dev/zero | gzip >zeros.gz; printf MZ | gzip >start.gz");

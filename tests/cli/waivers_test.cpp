@@ -75,6 +75,56 @@ TEST_F(Waivers, AnEditedStrippedFunctionKeepsItsEntryAndNoOtherGetsIt) {
   EXPECT_EQ(status_with_baseline("a.dll"), 1);
 }
 
+TEST_F(Waivers, ALineWaivesOneFindingOfTheWholeRun) {
+  must("mkdir -p p-1.0/a p-1.0/b");
+  link("p-1.0/a/x.dll", {routine("f", kSum)});
+  link("p-1.0/b/x.dll", {routine("f", kSum, true)});
+  must(
+      "cp -r p-1.0 p-2.0; tar cf 1.tar p-1.0; tar cf same.tar p-2.0; cp p-2.0/a/x.dll p-2.0/b; tar cf 2.tar "
+      "p-2.0");
+  accept("1.tar");
+  EXPECT_EQ(status_with_baseline("same.tar"), 0);
+  EXPECT_EQ(status_with_baseline("2.tar"), 1);
+  EXPECT_EQ(status_of("unspool diff 1.tar same.tar"), 0);
+  EXPECT_EQ(status_of("unspool diff 1.tar 2.tar"), 1);
+  EXPECT_THAT(shell("unspool diff p-1.0/ p-2.0").out, testing::StartsWith("p-2.0/b/x.dll: "));
+}
+
+TEST_F(Waivers, AnotherFileGetsALineOnlyForLikeCode) {
+  link("libfoo-1.dll", {".globl init\n" + routine("init", kSum)}, "");
+  link("bar.dll", {".globl init\n" + routine("init", kCopy)}, "");
+  must("cp libfoo-1.dll libfoo-2.dll; zip -q 1.zip libfoo-1.dll; zip -q 2.zip libfoo-2.dll");
+  accept("libfoo-1.dll");
+  EXPECT_EQ(status_with_baseline("libfoo-2.dll"), 0);
+  EXPECT_EQ(status_with_baseline("bar.dll"), 1);
+  EXPECT_EQ(status_of("unspool diff 1.zip 2.zip"), 0);
+  link("short.dll", {routine("f", "inc eax")});
+  link("other.dll", {routine("f", "xorps xmm0, xmm0")});
+  EXPECT_EQ(status_of("unspool diff short.dll other.dll"), 1);
+}
+
+TEST_F(Waivers, NamesMayComeAndGoButAFaultMayNotGrow) {
+  link("full.dll", {routine("f.part.0", kSum), routine("g", kCopy, true)}, "");
+  link("clone.dll", {routine("f.part.1", kSum), routine("g", kCopy, true)}, "");
+  link("stripped.dll", {routine("f", kSum), routine("g", kCopy, true)});
+  link("swapped.dll", {routine("f", kSum, true), routine("g", kCopy)});
+  for (const char* pair : {"full.dll stripped.dll", "stripped.dll full.dll", "full.dll clone.dll"}) {
+    EXPECT_EQ(status_of(std::string("unspool diff ") + pair), 0) << pair;
+  }
+  EXPECT_EQ(status_of("unspool diff full.dll swapped.dll"), 1);
+  assemble("a.obj", routine("f", "inc eax"));
+  accept("a.obj");
+  assemble("a.obj", routine("f", "inc eax; call puts; nop"));
+  EXPECT_EQ(status_with_baseline("a.obj"), 1);
+}
+
+TEST_F(Waivers, NoReportReplacesAnInput) {
+  accept("bad.case");
+  expect_refusal("unspool check bad.case -o ./bad.case", "it is an input");
+  expect_refusal("unspool check bad.case --baseline known.txt -o known.txt", "it is an input");
+  must("unspool check bad.case --baseline known.txt --write-baseline known.txt");
+}
+
 // Baselines store these, so they must not change.
 TEST_F(Waivers, ALineOfABaselineStaysTheSame) {
   assemble("a.obj", routine("f", kSum + "; lea rax, [rip+f]; jz 1f; 1:"));

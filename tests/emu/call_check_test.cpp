@@ -248,6 +248,17 @@ TEST(MissingStackProbe, IsFoundWhereTheInputsDecideTheSize) {
             "");
 }
 
+TEST(MisalignedCall, NoHandlerResumesFromAPrologOrAnEpilog) {
+  EXPECT_EQ(stack_rules_of(R"(.globl f; .seh_proc f; .seh_handler __C_specific_handler, @except
+      f: push rbp; .seh_pushreg rbp; push rbx; .seh_pushreg rbx; sub rsp, 0x28; .seh_stackalloc 0x28
+      lea rbp, [rsp+0x20]; .seh_setframe rbp, 0x20; .seh_endprologue
+      1: sub rsp, 0x20; call puts; add rsp, 0x20; call puts; nop
+      add rsp, 0x28; pop rbx; pop rbp; ret
+      2: call puts; nop; lea rsp, [rbp+8]; pop rbx; pop rbp; ret
+      .seh_handlerdata; .long 1; .rva 1b, 2b; .long 1; .rva 2b; .text; .seh_endproc)"),
+            "");
+}
+
 TEST(MissingStackProbe, IsFoundInOtherShapesOfAllocation) {
   for (const char* body : {"mov rax, rsp\nsub rax, rcx\nand rax, -16\nmov rsp, rax",
                            "neg rcx\nlea rsp, [rsp+rcx*8]\nand rsp, -16", "and rsp, -0x10000",

@@ -1,5 +1,7 @@
 #include "emu/check/calls/callee_needs.h"
 
+#include "emu/check/comparison.h"
+
 #include "emu/explore/entry_state.h"
 
 namespace unspool {
@@ -103,7 +105,10 @@ class HabitStudy final : public Observer {
 /// Passes on what an exploration shows, and takes each callee to keep the convention.
 class PathWatch final : public Observer {
  public:
-  PathWatch(Callees& callees, const CalleeNeeds::PathVisit& visit) : callees_(callees), visit_(visit) {}
+  PathWatch(const Module& module, Callees& callees, const CalleeNeeds::PathVisit& visit)
+      : module_(module), callees_(callees), visit_(visit) {}
+
+  bool is_in_body(const Path& path) override { return counts_as_body(module_, path.state, path.rva); }
 
   bool visit(Path& path, const Instruction& instruction) override {
     if (instruction.form != nullptr && path.guess == Guess::kNothing) {
@@ -120,6 +125,7 @@ class PathWatch final : public Observer {
   }
 
  private:
+  const Module& module_;
   Callees& callees_;
   const CalleeNeeds::PathVisit& visit_;
 };
@@ -130,7 +136,7 @@ bool CalleeNeeds::explore_exactly(const Function& function, const PathVisit& vis
   constexpr unsigned kExactPaths = 16;
   ExploreOptions options;
   options.precision.exact_paths = kExactPaths;
-  PathWatch watch(callees_, visit);
+  PathWatch watch(index_.module(), callees_, visit);
   const Exploration exploration =
       Explorer(index_, bench_, function, options).run(entry_state({}, UINT32_MAX), watch);
   return !exploration.ledger.has(Assumption::kTooManySteps);
