@@ -51,8 +51,12 @@ void take_funclets_for_pads(const Parts& parts, HandlerData& data) {
 bool may_fault(const Instruction& instruction) {
   const Form& form = *instruction.form;
   const bool accesses_memory = (form.memory.reads || form.memory.writes) && form.memory.base != kRsp;
+  // Compilers put these into epilogs, which then count as body.
+  const bool only_clears_vectors = instruction.is(ZYDIS_MNEMONIC_VZEROUPPER) ||
+                                   instruction.is(ZYDIS_MNEMONIC_VZEROALL) ||
+                                   instruction.is(ZYDIS_MNEMONIC_EMMS);
   return accesses_memory || form.writes_hidden_memory || form.flow == Flow::kTrap ||
-         form.flow == Flow::kBreakpoint || form.effect == Effect::kOpaque ||
+         form.flow == Flow::kBreakpoint || (form.effect == Effect::kOpaque && !only_clears_vectors) ||
          instruction.is(ZYDIS_MNEMONIC_DIV) || instruction.is(ZYDIS_MNEMONIC_IDIV);
 }
 

@@ -68,9 +68,9 @@ class Baseline::Matching {
       return true;
     }
     const bool is_named_by_object = looks_like_object(docket_.module.file) && is_static(function);
-    const bool is_later_build = entry.file.path() == file_.path() && entry.file.member().empty();
+
     return (entry.file.path() == file_.path() || !baseline_.is_checked(entry)) &&
-           (!is_named_by_object || is_later_build || entry.file.stem() == file_.stem()) &&
+           (!is_named_by_object || entry.file.stem() == file_.stem()) &&
            sketch_of(function).resembles(*entry.sketch);
   }
 
@@ -148,7 +148,9 @@ class Baseline::Matching {
     if (entry.function.empty()) {
       return true;
     }
-    return !namesakes_.contains(without_build_hash(entry.function)) &&
+    const auto namesakes = namesakes_.find(without_build_hash(entry.function));
+    const auto has_entry = [&](const FunctionReport* one) { return matched_.contains({one, entry.rule}); };
+    return (namesakes == namesakes_.end() || std::ranges::all_of(namesakes->second, has_entry)) &&
            (function.name.empty() || plain_name(function.name) == plain_name(entry.function));
   }
 

@@ -112,6 +112,8 @@ TEST_F(Waivers, NamesMayComeAndGoButAFaultMayNotGrow) {
     EXPECT_EQ(status_of(std::string("unspool diff ") + pair), 0) << pair;
   }
   EXPECT_EQ(status_of("unspool diff full.dll swapped.dll"), 1);
+  link("twins.dll", {routine("init", kSum), ".globl init\n" + routine("init", kSum)}, "");
+  must("x86_64-w64-mingw32-objcopy -x twins.dll half.dll; unspool diff twins.dll half.dll");
   assemble("a.obj", routine("f", "inc eax"));
   accept("a.obj");
   assemble("a.obj", routine("f", "inc eax; call puts; nop"));
@@ -130,7 +132,7 @@ TEST_F(Waivers, ALineOfABaselineStaysTheSame) {
   assemble("a.obj", routine("f", kSum + "; lea rax, [rip+f]; jz 1f; 1:"));
   accept("./a.obj");
   EXPECT_THAT(read("known.txt"), HasSubstr("\n79e04fedf0a0ee3f  prolog-mismatch  f  a.obj  "
-                                           "code=1/1052/24842a412e513ad440415e388d52c47cd973\n"));
+                                           "code=1/1052/24842e513ad48d52c47cd973  breaks=faults\n"));
 }
 
 TEST_F(Waivers, ThoseThatMatchNothingAreReportedAlsoOverShards) {

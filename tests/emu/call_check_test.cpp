@@ -249,14 +249,18 @@ TEST(MissingStackProbe, IsFoundWhereTheInputsDecideTheSize) {
 }
 
 TEST(MisalignedCall, NoHandlerResumesFromAPrologOrAnEpilog) {
-  EXPECT_EQ(stack_rules_of(R"(.globl f; .seh_proc f; .seh_handler __C_specific_handler, @except
-      f: push rbp; .seh_pushreg rbp; push rbx; .seh_pushreg rbx; sub rsp, 0x28; .seh_stackalloc 0x28
+  const auto guarded = [](const std::string& in_prolog, const std::string& in_epilog) {
+    return stack_rules_of(fmt::format(R"(.globl f; .seh_proc f; .seh_handler __C_specific_handler, @except
+      f: 1: push rbp; .seh_pushreg rbp; push rbx; .seh_pushreg rbx; {}; sub rsp, 0x28; .seh_stackalloc 0x28
       lea rbp, [rsp+0x20]; .seh_setframe rbp, 0x20; .seh_endprologue
-      1: sub rsp, 0x20; call puts; add rsp, 0x20; call puts; nop
-      add rsp, 0x28; pop rbx; pop rbp; ret
+      sub rsp, 0x20; call puts; add rsp, 0x20; call puts; nop
+      add rsp, 0x28; pop rbx; pop rbp; {}; ret
       2: call puts; nop; lea rsp, [rbp+8]; pop rbx; pop rbp; ret
-      .seh_handlerdata; .long 1; .rva 1b, 2b; .long 1; .rva 2b; .text; .seh_endproc)"),
-            "");
+      .seh_handlerdata; .long 1; .rva 1b, 2b; .long 1; .rva 2b; .text; .seh_endproc)",
+                                      in_prolog, in_epilog));
+  };
+  EXPECT_EQ(guarded("mov eax, [rcx]", ""), "");
+  EXPECT_EQ(guarded("", "vzeroupper"), "instruction-in-epilog");
 }
 
 TEST(MissingStackProbe, IsFoundInOtherShapesOfAllocation) {
