@@ -12,7 +12,7 @@ class WholeProgram : public testing::Test, protected Sandbox {
  protected:
   Finished run_c(const std::string& source, const std::string& options = "") {
     write("a.c", source);
-    must("x86_64-w64-mingw32-gcc -w a.c -o a.exe");
+    must("x86_64-w64-mingw32-gcc -w -fpermissive a.c -o a.exe");
     return shell("unspool run a.exe " + options);
   }
 };

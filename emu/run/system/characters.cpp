@@ -201,6 +201,8 @@ constexpr auto kCharacterServices = std::to_array<NamedService>({
     {"GetCPInfo", code_page_information},
     {"GetACP GetOEMCP GetConsoleCP GetConsoleOutputCP", gives<kWestern>},
     {"GetUserDefaultLCID LocaleNameToLCID", gives<0x409>},
+    {"GetUserDefaultLocaleName GetSystemDefaultLocaleName",
+     [](ServiceCall& call) -> Returned { return give_counted(call, 0, 2, widen("en-US") + u'\0'); }},
     {"GetLocaleInfoW GetLocaleInfoEx", locale_information},
 });
 

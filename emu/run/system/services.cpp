@@ -16,6 +16,8 @@ SystemData SystemData::at(uint64_t address, uint64_t image_base) {
   SystemData data;
   data.peb[2] = image_base;
   data.peb[4] = address + offsetof(SystemData, process_parameters);
+  // The handle that GetProcessHeap gives. Wine 10 reads it from here.
+  data.peb[6] = 1;
   for (uint32_t number = 0; number < data.files.size(); ++number) {
     data.files[number] = {.flags = number == 0 ? 1U : 2U, .number = number};
   }
