@@ -263,6 +263,7 @@ class CommandLine {
         ->type_name("N");
     command.add_flag("--trace", arguments.trace, "Print each frame, handler and decision");
     command.add_flag("--inject", arguments.inject, "Also raise an exception at every instruction in turn");
+    command.add_flag("--quiet", arguments.quiet, "Leave stdout to the program: print the rest to stderr");
   }
 
   void add_generate() {

@@ -146,6 +146,7 @@ struct RunArguments {
   std::optional<uint64_t> budget;
   bool trace = false;
   bool inject = false;
+  bool quiet = false;
 };
 
 Exit run(const GenerateArguments& arguments);
