@@ -155,12 +155,14 @@ unspool_unit(
   run/linkage.cpp
   run/loader.cpp
   run/process.cpp
+  run/process_checks.cpp
   run/run.cpp
   run/shadow_stack.cpp
   run/start.cpp
   run/thread.cpp
   run/thread_apx.cpp
   run/thread_integers.cpp
+  run/thread_x87.cpp
   run/wine_frames.cpp)
 unspool_unit(
   unspool_emu system

@@ -1,5 +1,3 @@
-#include <set>
-
 #include "cli/commands/checking.h"
 #include "emu/check/selection.h"
 #include "emu/host/text.h"
@@ -38,39 +36,76 @@ const KnownFault* known_fault_at(const Module& module, const ModuleReport& repor
   const KnownFaults faults(module);
   for (const FunctionReport& function : report.functions) {
     for (const Finding& finding : function.findings) {
-      if (std::ranges::binary_search(finding.rvas, rva)) {
-        return faults.find(function, finding);
+      const KnownFault* fault =
+          std::ranges::binary_search(finding.rvas, rva) ? faults.find(function, finding) : nullptr;
+      if (fault != nullptr) {
+        return fault;
       }
     }
   }
   return nullptr;
 }
 
+/// mingw-w64 has these in assembly, for some of the three types, and gives them no table entry.
+bool is_mingw_maths_assembly(const Module& module, Rva rva) {
+  constexpr std::string_view kNames = " ceil exp2 floor ilogb nearbyint remquo scalbln scalbn ";
+  const auto after = std::ranges::upper_bound(module.symbols, rva, {}, &Symbol::rva);
+  if (module.find_entry(rva) != nullptr || after == module.symbols.begin()) {
+    return false;
+  }
+  const std::string_view name = module.name_at(std::prev(after)->rva);
+  const auto is_listed = [&](std::string_view stem) {
+    return kNames.find(fmt::format(" {} ", stem)) != std::string_view::npos;
+  };
+  return is_listed(name) ||
+         ((name.ends_with('f') || name.ends_with('l')) && is_listed(name.substr(0, name.size() - 1)));
+}
+
 /// A whole program brings its toolchain's library with it, whose known faults are not the program's. This
-/// takes those out, and returns their origins. It names the other known faults.
-std::set<std::string_view> sort_out_known(const Module& module, RunReport& report) {
+/// takes those out, and returns whether there were any. It names the other known faults.
+bool sort_out_known(const Module& module, RunReport& report) {
   constexpr size_t kMostLookedAt = 500;
+  const auto places =
+      std::span(report.mismatch_places).first(std::min(report.mismatches.size(), kMostLookedAt));
   CheckOptions options;
-  for (const uint64_t address :
-       std::span(report.mismatch_addresses).first(std::min(report.mismatches.size(), kMostLookedAt))) {
-    if (const std::optional<Rva> rva = module.to_rva(address); rva && module.is_code(*rva)) {
-      options.functions.push_back(fmt::format("{:#x}", *rva));
+  for (const RunReport::Place& place : places) {
+    // Only its start tells which function an address without a table entry is in.
+    for (const uint64_t address : {place.entered_at, place.address}) {
+      if (const std::optional<Rva> rva = module.to_rva(address); rva && module.is_code(*rva)) {
+        options.functions.push_back(fmt::format("{:#x}", *rva));
+      }
     }
   }
   const ModuleReport checked = options.functions.empty() ? ModuleReport() : Checker().check(module, options);
-  std::set<std::string_view> origins;
-  for (size_t index = 0; index < std::min(report.mismatches.size(), kMostLookedAt); ++index) {
-    const Rva rva = module.to_rva(report.mismatch_addresses[index]).value_or(kNoRva);
+  for (size_t index = 0; index < places.size(); ++index) {
+    const Rva rva = module.to_rva(places[index].address).value_or(kNoRva);
     const KnownFault* fault = known_fault_at(module, checked, rva);
-    if (fault != nullptr && fault->id == "mingw-x87-rounding") {
-      origins.insert(fault->origin);
+    if ((fault != nullptr && fault->id == "mingw-x87-rounding") ||
+        (report.met_libgcc_probe && module.is_code(rva) && is_mingw_maths_assembly(module, rva))) {
       report.mismatches[index].clear();
     } else if (fault != nullptr) {
       report.mismatches[index] += fmt::format(" (known: {})", fault->id);
     }
   }
-  std::erase(report.mismatches, "");
-  return origins;
+  return std::erase(report.mismatches, "") > 0;
+}
+
+void write_checks(const Console& console, const Module& module, RunReport& report, bool is_whole_program) {
+  const bool met_maths = is_whole_program && sort_out_known(module, report);
+  write_mismatches(console, report.mismatches, "instructions");
+  console.line("{}, with the whole stack checked at each", count_of(report.instructions, "instruction"));
+  for (const auto& [is_met, origin] : {
+           std::pair(report.met_libgcc_probe, "libgcc's ___chkstk_ms, which has no table entry"),
+           std::pair(met_maths, "mingw-w64's maths library, whose assembly moves RSP"),
+           std::pair(report.met_nonlocal_jump, "a jump to another frame, such as __builtin_longjmp"),
+       }) {
+    if (is_met) {
+      console.line("  not counted: the wrong walks in {}", origin);
+    }
+  }
+  if (is_whole_program && report.has_read_mxcsr) {
+    console.line("  not exact: the program reads MXCSR, and floating-point exceptions set no flags here");
+  }
 }
 
 /// Shows what the program prints, a line at a time. Its text stays text: only tabs pass as they are.
@@ -87,16 +122,18 @@ class ProgramOutput {
     }
   }
 
-  void finish() {
-    for (const Stream stream : {Stream::kOutput, Stream::kErrors}) {
-      if (!lines_[stream == Stream::kErrors ? 1 : 0].empty()) {
-        add(stream, "\n");
-      }
+  /// A last line gets an end where unspool's own lines follow it.
+  void finish(bool is_stdout_shared) {
+    if (!lines_[0].empty()) {
+      show(Stream::kOutput, lines_[0], is_stdout_shared ? "\n" : "");
+    }
+    if (!lines_[1].empty()) {
+      show(Stream::kErrors, lines_[1]);
     }
   }
 
  private:
-  static void show(Stream stream, std::string& line) {
+  static void show(Stream stream, std::string& line, const char* end = "\n") {
     std::string shown;
     std::string_view rest = line;
     rest.remove_suffix(rest.ends_with('\r') ? 1 : 0);
@@ -104,12 +141,11 @@ class ProgramOutput {
       shown += printable(rest.substr(0, tab)) + '\t';
       rest.remove_prefix(tab + 1);
     }
-    shown += printable(rest) + '\n';
-    if (stream == Stream::kErrors) {
-      // Both streams may lead to one place.
-      std::fflush(stdout);
-    }
-    std::fputs(shown.c_str(), stream == Stream::kErrors ? stderr : stdout);
+    shown += printable(rest) + end;
+    std::FILE* file = stream == Stream::kErrors ? stderr : stdout;
+    std::fputs(shown.c_str(), file);
+    // The run may be long, or be killed, and both streams may lead to one place.
+    std::fflush(file);
     line.clear();
   }
 
@@ -150,7 +186,7 @@ Exit run(const RunArguments& arguments) {
     return refuse(libraries.error());
   }
   const Module& module = input->content->module;
-  const Console console;
+  const Console console(arguments.quiet ? stderr : stdout);
   RunOptions options{.arguments = *values, .libraries = *libraries};
   if (!arguments.entry.empty()) {
     options.entry = resolve_selector(module, arguments.entry).front();
@@ -163,27 +199,22 @@ Exit run(const RunArguments& arguments) {
   }
   Workbench bench;
   Result<RunReport> report = run_function(module, options, bench);
-  output.finish();
+  output.finish(!arguments.quiet);
   if (!report) {
     return refuse(describe_error(input->name, report.error()));
   }
-  std::set<std::string_view> excused =
-      options.entry ? std::set<std::string_view>() : sort_out_known(module, *report);
-  if (report->met_libgcc_probe) {
-    excused.insert("libgcc's ___chkstk_ms, which has no table entry");
-  }
-  write_mismatches(console, report->mismatches, "instructions");
-  console.line("{}, with the whole stack checked at each", count_of(report->instructions, "instruction"));
-  for (const std::string_view origin : excused) {
-    console.line("  not counted: the wrong walks in {}", origin);
-  }
+  write_checks(console, module, *report, !options.entry);
   const bool injects_well =
       !arguments.inject || report->ending == RunReport::kStopped || inject(console, module, options, bench);
   if (report->ending == RunReport::kReturned) {
     console.line("returned {}", static_cast<int32_t>(report->rax));
     return report->mismatches.empty() && injects_well ? Exit::kNothingWrong : Exit::kSomethingWrong;
   }
-  console.line("{}", console.paint(Style::kRed, printable(report->reason)));
+  // The refusal below has the whole reason.
+  const std::string cause = report->reason.substr(0, report->reason.find(". Also missing: "));
+  if (report->ending == RunReport::kFailed || !arguments.quiet) {
+    console.line("{}", console.paint(Style::kRed, printable(cause)));
+  }
   for (size_t depth = 0; depth < report->stack_trace.size(); ++depth) {
     console.line("  #{} {}", depth, printable(report->stack_trace[depth]));
   }

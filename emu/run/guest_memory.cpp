@@ -26,7 +26,29 @@ GuestMemory::Mapping* GuestMemory::mapping_at(uint64_t address) {
   return &*std::prev(after);
 }
 
+std::optional<GuestMemory::Access> GuestMemory::protect_stack(uint64_t address, uint64_t size,
+                                                              Access access) {
+  constexpr uint64_t kLargest = uint64_t{64} << 20U;
+  if (size == 0 || size > std::min(kLargest, kStackEnd - address) || (access & kWrite) == 0) {
+    return std::nullopt;
+  }
+  const uint64_t first = address / kPageSize;
+  const auto before =
+      static_cast<Access>(kRead | kWrite | (executable_stack_.contains(first) ? kExecute : 0));
+  for (uint64_t page = first; page <= (address + size - 1) / kPageSize; ++page) {
+    if ((access & kExecute) != 0) {
+      executable_stack_.insert(page);
+    } else {
+      executable_stack_.erase(page);
+    }
+  }
+  return before;
+}
+
 std::optional<GuestMemory::Access> GuestMemory::protect(uint64_t address, uint64_t size, Access access) {
+  if (address >= kStackBegin && address < kStackEnd) {
+    return protect_stack(address, size, access);
+  }
   Mapping* mapping = mapping_at(address);
   if (mapping == nullptr || size == 0 || size > mapping->size - (address - mapping->begin)) {
     return std::nullopt;
@@ -127,6 +149,9 @@ bool GuestMemory::write(uint64_t address, Bytes bytes) {
 }
 
 Bytes GuestMemory::code_at(uint64_t address) {
+  if (executable_stack_.contains(address / kPageSize) && read(address, stack_code_)) {
+    return stack_code_;
+  }
   const std::span<uint8_t> start = locate(address, kExecute);
   const Mapping* mapping = mapping_at(address);
   if (start.empty() || mapping == nullptr) {

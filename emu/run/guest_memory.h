@@ -1,6 +1,7 @@
 #pragma once
 
 #include <memory>
+#include <set>
 #include <unordered_map>
 
 #include "emu/machine/bits.h"
@@ -28,7 +29,8 @@ class GuestMemory final : public Bus {
 
   /// Maps zeros where nothing is mapped. The bytes stay where they are for as long as the memory lives.
   std::span<uint8_t> map(uint64_t address, uint64_t size, Access access);
-  /// Changes whole pages inside one mapping. Returns what the first of them allowed before.
+  /// Changes whole pages inside one mapping. Returns what the first of them allowed before. The stack
+  /// can always be read and written.
   std::optional<Access> protect(uint64_t address, uint64_t size, Access access);
 
   /// Pages around one address that allow the same.
@@ -83,11 +85,17 @@ class GuestMemory final : public Bus {
   std::span<uint8_t> locate(uint64_t address, Access access);
   std::span<uint8_t> locate_in_stack(uint64_t address, Access access);
 
+  std::optional<Access> protect_stack(uint64_t address, uint64_t size, Access access);
+
   /// By address.
   std::vector<Mapping> mappings_;
   std::unordered_map<uint64_t, Chunk> stack_;
   std::pair<uint64_t, Chunk*> last_chunk_{0, nullptr};
   Chunk untouched_{};
+  /// The numbers of the stack's pages that hold code, such as GCC's trampolines.
+  std::set<uint64_t> executable_stack_;
+  /// A copy, since an instruction there may lie in two chunks.
+  std::array<uint8_t, 16> stack_code_{};
   Fault fault_;
   uint64_t highest_stack_write_ = 0;
   bool is_stack_full_ = false;

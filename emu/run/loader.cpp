@@ -18,6 +18,7 @@ constexpr uint64_t kFirstLibraryBase = 0x6000'0000'0000;
 /// For the services that GetProcAddress may be asked for.
 constexpr size_t kSpareStubs = 2048;
 constexpr std::string_view kSlotPrefix = "__imp_";
+constexpr std::string_view kEpochName = "_Init_thread_epoch";
 
 uint64_t extent_of(const Module& module) {
   return std::max<uint64_t>(module.sections.empty() ? 0 : module.sections.back().range.end,
@@ -70,6 +71,12 @@ std::string_view host_of(std::string_view dll) {
 
 bool LoadedImage::contains(uint64_t address) const {
   return !module->sections.empty() && address - base() < module->sections.back().range.end;
+}
+
+bool LoadedImage::needs_only_epoch() const {
+  return std::ranges::count(module->imports, kEpochName, &Import::name) > 0 &&
+         std::ranges::none_of(module->sections,
+                              [](const Section& one) { return one.name.starts_with(".tls"); });
 }
 
 Result<LoadedProgram> LoadedProgram::load(const Module& module, std::span<const Library> libraries,
@@ -144,6 +151,10 @@ void LoadedProgram::bind(LoadedImage& image, GuestMemory& memory) {
     const bool is_in_section = module.section_at(need.slot) != nullptr;
     const bool is_slot_name = need.name.starts_with(kSlotPrefix);
     const std::string name = need.name.substr(is_slot_name ? kSlotPrefix.size() : 0);
+    if (!is_in_section && (name == "_tls_index" || name == kEpochName) && image.needs_only_epoch()) {
+      memory.map(image.base() + need.slot, sizeof(uint32_t), GuestMemory::kRead);
+      continue;
+    }
     uint64_t address = find(need.dll, name);
     const LoadedImage* source = image_at(address);
     if (source != nullptr) {
@@ -155,7 +166,9 @@ void LoadedProgram::bind(LoadedImage& image, GuestMemory& memory) {
       stubs.emplace(image.base() + need.slot, stub);
       continue;
     }
-    address = address != 0 ? address : add_stub({name, need.dll});
+    address = address != 0
+                  ? address
+                  : add_stub({.name = name, .dll = need.dll, .is_for_library = image.library != nullptr});
     if (is_in_section) {
       memory.patch(image.base() + need.slot, address);
     } else if (need.slot >= taken_up_to && module.section_at(uint64_t{need.slot} + 7) == nullptr) {
@@ -214,10 +227,10 @@ uint64_t LoadedProgram::find(std::string_view dll, std::string_view name, unsign
   return other != images.end() ? find_export(*other, name, hops) : 0;
 }
 
-std::string LoadedProgram::describe_missing(std::string_view except) const {
+std::string LoadedProgram::describe_missing(const Stub& met) const {
   std::map<std::string_view, std::set<std::string_view>> by_dll;
   for (const auto& [address, stub] : stubs) {
-    if (stub.is_missing() && stub.name != except) {
+    if (stub.is_missing() && stub.name != met.name && (met.is_for_library || !stub.is_for_library)) {
       by_dll[host_of(stub.dll)].insert(stub.name);
     }
   }

@@ -30,6 +30,8 @@ struct LoadedImage {
   std::vector<size_t> uses;
 
   uint64_t base() const { return module->image_base; }
+  /// Whether it is an object whose only thread-local variable is the epoch of Microsoft's local statics.
+  bool needs_only_epoch() const;
   bool contains(uint64_t address) const;
 };
 
@@ -41,6 +43,8 @@ struct Stub {
   Service service = nullptr;
   /// For an object, which can only reach what is near: where a DLL has the function.
   uint64_t target = 0;
+  /// A DLL imports it, and not the program.
+  bool is_for_library = false;
 
   bool is_missing() const { return service == nullptr && target == 0; }
 };
@@ -71,8 +75,8 @@ class LoadedProgram {
   /// The address of a DLL's function or variable, through any forwards. Zero if there is none.
   uint64_t find(std::string_view dll, std::string_view name) { return find(dll, name, 0); }
   uint64_t find_export(const LoadedImage& image, std::string_view name, unsigned hops = 0);
-  /// Every import that nothing provides, by DLL. Empty if there is none but `except`.
-  std::string describe_missing(std::string_view except) const;
+  /// The other imports that nothing provides, by DLL. What only DLLs lack counts if `met` is among that.
+  std::string describe_missing(const Stub& met) const;
 
  private:
   uint64_t find(std::string_view dll, std::string_view name, unsigned hops);

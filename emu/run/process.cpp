@@ -2,7 +2,6 @@
 
 #include "emu/check/comparison.h"
 #include "emu/run/dispatcher.h"
-#include "emu/run/jit_diagnosis.h"
 #include "emu/run/start.h"
 #include "emu/run/system/services.h"
 
@@ -15,27 +14,28 @@ constexpr size_t kDeepestSystemCalls = 100;
 constexpr size_t kLongestTrace = 64;
 constexpr std::array<Gpr, 4> kArgumentRegisters = {kRcx, kRdx, kR8, kR9};
 
-std::string describe_mismatch(const ShadowStack::Mismatch& found) {
-  if (!found.frame) {
-    return "the frame cannot be unwound: " + describe(found.frame.error());
-  }
-  const ApxContext unwound = found.frame->unwound.apx_caller();
-  const RegisterSet one = leading_register(wrong_registers(found.truth, unwound));
-  if (one == kRspBit) {
-    const uint64_t rsp = found.context.gpr[kRsp];
-    return fmt::format("caller's RSP is {}, the tables give {}", stack_position(found.truth.gpr[kRsp], rsp),
-                       stack_position(unwound.gpr[kRsp], rsp));
-  }
-  return fmt::format("{} was {:#x} in the caller, the tables give {:#x}", register_name(one),
-                     value_of(one, found.truth), value_of(one, unwound));
-}
-
 /// Windows's own DLLs would only ask for more of Windows.
 bool may_be_given(std::string_view dll) {
   constexpr std::array<std::string_view, 10> kOfWindows = {
       "",          "advapi32.dll", "bcrypt.dll",   "gdi32.dll",  "msvcrt.dll",
       "ole32.dll", "shell32.dll",  "ucrtbase.dll", "user32.dll", "ws2_32.dll"};
   return !is_kernel_library(dll) && !dll.starts_with("api-ms-") && std::ranges::count(kOfWindows, dll) == 0;
+}
+
+/// For an import that is left out on purpose. Otherwise empty.
+std::string_view why_missing(std::string_view name) {
+  constexpr auto kReasons = std::to_array<std::pair<std::string_view, std::string_view>>({
+      {" fopen fopen_s _wfopen freopen tmpfile _open _wopen _sopen remove rename CreateFileA CreateFileW ",
+       "there are no files"},
+      {" CreateThread _beginthread _beginthreadex ", "there is only one thread"},
+      {" ConvertThreadToFiber ConvertThreadToFiberEx CreateFiber CreateFiberEx ", "there are no fibers"},
+      {" _tls_index __tlregdtor __tls_guard __dyn_tls_on_demand_init ",
+       "an object with thread_local variables must be linked first"},
+  });
+  const auto* row = std::ranges::find_if(kReasons, [&](const auto& one) {
+    return one.first.find(fmt::format(" {} ", name)) != std::string::npos;
+  });
+  return row != kReasons.end() ? row->second : "";
 }
 
 std::string place_in(const Module& module, Rva rva) {
@@ -75,6 +75,7 @@ RunReport Process::run() {
     finish(*rax);
   }
   end(RunReport::kStopped, "the program resumes above the frame of its entry function");
+  report_.has_read_mxcsr = thread.has_read_mxcsr();
   return std::move(report_);
 }
 
@@ -208,7 +209,7 @@ void Process::execute() {
   const uint64_t rip = thread.registers.rip;
   switch (thread.step()) {
     case Thread::Step::kDone:
-      return;
+      return thread.has_jumped_with_new_rsp() ? note_jump_with_new_rsp() : void();
     case Thread::Step::kCalled:
       return note_call();
     case Thread::Step::kReturned:
@@ -244,38 +245,6 @@ void Process::note_call() {
   }
 }
 
-void Process::check_stack() {
-  if (options_.on_step) {
-    options_.on_step(thread.registers);
-  }
-  is_checking_ = true;
-  shadow.verify(tables, memory, thread.registers, [this](const ShadowStack::Mismatch& found) {
-    if (is_in_libgcc_probe(found)) {
-      report_.met_libgcc_probe = true;
-    } else if (!mismatched_.contains(found.context.rip)) {
-      const std::string when =
-          found.depth == 0 ? "" : fmt::format(", seen from {}", place(thread.registers.rip));
-      mismatch(found.context.rip, describe_mismatch(found) + when + new_cause(found));
-    }
-  });
-  is_checking_ = false;
-}
-
-/// Each cause is given once, where it first shows.
-std::string Process::new_cause(const ShadowStack::Mismatch& found) {
-  // Finding a cause may take a pass over all rows, and nobody reads this far.
-  constexpr size_t kMostExplained = 100;
-  const std::string cause = mismatched_.size() < kMostExplained ? explain_mismatch(*this, found) : "";
-  return !cause.empty() && causes_.insert(cause).second ? "; " + cause : "";
-}
-
-/// It is known by its code, which is also there when the names have been stripped.
-bool Process::is_in_libgcc_probe(const ShadowStack::Mismatch& found) {
-  // push rcx; push rax; cmp rax, 0x1000; lea rcx, [rsp+0x18]. The pushes come in either order.
-  constexpr std::string_view kAfterPushes("\x48\x3d\0\x10\0\0\x48\x8d\x4c\x24\x18", 11);
-  return !options_.entry && as_text(tail(memory.code_at(found.entered_at), 2)).starts_with(kAfterPushes);
-}
-
 void Process::raise(const ExceptionRecord& record) {
   const uint64_t address = record.parameters[1];
   const auto after = program.stubs.upper_bound(address);
@@ -293,8 +262,10 @@ void Process::stop_at_missing(const Stub& stub) {
   std::string reason = fmt::format("the import {} is not provided", stub.name);
   if (may_be_given(stub.dll) && program.library_named(stub.dll) == nullptr) {
     reason += fmt::format(" (--dll can load {})", stub.dll);
+  } else if (const std::string_view why = why_missing(stub.name); !why.empty() && !options_.entry) {
+    reason += fmt::format(" ({})", why);
   }
-  const std::string others = program.describe_missing(stub.name);
+  const std::string others = program.describe_missing(stub);
   end(RunReport::kStopped, others.empty() ? reason : fmt::format("{}. Also missing: {}", reason, others));
 }
 
@@ -379,16 +350,6 @@ void Process::print(Stream stream, std::string_view text) {
   }
   if (options_.on_output && !has_ended_ && !is_on_the_side_) {
     options_.on_output(stream, text);
-  }
-}
-
-void Process::mismatch(uint64_t rip, std::string_view text) {
-  // Nobody asked about a DLL that only a forward has brought in, and Wine's jumps between its own frames.
-  const LoadedImage* image = program.image_at(rip);
-  const bool is_unasked = image != nullptr && image->library != nullptr && image->library->is_fallback;
-  if (!has_ended_ && mismatched_.insert(rip).second && !is_unasked) {
-    report_.mismatches.push_back(fmt::format("{}: {}", place(rip), text));
-    report_.mismatch_addresses.push_back(rip);
   }
 }
 

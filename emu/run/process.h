@@ -73,7 +73,7 @@ class Process {
   void print(Stream stream, std::string_view text);
   bool has_ended() const { return has_ended_; }
   /// Records the first mismatch at `rip`.
-  void mismatch(uint64_t rip, std::string_view text);
+  void mismatch(uint64_t rip, std::string_view text, uint64_t entered_at = 0);
   /// Such as "f+0x12".
   std::string place(uint64_t address) const;
 
@@ -104,6 +104,7 @@ class Process {
   void step();
   void execute();
   void note_call();
+  void note_jump_with_new_rsp();
   void check_stack();
   std::string new_cause(const ShadowStack::Mismatch& found);
   bool is_in_libgcc_probe(const ShadowStack::Mismatch& found);
@@ -115,6 +116,8 @@ class Process {
   std::vector<SystemFrame> frames_;
   RunReport report_;
   std::set<uint64_t> mismatched_;
+  /// For each of the report's mismatches, how many instructions had run.
+  std::vector<uint64_t> mismatch_times_;
   std::set<std::string> causes_;
   uint64_t steps_on_the_side_ = 0;
   uint64_t printed_ = 0;

@@ -46,11 +46,19 @@ struct RunReport {
   uint64_t instructions = 0;
   /// Where unwinding or dispatch departed from the shadow stack, once for each place.
   std::vector<std::string> mismatches;
-  /// The address of each.
-  std::vector<uint64_t> mismatch_addresses;
+  /// Of each: its address, and where its function was called, or zero.
+  struct Place {
+    uint64_t address = 0;
+    uint64_t entered_at = 0;
+  };
+  std::vector<Place> mismatch_places;
   /// The run went from the start through libgcc's stack probe, which no table describes. Every program
   /// that MinGW links does, so that is not among the mismatches.
   bool met_libgcc_probe = false;
+  /// Nor are the instructions with which `__builtin_longjmp` or a non-local goto changes frames.
+  bool met_nonlocal_jump = false;
+  /// The program may have asked for the flags of floating-point exceptions, which are never set.
+  bool has_read_mxcsr = false;
 };
 
 /// Fails only if the module cannot be loaded, or has no start to run from.

@@ -40,6 +40,13 @@ void make_thread_data(Process& process) {
     process.memory.put(blocks + (8 * index), block);
     process.memory.put(tls.index, index);
   }
+  if (process.program.main().needs_only_epoch()) {
+    // The epoch stays below every guard, so each use of a local static asks _Init_thread_header.
+    const uint64_t block = process.heap.allocate(sizeof(int32_t));
+    blocks = blocks != 0 ? blocks : process.heap.allocate(8);
+    process.memory.put(block, int32_t{INT32_MIN});
+    process.memory.put(blocks, block);
+  }
   process.memory.put(process.program.teb + kTebTlsBlocks, blocks);
 }
 

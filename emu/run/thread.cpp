@@ -65,6 +65,12 @@ Thread::Step Thread::step() {
     return may_be_newer_instruction(code) ? Step::kUnsupported : raise(status::kIllegalInstruction);
   }
   next_ = registers.rip + instruction.length;
+  const Form& form = *instruction.form;
+  const bool loads_rsp = form.effect == Effect::kCopy && form.first.is_gpr(kRsp);
+  steps_since_rsp_load_ = loads_rsp ? 0 : steps_since_rsp_load_ + 1;
+  has_jumped_with_new_rsp_ =
+      form.flow == Flow::kJump && !form.is_direct && steps_since_rsp_load_ < kLongestNonlocalJump;
+  has_read_mxcsr_ = has_read_mxcsr_ || instruction.is(ZYDIS_MNEMONIC_STMXCSR);
   const Step outcome = execute(instruction);
   if (outcome <= Step::kReturned) {
     registers.rip = next_;
@@ -80,7 +86,11 @@ Thread::Step Thread::execute(const Instruction& instruction) {
   if (tests_bit_in_string(form)) {
     return test_distant_bit(instruction);
   }
-  if (form.effect != Effect::kNone && (form.memory.irregular || form.memory.segment == MemoryOperand::kFs)) {
+  // A result of 32 bits does not depend on the width of the address.
+  const bool is_narrow_lea = instruction.is(ZYDIS_MNEMONIC_LEA) && form.first.size <= sizeof(uint32_t) &&
+                             form.memory.base != MemoryOperand::kNoRegister;
+  if (form.effect != Effect::kNone &&
+      ((form.memory.irregular && !is_narrow_lea) || form.memory.segment == MemoryOperand::kFs)) {
     return Step::kUnsupported;
   }
   switch (form.flow) {
@@ -130,6 +140,9 @@ std::optional<uint64_t> Thread::read(const Operand& operand, const Instruction& 
 std::optional<Thread::Step> Thread::model(const Instruction& instruction) {
   const Form& form = *instruction.form;
   if (const std::optional<Step> step = model_integers(instruction)) {
+    return step;
+  }
+  if (const std::optional<Step> step = model_x87(instruction)) {
     return step;
   }
   // No instruction that runs here can make the upper half of a vector register other than zero, and

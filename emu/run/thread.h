@@ -26,6 +26,13 @@ class Thread {
 
   Step step();
   const ExceptionRecord& exception() const { return exception_; }
+  /// Whether the last step was an indirect jump just after RSP was loaded, as in `__builtin_longjmp`.
+  bool has_jumped_with_new_rsp() const { return has_jumped_with_new_rsp_; }
+  /// Whether MXCSR has been read. Unicorn does not set its exception flags.
+  bool has_read_mxcsr() const { return has_read_mxcsr_; }
+
+  /// The most instructions that such a jump takes, from its first change of RBP or RSP.
+  static constexpr uint64_t kLongestNonlocalJump = 6;
 
   ApxContext registers;
   uint32_t eflags = 0x202;
@@ -42,6 +49,7 @@ class Thread {
   void exchange_loans(const apx::Recipe& recipe);
   std::optional<Step> model(const Instruction& instruction);
   std::optional<Step> model_integers(const Instruction& instruction);
+  std::optional<Step> model_x87(const Instruction& instruction);
   Step write(const Operand& operand, const Instruction& instruction, uint64_t bits);
   Step move_integer(const Instruction& instruction);
   Step combine_integers(const Instruction& instruction);
@@ -64,6 +72,9 @@ class Thread {
   /// Where control goes if the instruction completes.
   uint64_t next_ = 0;
   ExceptionRecord exception_;
+  uint64_t steps_since_rsp_load_ = kLongestNonlocalJump;
+  bool has_jumped_with_new_rsp_ = false;
+  bool has_read_mxcsr_ = false;
 };
 
 /// The record for a failed access by the instruction at `rip`.

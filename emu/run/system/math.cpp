@@ -46,6 +46,14 @@ Returned split_whole(ServiceCall& call) {
   return call.give_real(fraction);
 }
 
+template <class Real>
+Returned remainder_and_quotient(ServiceCall& call) {
+  int quotient = 0;
+  const Real rest = std::remquo(call.real_argument<Real>(0), call.real_argument<Real>(1), &quotient);
+  call.put(call.argument(2), int32_t{quotient});
+  return call.give_real(rest);
+}
+
 Returned split_exponent(ServiceCall& call) {
   int exponent = 0;
   const double fraction = std::frexp(call.real_argument<double>(0), &exponent);
@@ -169,6 +177,12 @@ constexpr auto kMathServices = std::to_array<NamedService>({
     {"powf", binary<float, ::powf>},
     {"remainder", binary<double, ::remainder>},
     {"remainderf", binary<float, ::remainderf>},
+    {"_j0", unary<double, ::j0>},
+    {"_j1", unary<double, ::j1>},
+    {"_y0", unary<double, ::y0>},
+    {"_y1", unary<double, ::y1>},
+    {"remquo", remainder_and_quotient<double>},
+    {"remquof", remainder_and_quotient<float>},
     {"fma", multiply_and_add<double>},
     {"fmaf", multiply_and_add<float>},
     {"ldexp scalbn scalbln _scalb", scale<double>},
@@ -187,6 +201,7 @@ constexpr auto kMathServices = std::to_array<NamedService>({
     {"_dsign _ldsign", sign_of<double>},
     {"_fdsign", sign_of<float>},
     {"ilogb", [](ServiceCall& call) -> Returned { return std::ilogb(call.real_argument<double>(0)); }},
+    {"ilogbf", [](ServiceCall& call) -> Returned { return std::ilogb(call.real_argument<float>(0)); }},
     {"nan", [](ServiceCall& call) { return call.give_real(std::nan("")); }},
     {"nanf", [](ServiceCall& call) { return call.give_real(std::nanf("")); }},
     {"_isnan", [](ServiceCall& call) -> Returned { return std::isnan(call.real_argument<double>(0)); }},

@@ -41,6 +41,7 @@ Returned virtual_alloc(ServiceCall& call) {
 }
 
 Returned virtual_protect(ServiceCall& call) {
+  call.process.spend(std::min(call.argument(1), Heap::kSize) / GuestMemory::kPageSize);
   const auto before =
       call.process.memory.protect(call.argument(0), call.argument(1), to_access(call.argument32(2)));
   if (!before) {

@@ -98,9 +98,56 @@ Returned has_processor_feature(ServiceCall& call) {
   return std::ranges::count(std::array{6U, 10U, 13U, 23U}, call.argument32(0));
 }
 
-Returned no_such_variable(ServiceCall& call) {
+/// Empty if the first argument names no variable.
+std::string variable_named(ServiceCall& call, unsigned width) {
+  const std::map<std::string, std::string>& variables = call.process.system.variables;
+  const auto found = variables.find(to_lower(narrow(call.text(call.argument(0), width))));
+  return found != variables.end() ? found->second : "";
+}
+
+template <unsigned kWidth>
+Returned point_to_variable(ServiceCall& call) {
+  const std::string value = variable_named(call, kWidth);
+  return value.empty() ? 0 : call.constant(value, kWidth);
+}
+
+template <unsigned kWidth>
+Returned copy_variable(ServiceCall& call) {
   constexpr uint32_t kNotFound = 203;
-  call.process.system.last_error = kNotFound;
+  const std::string value = variable_named(call, kWidth);
+  if (value.empty()) {
+    call.process.system.last_error = kNotFound;
+    return 0;
+  }
+  if (value.size() >= call.argument32(2)) {
+    return value.size() + 1;
+  }
+  call.put_text(call.argument(1), kWidth, widen(value) + u'\0');
+  return value.size();
+}
+
+Returned put_variable(ServiceCall& call) {
+  constexpr size_t kLongest = 32767;
+  constexpr size_t kMostVariables = 1000;
+  std::map<std::string, std::string>& variables = call.process.system.variables;
+  const std::string setting = narrow(call.text(call.argument(0), 1, kLongest));
+  const size_t sign = setting.find('=');
+  if (sign == std::string::npos || variables.size() == kMostVariables) {
+    return kMinusOne;
+  }
+  variables[to_lower(setting.substr(0, sign))] = setting.substr(sign + 1);
+  return 0;
+}
+
+template <GuestMemory::Access kAccess>
+Returned is_bad_pointer(ServiceCall& call) {
+  for (uint64_t done = 0; done < call.argument(1) && call.process.spend(1);) {
+    const std::optional<GuestMemory::Region> region = call.process.memory.region_at(call.argument(0) + done);
+    if (!region || (region->access & kAccess) == 0) {
+      return 1;
+    }
+    done = region->end - call.argument(0);
+  }
   return 0;
 }
 
@@ -123,8 +170,13 @@ constexpr auto kModuleServices = std::to_array<NamedService>({
     {"GetCommandLineW", gives_address<offsetof(SystemData, wide_name)>},
     {"GetEnvironmentStrings GetEnvironmentStringsA GetEnvironmentStringsW",
      gives_address<offsetof(SystemData, empty_list)>},
-    {"GetEnvironmentVariableA GetEnvironmentVariableW", no_such_variable},
-    {"getenv _wgetenv", gives<0>},
+    {"GetEnvironmentVariableA", copy_variable<1>},
+    {"GetEnvironmentVariableW", copy_variable<2>},
+    {"getenv", point_to_variable<1>},
+    {"_wgetenv", point_to_variable<2>},
+    {"_putenv putenv", put_variable},
+    {"IsBadReadPtr", is_bad_pointer<GuestMemory::kRead>},
+    {"IsBadWritePtr", is_bad_pointer<GuestMemory::kWrite>},
     {"GetStartupInfoA GetStartupInfoW", startup_information},
     {"GetSystemInfo GetNativeSystemInfo", system_information},
     {"GetVersionExA GetVersionExW", version_information},

@@ -40,6 +40,8 @@ struct SystemState {
   uint32_t last_error = 0;
   uint64_t slept_milliseconds = 0;
 
+  /// What `_putenv` has set, by its name in lower case.
+  std::map<std::string, std::string> variables;
   uint32_t random_seed = 1;
   uint64_t next_token = 0;
   /// Where the texts are that services have handed out.
@@ -89,6 +91,7 @@ struct SystemData {
   std::array<uint64_t, 6> lock_information{};
   /// struct tm.
   std::array<int32_t, 10> calendar{};
+  std::array<uint64_t, 2> zone_names{};
 
   /// As they start, if they lie at this address.
   static SystemData at(uint64_t address, uint64_t image_base);

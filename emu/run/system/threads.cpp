@@ -134,6 +134,20 @@ Returned complete_once(ServiceCall& call) {
   return 1;
 }
 
+/// The guard of a local static is zero at first, and -1 while its caller initialises it.
+Returned begin_static(ServiceCall& call) {
+  if (call.get<int32_t>(call.argument(0)) == 0) {
+    call.put(call.argument(0), int32_t{-1});
+  }
+  return 0;
+}
+
+template <int32_t kGuard>
+Returned end_static(ServiceCall& call) {
+  call.put(call.argument(0), kGuard);
+  return 0;
+}
+
 Returned push_entry(ServiceCall& call) {
   const auto first = call.get<uint64_t>(call.argument(0));
   call.put(call.argument(1), first);
@@ -201,6 +215,9 @@ constexpr auto kThreadServices = std::to_array<NamedService>({
     {"InitOnceExecuteOnce", execute_once},
     {"InitOnceBeginInitialize", begin_once},
     {"InitOnceComplete", complete_once},
+    {"_Init_thread_header", begin_static},
+    {"_Init_thread_footer", end_static<1>},
+    {"_Init_thread_abort", end_static<0>},
     {"InterlockedPushEntrySList", push_entry},
     {"InterlockedFlushSList", flush_entries},
 });

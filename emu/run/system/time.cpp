@@ -100,6 +100,25 @@ Returned format_time(ServiceCall& call) {
   return text.size();
 }
 
+Returned give_date(ServiceCall& call, uint64_t calendar) {
+  const std::tm time = calendar_at(call, calendar);
+  const std::string date =
+      fmt::format("{} {} {} {} {}\n", time_field(u'a', time), time_field(u'b', time), time_field(u'd', time),
+                  time_field(u'T', time), time_field(u'Y', time));
+  return call.constant(date);
+}
+
+Returned date_of_time(ServiceCall& call) {
+  const uint64_t calendar = call.data(offsetof(SystemData, calendar));
+  return break_down(call, call.argument(0), calendar) ? give_date(call, calendar) : 0;
+}
+
+Returned zone_names(ServiceCall& call) {
+  const uint64_t names = call.data(offsetof(SystemData, zone_names));
+  call.put(names, std::array{call.constant("UTC"), call.constant("UTC")});
+  return names;
+}
+
 Returned time_between(ServiceCall& call) {
   return call.give_real(static_cast<double>(static_cast<int64_t>(call.argument(0) - call.argument(1))));
 }
@@ -125,6 +144,9 @@ constexpr auto kTimeServices = std::to_array<NamedService>({
     {"mktime _mktime64 _mkgmtime64", from_calendar},
     {"strftime _Strftime", format_time<1>},
     {"wcsftime _Wcsftime", format_time<2>},
+    {"asctime", [](ServiceCall& call) { return give_date(call, call.argument(0)); }},
+    {"ctime _ctime64", date_of_time},
+    {"__tzname", zone_names},
     {"_tzset", gives<0>},
     {"__timezone __daylight", gives_address<offsetof(SystemData, time_zone)>},
 });
