@@ -30,9 +30,11 @@ unspool_unit(
   compilers/plan.cpp
   compilers/programs.cpp
   compilers/reduction.cpp
+  compilers/traced/diagnosis.cpp
   compilers/traced/generator.cpp
   compilers/traced/model.cpp
   compilers/traced/platform.cpp
+  compilers/traced/recipe.cpp
   compilers/traced/shrink.cpp
   compilers/traced/source.cpp
   compilers/traced/tree.cpp)

@@ -4,6 +4,8 @@
 
 #include "emu/host/text.h"
 #include "fuzz/compilers/source_text.h"
+#include "fuzz/compilers/traced/diagnosis.h"
+#include "fuzz/compilers/traced/recipe.h"
 
 namespace unspool {
 namespace {
@@ -32,16 +34,33 @@ struct Account {
   std::string to_see;
 };
 
-Account account_of_failure(const Evidence& evidence) {
+/// With the report's name for the source, also in place of GCC's temporary ccXXXXXX.s.
+std::string quote_compiler(const Evidence& evidence, const std::string& source) {
+  constexpr size_t kTemporaryNameLength = 10;
+  const std::string output = without_paths(evidence.examination.compiler_output);
+  std::string text;
+  for (const std::string_view line : split_lines(output)) {
+    const bool is_temporary = line.starts_with("cc") && line.find(".s:") == kTemporaryNameLength - 2;
+    text += fmt::format("{}{}\n", is_temporary ? "reduced.s" : "",
+                        line.substr(is_temporary ? kTemporaryNameLength : 0));
+  }
+  replace_all(text, evidence.build.program.file_name(), source);
+  return text;
+}
+
+Account account_of_failure(const Evidence& evidence, const std::string& source) {
   const bool crashes = evidence.symptom.kind == Symptom::kCrash;
-  return {
-      fmt::format("{}: {}", crashes ? "Crash" : "The back end refuses a program", evidence.symptom.message),
-      fmt::format("The compiler {}:\n\n{}",
-                  crashes ? "crashes" : "fails, though `-fsyntax-only` accepts the source",
-                  fenced(without_paths(evidence.examination.compiler_output), "", 25)),
-      crashes ? "It should write the object, or say what is wrong with the source."
-              : "It should write the object.",
-      "Run the command."};
+  const std::string& message = evidence.symptom.message;
+  const bool is_place = message.starts_with("in ") || message.starts_with("outside ");
+  return {fmt::format("The compiler {}{} {}",
+                      crashes ? "crashes" : "refuses a program that its front end accepts",
+                      crashes && is_place ? "" : ":", message),
+          fmt::format("The compiler {}:\n\n{}",
+                      crashes ? "crashes" : "fails, though `-fsyntax-only` accepts the source",
+                      fenced(quote_compiler(evidence, source), "", 25)),
+          crashes ? "It should write the object, or say what is wrong with the source."
+                  : "It should write the object.",
+          fmt::format("Save the source as `{}`, and run the command.", source)};
 }
 
 /// An explanation lists the whole function, and then each finding from a line that ends with its rule.
@@ -51,43 +70,72 @@ std::string_view part_on(Rule rule, std::string_view explanation) {
   return rest.substr(0, std::min(rest.find("\n  breaks: "), rest.find("\n  path: ")));
 }
 
+bool is_of_handler(const Finding& finding) {
+  return info(finding.rule).name.starts_with("handler-");
+}
+
+std::string_view what_to_look_for(const Finding& finding) {
+  if (finding.rule == Rule::kMissingTableEntry) {
+    return "The first listing shows that the function moves RSP or saves registers, and the second has no "
+           "`RuntimeFunction` for it.";
+  }
+  if (is_of_handler(finding)) {
+    return "The handler's data follows the unwind codes in the third listing. For `__try` it is a count, and "
+           "then four 32-bit words for each range: its start, its end, its filter and its target. Compare "
+           "those "
+           "offsets with the instructions in the first listing.";
+  }
+  return "The first listing shows what the code has done to RSP and the saved registers by then. The second "
+         "has the function's unwind codes. Undoing those from that instruction should give the caller's "
+         "state; "
+         "the lines marked `>` above say what it gives instead.";
+}
+
 Account account_of_finding(const Evidence& evidence, const Explainer& explain) {
   const FunctionReport& function = evidence.function();
   const Finding& finding = evidence.finding();
   const std::string place =
-      fmt::format("`{}`, at offset {:#x}", function.name.empty() ? "the code" : printable(function.name),
-                  finding.location() - function.rva);
-  return {finding.message,
-          fmt::format("In {}: {}. It breaks: {}.\n\n{}", place, finding.message, what_breaks(finding),
-                      fenced(part_on(finding.rule, explain(*evidence.examination.object, function)))),
-          fmt::format(
-              "At every instruction, the code and its tables should give Windows the caller's state and the "
-              "right handler. {}",
-              finding.fix()),
-          fmt::format("Hold the code of {} against its unwind codes and its handler's data:\n\n{}", place,
-                      fenced("llvm-objdump -dr -M intel program.obj\nllvm-readobj --unwind program.obj\n"
-                             "llvm-objdump -s -j .xdata program.obj",
-                             "sh"))};
+      fmt::format("offset {:#x} of {}", finding.location() - function.rva,
+                  function.name.empty() ? "the code" : fmt::format("`{}`", printable(function.name)));
+  const std::string title = is_of_handler(finding)
+                                ? fmt::format("Wrong handler data for `{}try`",
+                                              contains(evidence.build.program.text, "__try") ? "__" : "")
+                                : "Wrong unwind info";
+  return {
+      fmt::format("{}: {}", title, finding.message),
+      fmt::format("At {}, {}. That breaks {}.\n\n{}", place, finding.message, what_breaks(finding),
+                  fenced(part_on(finding.rule, explain(*evidence.examination.object, function)))),
+      fmt::format("At every instruction, the code and its tables should give Windows the caller's state and "
+                  "the right handler. One way to mend it: {}.",
+                  finding.fix()),
+      fmt::format("Run the command, and then:\n\n{}\nLook at {}. {}",
+                  fenced("llvm-objdump -dr -M intel program.obj\nllvm-readobj --unwind program.obj\n"
+                         "llvm-objdump -s -j .xdata program.obj",
+                         "sh"),
+                  place, what_to_look_for(finding))};
 }
 
 Account account_of_run(const Bug& bug, const std::string& source) {
   const Evidence& evidence = bug.reduced;
+  const Build& build = evidence.build;
   const Examination& result = evidence.examination;
-  const bool is_walk = evidence.symptom.kind == Symptom::kBadWalk;
-  const bool is_gnu_cxx = evidence.build.program.is_cxx && !evidence.build.compiler->targets_msvc;
-  const std::string commands = fmt::format("{} {} {}-o program.exe\n./program.exe",
-                                           without_paths(join_command(evidence.build.command)), source,
-                                           is_gnu_cxx ? "-static -lstdc++ " : "");
-  return {
-      fmt::format("{} with {}", is_walk ? "A frame cannot be unwound" : "Wrong code",
-                  traced::name_constructs(*evidence.build.tree)),
-      fmt::format("When it runs, {}{}. It prints:\n\n{}\n{}",
-                  is_walk ? "a walk of the stack goes wrong at " : "", evidence.symptom.message,
-                  fenced(result.output, "", 40), bug.confirmation),
-      is_walk ? "RtlVirtualUnwind should give each caller's state there."
-              : "It should print:\n\n" + fenced(result.expected_output),
-      fmt::format("Build it and run it, on Windows or under Wine{}:\n\n{}",
-                  is_walk ? ", and walk the stack at that place in a debugger" : "", fenced(commands, "sh"))};
+  const std::string steps =
+      fmt::format("Save the source as `{}`. These commands build it{} and run it under Wine:\n\n{}", source,
+                  build.compiler->targets_msvc ? " without Microsoft's SDK," : "",
+                  fenced(compile_command(build, source) + '\n' + traced::commands_to_run(build), "sh"));
+  const std::string printed =
+      fmt::format("It prints:\n\n{}\n{}", fenced(result.output, "", 40), bug.confirmation);
+  if (evidence.symptom.kind == Symptom::kBadWalk) {
+    return {"A frame cannot be unwound while the program runs",
+            fmt::format("A walk of the stack goes wrong at {}. {}", evidence.symptom.message, printed),
+            "RtlVirtualUnwind should give each caller's state there.",
+            steps + "\nStop at that place in a debugger, and walk the stack."};
+  }
+  const traced::Diagnosis diagnosis = diagnose(*build.tree, result.output);
+  return {"Wrong code: " + diagnosis.title,
+          fmt::format("{}\n\nEach call of `show` prints its place and a value, and {}. {}", diagnosis.account,
+                      evidence.symptom.message, printed),
+          "It should print:\n\n" + fenced(result.expected_output), steps};
 }
 
 }  // namespace
@@ -105,7 +153,7 @@ std::string format_bug_report(const Bug& bug, const Explainer& explain) {
     account = account_of_run(bug, source);
   } else {
     account = evidence.symptom.kind == Symptom::kFinding ? account_of_finding(evidence, explain)
-                                                         : account_of_failure(evidence);
+                                                         : account_of_failure(evidence, source);
   }
   const std::string& known = evidence.symptom.known_as;
   for (std::string* part : {&account.happens, &account.should, &account.to_see}) {

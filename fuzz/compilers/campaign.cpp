@@ -16,7 +16,7 @@ namespace fs = std::filesystem;
 
 /// A program that has gone wrong when it ran.
 struct WrongRun {
-  /// Its cause is named after what is left in it.
+  /// Its cause is named after what goes wrong, or after what is left in it.
   Evidence reduced;
   std::string confirmation;
   /// Wine does not show it, so the fault may be unspool's.
@@ -30,15 +30,13 @@ struct Work {
   std::optional<WrongRun> wrong_run;
 };
 
-/// If the check finds a known fault of handlers in what is left of the program, that is what has shown.
-std::string known_cause_of(const Evidence& reduced) {
-  for (const Symptom& symptom : reduced.examination.symptoms) {
-    if (symptom.kind == Symptom::kFinding && !symptom.known_as.empty() &&
-        reduced.examination.finding_of(symptom).impact >= Impact::kFaults) {
-      return symptom.known_as;
-    }
-  }
-  return known_bug(reduced.symptom.cause, reduced.build.compiler->is_clang);
+/// The findings that can change what a program does.
+std::vector<Symptom> harmful_findings(const Examination& result) {
+  std::vector<Symptom> harmful = result.symptoms;
+  std::erase_if(harmful, [&](const Symptom& symptom) {
+    return symptom.kind != Symptom::kFinding || result.finding_of(symptom).impact < Impact::kFaults;
+  });
+  return harmful;
 }
 
 void ask_wine(WrongRun& run, Examiner& examiner, traced::Platform& platform) {
@@ -121,10 +119,9 @@ class Campaign {
     }
     // Only the reduced program tells one wrong run from another.
     WrongRun run{reduce({work.build, work.examination, *symptom}, examiner, options_.reduce_limit)};
-    Symptom& reduced = run.reduced.symptom;
-    reduced.cause += fmt::format(".{}{}", needs_async_exceptions(*run.reduced.build.tree) ? "async-" : "",
-                                 name_constructs(*run.reduced.build.tree));
-    reduced.known_as = known_cause_of(run.reduced);
+    Evidence& reduced = run.reduced;
+    reduced.symptom = name_wrong_run(reduced.symptom, reduced.build, reduced.examination.output,
+                                     harmful_findings(reduced.examination));
     ask_wine(run, examiner, platform_);
     work.wrong_run = std::move(run);
   }

@@ -6,6 +6,7 @@
 #include "emu/policy/known_faults.h"
 #include "fuzz/compilers/programs.h"
 #include "fuzz/compilers/source_text.h"
+#include "fuzz/compilers/traced/diagnosis.h"
 
 namespace unspool {
 namespace {
@@ -31,13 +32,31 @@ constexpr auto kFoldersOfFaults = std::to_array<NamePair>({
     {"gcc-push-after-frame-register", "wrong-save-slot.push-after-frame-register"},
     {"gcc-cold-part", "jump-read-as-tail-call.hot-and-cold"},
     {"gcc-sysv-abi", "missing-table-entry.private_abi"},
+    {"clang-scope-one-byte-late", "handler-range-splits-instruction"},
+    {"clang-pushes-base-pointer", "stack-moves-in-body.base-pointer"},
+    {"clang-preserve-all-ymm", "unsaved-register.preserve_all"},
+    {"clang-preserve-all-r30", "register-not-preserved.preserve_all"},
+    {"clang-async-scope-order", "handler-range-order.async"},
+    {"gcc-push2-offsets", "wrong-save-slot.push2"},
+    {"gcc-pop2-under-version-1", "instruction-in-epilog.pop"},
 });
 
-/// The starts of causes, and their names in docs/bugs-found.md.
-constexpr auto kKnownBugs = std::to_array<NamePair>({
+struct KnownFailure {
+  std::string_view start_of_cause;
+  /// In docs/bugs-found.md.
+  std::string_view name;
+  /// Where the message says little: what the source and the command must hold.
+  std::string_view in_source = "";
+  std::string_view in_command = "";
+};
+
+constexpr auto kKnownFailures = std::to_array<KnownFailure>({
     {"crash.in-choose_baseaddr", "gcc-crash-choose-baseaddr"},
+    {"crash.in-seh_cfa_offset", "gcc-crash-seh-cfa-offset", "", "-mapx"},
+    {"crash.in-x86-assembly-printer", "clang-crash-sysv-async", "sysv_abi", kAsyncExceptionsFlag},
+    {"refusal.seh_handlerdata-used-outside", "gcc-refuses-sysv-handler", "sysv_abi"},
     {"refusal.offset-is-not-a-multiple-of", "clang-refuses-frame-offset"},
-    {"handler-range-splits-instruction", "clang-scope-one-byte-late"},
+    {"refusal.interference-usage-of-base-pointer", "clang-refuses-base-pointer", "__try"},
 });
 
 /// Text in the function's name or the message that tells this cause from others of its rule; may be empty.
@@ -61,13 +80,58 @@ std::string mark_of(const FunctionReport& function, const Finding& finding) {
   return "";
 }
 
-/// GCC's `push rbp; mov rbp, rsp` with further pushes behind it, whose slots an alloca then hides.
-bool is_push_after_frame_register(const Module& module, const FunctionReport& function,
-                                  const Finding& finding) {
-  const Bytes code = module.bytes_at(function.rva);
-  const auto next = field<uint8_t>(code, field<uint8_t>(code, 4) == 0x41 ? 5 : 4);
-  return finding.rule == Rule::kWrongSaveSlot && as_text(code).starts_with("\x55\x48\x89\xe5") &&
-         (next & 0xf8U) == 0x50;
+/// What GCC does to saves after `mov rbp, rsp`, and with APX.
+std::string_view known_fault_of_gcc(const shapes::Evidence& evidence) {
+  const Finding& finding = evidence.finding;
+  const shapes::Stretch prolog = evidence.prolog();
+  if (evidence.is(Rule::kInstructionInEpilog) &&
+      (finding.message.starts_with("`pop2") || finding.message.starts_with("`popp"))) {
+    return "gcc-pop2-under-version-1";
+  }
+  const bool is_of_saves = evidence.is(Rule::kWrongSaveSlot) || evidence.is(Rule::kBadFrameRegister) ||
+                           evidence.is(Rule::kCodesOutOfOrder);
+  if (is_of_saves && prolog.holds({"push2*"})) {
+    return "gcc-push2-offsets";
+  }
+  const shapes::Stretch rest{{}, {std::ranges::find(prolog.texts, "mov rbp, rsp"), prolog.texts.end()}};
+  if (!evidence.is(Rule::kWrongSaveSlot) || rest.texts.empty()) {
+    return "";
+  }
+  if (evidence.concerns_only_xmms()) {
+    return rest.holds({"*mov* [rbp-*], xmm*"}) ? "gcc-early-frame-register" : "";
+  }
+  return rest.holds({"push*"}) ? "gcc-push-after-frame-register" : "";
+}
+
+std::string_view known_fault_of_clang(const shapes::Evidence& evidence, const Build& build) {
+  const std::string& message = evidence.finding.message;
+  const bool is_funclet = mark_of(evidence.function, evidence.finding).ends_with('$');
+  switch (evidence.finding.rule) {
+    case Rule::kInstructionInEpilog:
+      return message.starts_with("`vzeroupper`") ? "clang-vzeroupper" : "";
+    case Rule::kSaveOverwritten:
+      return is_funclet && contains(message, "slot of xmm") ? "clang-funclet-overwrites-xmm" : "";
+    case Rule::kStackMovesInBody:
+      if (is_funclet && message.starts_with("`push rbx`")) {
+        return "clang-pushes-base-pointer";
+      }
+      return is_funclet && message.starts_with("`sub rsp") ? "clang-funclet-moves-rsp" : "";
+    case Rule::kUnsavedRegister:
+      return evidence.concerns_only_xmms() && evidence.prolog().holds({"vmov* *], ymm*|vmov* *], zmm*"})
+                 ? "clang-preserve-all-ymm"
+                 : "";
+    case Rule::kRegisterNotPreserved:
+      return (contains(message, " r30 ") || contains(message, " r31 ")) &&
+                     contains(build.program.text, "preserve_all")
+                 ? "clang-preserve-all-r30"
+                 : "";
+    case Rule::kHandlerRangeSplitsInstruction:
+      return "clang-scope-one-byte-late";
+    case Rule::kHandlerRangeOrder:
+      return std::ranges::count(build.command, kAsyncExceptionsFlag) > 0 ? "clang-async-scope-order" : "";
+    default:
+      return "";
+  }
 }
 
 /// If a later clang has one of these again, that is news.
@@ -76,27 +140,48 @@ bool is_mended_since_clang_14(std::string_view id) {
 }
 
 /// Empty for a new fault. Knowing the compiler and the source, a campaign can tell more than shapes do.
-std::string_view known_fault(const KnownFaults& faults, const Module& module, const FunctionReport& function,
-                             const Finding& finding, const Compiler& compiler) {
-  if (finding.rule == Rule::kMissingTableEntry && has_private_abi(module, function) && !compiler.is_clang) {
+std::string_view known_fault(const KnownFaults& faults, const shapes::Evidence& evidence,
+                             const Build& build) {
+  const auto& [marks, function, finding] = evidence;
+  const Compiler& compiler = *build.compiler;
+  if (finding.rule == Rule::kMissingTableEntry && has_private_abi(marks.module(), function) &&
+      !compiler.is_clang) {
     return "gcc-sysv-abi";
   }
   if (const KnownFault* fault = faults.find(function, finding)) {
     return is_mended_since_clang_14(fault->id) && !contains(compiler.version, "version 14.") ? "" : fault->id;
   }
-  if (!compiler.is_clang) {
-    return is_push_after_frame_register(module, function, finding) ? "gcc-push-after-frame-register" : "";
+  return compiler.is_clang ? known_fault_of_clang(evidence, build) : known_fault_of_gcc(evidence);
+}
+
+/// It goes by what the first wrong line means, and by what is left of the program.
+std::string_view known_wrong_run(const traced::Diagnosis& diagnosis, const Build& build) {
+  using traced::Diagnosis;
+  using traced::Kind;
+  using traced::Statement;
+  const traced::Program& tree = *build.tree;
+  if (build.compiler->targets_msvc && tree.is_cxx) {
+    if (uses(tree, Kind::kLongjmp) && uses(tree, Kind::kThrow)) {
+      return "clang-longjmp-and-throw";
+    }
+    return diagnosis.slip == Diagnosis::kWrongValue &&
+                   nests(tree, Kind::kTry, &Statement::handler, Kind::kTry)
+               ? "clang-stale-value-in-catch"
+               : "";
   }
-  if (finding.rule == Rule::kInstructionInEpilog && finding.message.starts_with("`vzeroupper`")) {
-    return "clang-vzeroupper";
+  switch (diagnosis.slip) {
+    case Diagnosis::kWrongValueInFilter:
+      return realigns_frame(tree) ? "clang-filter-in-realigned-frame" : "";
+    case Diagnosis::kNotAbnormal:
+      return uses(tree, Kind::kReturn) || uses(tree, Kind::kBreak) ? "clang-abnormal-termination" : "";
+    case Diagnosis::kTakesInFault:
+    case Diagnosis::kTakesInCall:
+      return needs_async_exceptions(tree) ? "" : "clang-try-takes-in-code";
+    case Diagnosis::kFinallyTwice:
+      return nests(tree, Kind::kFinally, &Statement::body, Kind::kFinally) ? "clang-finally-twice" : "";
+    default:
+      return "";
   }
-  const bool is_funclet = mark_of(function, finding).ends_with('$');
-  if (finding.rule == Rule::kSaveOverwritten && is_funclet && contains(finding.message, "slot of xmm")) {
-    return "clang-funclet-overwrites-xmm";
-  }
-  return finding.rule == Rule::kStackMovesInBody && is_funclet && finding.message.starts_with("`sub rsp")
-             ? "clang-funclet-moves-rsp"
-             : "";
 }
 
 std::string cause_of(const Finding& finding, std::string_view mark, std::string_view known) {
@@ -126,11 +211,36 @@ std::string to_slug(std::string_view text) {
   return slug.substr(0, slug.find_last_not_of('-') + 1);
 }
 
-std::string known_bug(std::string_view cause, bool is_clang) {
-  const auto* bug = std::ranges::find_if(kKnownBugs, [&](const NamePair& row) {
-    return cause.starts_with(row.first) && row.second.starts_with("clang") == is_clang;
+std::string known_failure(std::string_view cause, const Build& build) {
+  const auto* bug = std::ranges::find_if(kKnownFailures, [&](const KnownFailure& row) {
+    return cause.starts_with(row.start_of_cause) &&
+           row.name.starts_with("clang") == build.compiler->is_clang &&
+           contains(build.program.text, row.in_source) &&
+           contains(join_command(build.command), row.in_command);
   });
-  return bug != kKnownBugs.end() ? std::string(bug->second) : "";
+  return bug != kKnownFailures.end() ? std::string(bug->name) : "";
+}
+
+Symptom name_wrong_run(Symptom symptom, const Build& build, std::string_view output,
+                       std::span<const Symptom> harmful) {
+  const bool may_be_known = build.compiler->is_clang && symptom.kind == Symptom::kWrongOutput;
+  const traced::Diagnosis diagnosis = may_be_known ? diagnose(*build.tree, output) : traced::Diagnosis{};
+  // A range that ends late explains one slip only, and clang 19 makes many such ranges.
+  const auto finding = std::ranges::find_if(harmful, [&](const Symptom& one) {
+    return !one.known_as.empty() && (one.known_as != "clang-scope-one-byte-late" ||
+                                     diagnosis.slip == traced::Diagnosis::kTakesInFault);
+  });
+  if (finding != harmful.end()) {
+    symptom.cause = finding->cause;
+    symptom.known_as = finding->known_as;
+    return symptom;
+  }
+  symptom.known_as = may_be_known ? known_wrong_run(diagnosis, build) : "";
+  symptom.cause += symptom.known_as.empty()
+                       ? fmt::format(".{}{}", needs_async_exceptions(*build.tree) ? "async-" : "",
+                                     name_constructs(*build.tree))
+                       : "." + symptom.known_as.substr(symptom.known_as.find('-') + 1);
+  return symptom;
 }
 
 bool has_private_abi(const Module& module, const FunctionReport& function) {
@@ -142,6 +252,7 @@ bool has_private_abi(const Module& module, const FunctionReport& function) {
 std::vector<Symptom> symptoms_in(const Module& module, const ModuleReport& report, const Build& build) {
   const bool probes_stack = std::ranges::count(build.command, kNoProbesFlag) == 0;
   const KnownFaults faults(module);
+  const shapes::Marks marks(module);
   std::vector<Symptom> symptoms;
   for (size_t index = 0; index < report.functions.size(); ++index) {
     const FunctionReport& function = report.functions[index];
@@ -153,7 +264,7 @@ std::vector<Symptom> symptoms_in(const Module& module, const ModuleReport& repor
       if (is_aside || (finding.rule == Rule::kMissingStackProbe && !probes_stack)) {
         continue;
       }
-      const std::string_view known = known_fault(faults, module, function, finding, *build.compiler);
+      const std::string_view known = known_fault(faults, {marks, function, finding}, build);
       const std::string mark = mark_of(function, finding);
       symptoms.push_back({Symptom::kFinding, cause_of(finding, mark, known), std::string(known),
                           finding.message, mark, index, number});

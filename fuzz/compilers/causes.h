@@ -34,7 +34,12 @@ bool has_private_abi(const Module& module, const FunctionReport& function);
 /// Words with dashes between them.
 std::string to_slug(std::string_view text);
 
-/// Of the bugs that only campaigns see. Empty for a new one.
-std::string known_bug(std::string_view cause, bool is_clang);
+/// The name of a crash or a refusal. Empty for a new one.
+std::string known_failure(std::string_view cause, const Build& build);
+
+/// Gives a wrong run of a reduced program its cause, and its name if it is known. `harmful` are the findings
+/// in that program that can change what it does.
+Symptom name_wrong_run(Symptom symptom, const Build& build, std::string_view output,
+                       std::span<const Symptom> harmful);
 
 }  // namespace unspool

@@ -55,7 +55,8 @@ Result<void> judge_run(const RunReport& run, const Module& linked, Examination& 
   bool is_explained = false;
   std::string bad_walk;
   for (size_t index = 0; index < run.mismatches.size(); ++index) {
-    const std::optional<Rva> rva = in_object(result.object->module, linked, run.mismatch_addresses[index]);
+    const std::optional<Rva> rva =
+        in_object(result.object->module, linked, run.mismatch_places[index].address);
     const std::optional<Impact> impact = rva ? known_impact(result.report, *rva) : std::nullopt;
     is_explained = is_explained || impact >= Impact::kFaults;
     bad_walk = rva && !impact && bad_walk.empty() ? run.mismatches[index] : bad_walk;
@@ -109,10 +110,6 @@ Examination Examiner::examine(const Build& build) {
   } else {
     result.failure = "the compiler's output: " + content.error().message;
   }
-  for (Symptom& symptom : result.symptoms) {
-    symptom.known_as =
-        symptom.known_as.empty() ? known_bug(symptom.cause, build.compiler->is_clang) : symptom.known_as;
-  }
   return result;
 }
 
@@ -127,9 +124,9 @@ void Examiner::judge_failure(const Build& build, const CompilerRun& run, Examina
     return;
   }
   const bool crashes = failure.kind == Failure::kCrash;
-  result.symptoms.push_back({crashes ? Symptom::kCrash : Symptom::kRefusal,
-                             fmt::format("{}.{}", crashes ? "crash" : "refusal", to_slug(failure.message)),
-                             "", failure.message, failure.mark});
+  const std::string cause = fmt::format("{}.{}", crashes ? "crash" : "refusal", to_slug(failure.message));
+  result.symptoms.push_back({crashes ? Symptom::kCrash : Symptom::kRefusal, cause,
+                             known_failure(cause, build), failure.message, failure.mark});
 }
 
 void Examiner::check_object(const Build& build, Examination& result) {

@@ -64,7 +64,25 @@ TEST_F(Cli, ACampaignCatchesWrongCodeByRunningItAndEndsInAReport) {
   EXPECT_THAT(report, HasSubstr("\ncc -c reduced.cpp -o program.obj\n"));
   EXPECT_THAT(report, testing::ContainsRegex("try \\{\n +throw [^\n]*\n +\\} catch \\(\\.\\.\\.\\)"));
   EXPECT_THAT(report, HasSubstr("Under Wine, on a real processor, it goes wrong at the same line"));
+  EXPECT_THAT(report,
+              testing::StartsWith(
+                  "# [Windows x64] Wrong code: The program dies before it reaches a `catch` block\n"));
   EXPECT_EQ(shell("grep -rlF -e $PWD -e /tmp/ bugs/*/").out, "");
+}
+
+TEST_F(Cli, TheStepsOfAReportBuildItsProgramForTheMsvcTarget) {
+  write("cc", R"(#!/bin/sh
+for word; do case $word in *program.c* | reduced.c*) sed -i 's/show(1000, v)/show(1000, 5)/' "$word" ;; esac; done
+exec )" CLANG_PROGRAM R"( "$@")");
+  shell(
+      "chmod +x cc; unspool campaign --only traced --seed 2 --count 1 --reduce-time 1 -o bugs "
+      "--cc "
+      "\"$PWD/cc --target=x86_64-pc-windows-msvc\" --dll $(dirname " WINE_NTDLL ")/vcruntime140.dll");
+  const std::string steps = R"(sed -n '/^## How to see/,$p' report.md | sed '1,/^```sh/d; /^wine /,$d')";
+  EXPECT_THAT(shell("PATH=$PWD:$PATH; cd $(find bugs -name '*.wrong-output.*' -type d | head -1); " + steps +
+                    " | sh -e; unspool run program.exe")
+                  .out,
+              HasSubstr("1000 5\n"));
 }
 
 TEST_F(Cli, WhatWineDoesNotConfirmIsNoBug) {
@@ -87,6 +105,8 @@ TEST_F(Cli, ACampaignKeepsCrashesApartFromInvalidPrograms) {
   EXPECT_THAT(finished.out, HasSubstr(" 2  bugs/crashing.crash.in-planted  new"));
   EXPECT_THAT(finished.out, HasSubstr("strict failed 2 times in ways that are no bugs"));
   EXPECT_EQ(must("cd bugs/crashing.*; ./interesting.sh; wc -l <reduced.c*"), "4\n");
+  EXPECT_THAT(must("cat bugs/crashing.*/report.md"),
+              testing::ContainsRegex("\nreduced\\.c(pp)?:[0-9]+:1: internal"));
 }
 
 TEST_F(Cli, ACampaignOfTheFirstReleaseResumesAndGetsItsReports) {

@@ -1,4 +1,5 @@
 // The parts of campaigns that need no compiler.
+#include "fuzz/compilers/causes.h"
 #include "fuzz/compilers/failures.h"
 #include "fuzz/compilers/line_reduction.h"
 #include "fuzz/compilers/source_text.h"
@@ -36,6 +37,39 @@ TEST(TracedModel, NamesTheStatementThatMakesAProgramUndefined) {
   EXPECT_EQ(predict_body({{Kind::kFinally, 1, 0, {}, {{Kind::kReturn, 2}}}}).culprit, 2);
   EXPECT_EQ(predict_body({{Kind::kRethrow, 1}}).culprit, 1);
   EXPECT_EQ(predict_body({{Kind::kFault, 1}}).culprit, 1);
+}
+
+/// What a campaign calls it when clang's build of this function prints `output` after its first line.
+std::string cause_for(traced::Block body, const std::string& output) {
+  const Compiler clang{.is_clang = true};
+  const Build build{.compiler = &clang, .tree = traced::Program{.functions = {{std::move(body)}}}};
+  const Symptom symptom =
+      name_wrong_run({Symptom::kWrongOutput, "wrong-output"}, build, "1000 1\n" + output, {});
+  return symptom.known_as.empty() ? "new " + symptom.cause : symptom.known_as;
+}
+
+TEST(WrongRuns, AreKnownByWhatGoesWrongAndHideNothingElse) {
+  const traced::Statement raise{Kind::kRaise, 9};
+  const traced::Statement filter{Kind::kExcept, 1, traced::kAccepts, {raise}};
+  EXPECT_EQ(cause_for({filter, {Kind::kArray, 2, 1}}, "2001 0\n"), "clang-filter-in-realigned-frame");
+  EXPECT_EQ(cause_for({filter, {Kind::kArray, 2, 0}}, "2001 0\n"), "new wrong-output.except-array");
+  const traced::Statement left{Kind::kFinally, 1, 1, {{Kind::kReturn, 2}}};
+  EXPECT_EQ(cause_for({left}, "1 1\n"), "clang-abnormal-termination");
+  EXPECT_EQ(cause_for({left}, "1 7\n"), "new wrong-output.finally");
+  const traced::Statement inner{Kind::kExcept, 2, traced::kConstant, {{Kind::kPrint, 3}}};
+  EXPECT_EQ(cause_for({{Kind::kExcept, 1, 0, {raise, inner}}}, "2 1\n"), "clang-try-takes-in-code");
+  EXPECT_EQ(cause_for({{Kind::kExcept, 1, 0, {{Kind::kExcept, 2, 0, {raise}}}}}, "1 1\n"),
+            "new wrong-output.except");
+  const traced::Statement both{Kind::kFinally, 2, 0, {{Kind::kFinally, 3, 0, {raise}}}};
+  EXPECT_EQ(cause_for({{Kind::kExcept, 1, 0, {both}}}, "3 1\n2 1\n2 1\n"), "clang-finally-twice");
+  EXPECT_EQ(cause_for({{Kind::kExcept, 1, 0, {both}}}, "2 1\n"), "new wrong-output.except-finally");
+}
+
+TEST(CompilerFailures, AreKnownOnlyWithWhatCausesThem) {
+  const Compiler gcc;
+  const std::string cause = "refusal.seh_handlerdata-used-outside-of-seh_proc-block";
+  EXPECT_EQ(known_failure(cause, {&gcc, {"gcc"}, {"__attribute__((sysv_abi))"}}), "gcc-refuses-sysv-handler");
+  EXPECT_EQ(known_failure(cause, {&gcc, {"gcc"}, {"void f();"}}), "");
 }
 
 TEST(TracedShrinking, ShowsOnlyValidProgramsAndKeepsOnlyWhatMatters) {

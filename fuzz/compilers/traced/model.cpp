@@ -230,9 +230,16 @@ class Interpreter {
     return exit.way == Exit::kJumps ? invalid(exit.origin) : exit;
   }
 
+  Exit run_guarded(const Statement& statement, uint64_t& v) {
+    guards_.push_back(statement.number);
+    const Exit exit = run_block(statement.body, v);
+    guards_.pop_back();
+    return exit;
+  }
+
   Exit run_with_cleanup(const Statement& statement, uint64_t& v) {
     const bool is_finally = statement.kind == Kind::kFinally;
-    Exit exit = run_block(statement.body, v);
+    Exit exit = run_guarded(statement, v);
     exit = exit.way == Exit::kLeaves && is_finally ? Exit{} : exit;
     if (exit.way == Exit::kIsInvalid || (exit.way == Exit::kJumps && !is_finally)) {
       return invalid(exit.origin);
@@ -251,7 +258,7 @@ class Interpreter {
 
   Exit run_except(const Statement& statement, uint64_t& v) {
     scopes_.push_back({&statement, &v});
-    const Exit exit = run_block(statement.body, v);
+    const Exit exit = run_guarded(statement, v);
     scopes_.pop_back();
     if (exit.way != Exit::kUnwinds || exit.value != scopes_.size()) {
       return exit.way == Exit::kLeaves ? Exit{} : exit;
@@ -263,6 +270,7 @@ class Interpreter {
   /// All filters run, from the innermost out, ahead of any __finally block.
   Exit search(const Statement& cause) {
     const bool is_fault = cause.kind == Kind::kFault;
+    prediction_.raised.push_back({lines_, is_fault, guards_});
     for (size_t index = scopes_.size(); index-- > 0;) {
       const uint32_t filter = scopes_[index].statement->variant;
       if (filter != kConstant) {
@@ -302,6 +310,7 @@ class Interpreter {
   std::vector<uint64_t> handled_;
   size_t handled_outside_ = 0;
   std::vector<Scope> scopes_;
+  std::vector<uint32_t> guards_;
 };
 
 }  // namespace

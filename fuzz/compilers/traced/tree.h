@@ -87,8 +87,18 @@ void for_each_statement(const Block& block, const Visit& visit) {
   }
 }
 
+/// A structured exception.
+struct Raised {
+  /// How many lines were printed before it.
+  size_t line = 0;
+  bool is_fault = false;
+  /// The __try statements whose bodies are running.
+  std::vector<uint32_t> guards;
+};
+
 struct Prediction {
   std::string output;
+  std::vector<Raised> raised;
   /// The statements that run.
   std::vector<bool> is_run;
   /// The first statement that makes the program invalid, undefined or too long. There is no output then.
