@@ -37,6 +37,9 @@ constexpr auto kFoldersOfFaults = std::to_array<NamePair>({
     {"clang-preserve-all-ymm", "unsaved-register.preserve_all"},
     {"clang-preserve-all-r30", "register-not-preserved.preserve_all"},
     {"clang-async-scope-order", "handler-range-order.async"},
+    {"clang-catch-ends-in-other-funclet", "handler-bad-target.continuation"},
+    {"clang-zeroes-in-epilog", "instruction-in-epilog.zeroing"},
+    {"gcc-zeroes-in-epilog", "instruction-in-epilog.zeroing"},
     {"gcc-push2-offsets", "wrong-save-slot.push2"},
     {"gcc-pop2-under-version-1", "instruction-in-epilog.pop"},
 });
@@ -103,6 +106,26 @@ std::string_view known_fault_of_gcc(const shapes::Evidence& evidence) {
   return rest.holds({"push*"}) ? "gcc-push-after-frame-register" : "";
 }
 
+std::string_view known_fault_of_preserve_all(const shapes::Evidence& evidence, const Build& build) {
+  const std::string& message = evidence.finding.message;
+  if (!contains(build.program.text, "preserve_all")) {
+    return "";
+  }
+  if (evidence.concerns_only_xmms() && evidence.prolog().holds({"vmov* *], ymm*|vmov* *], zmm*"})) {
+    return "clang-preserve-all-ymm";
+  }
+  const bool is_of_apx = contains(message, " r30 ") || contains(message, " r31 ");
+  return evidence.is(Rule::kRegisterNotPreserved) && is_of_apx ? "clang-preserve-all-r30" : "";
+}
+
+/// Whether the first address in the message lies in a funclet that cleans up, past its start.
+bool is_in_cleanup(const Module& module, std::string_view message) {
+  const std::string_view rest = message.substr(std::min(message.find("0x"), message.size()));
+  const auto rva = static_cast<Rva>(parse_number(rest.substr(0, rest.find_first_of(" `"))).value_or(0));
+  const RuntimeFunction* entry = module.find_entry(rva);
+  return entry != nullptr && entry->begin != rva && contains(module.name_at(entry->begin), "dtor$");
+}
+
 std::string_view known_fault_of_clang(const shapes::Evidence& evidence, const Build& build) {
   const std::string& message = evidence.finding.message;
   const bool is_funclet = mark_of(evidence.function, evidence.finding).ends_with('$');
@@ -117,13 +140,14 @@ std::string_view known_fault_of_clang(const shapes::Evidence& evidence, const Bu
       }
       return is_funclet && message.starts_with("`sub rsp") ? "clang-funclet-moves-rsp" : "";
     case Rule::kUnsavedRegister:
-      return evidence.concerns_only_xmms() && evidence.prolog().holds({"vmov* *], ymm*|vmov* *], zmm*"})
-                 ? "clang-preserve-all-ymm"
-                 : "";
     case Rule::kRegisterNotPreserved:
-      return (contains(message, " r30 ") || contains(message, " r31 ")) &&
-                     contains(build.program.text, "preserve_all")
-                 ? "clang-preserve-all-r30"
+      return known_fault_of_preserve_all(evidence, build);
+    case Rule::kJumpReadAsTailCall:
+      return is_funclet && is_in_cleanup(evidence.module(), message) ? "clang-catch-ends-in-other-funclet"
+                                                                     : "";
+    case Rule::kHandlerBadTarget:
+      return contains(message, "the continuation at ") && is_in_cleanup(evidence.module(), message)
+                 ? "clang-catch-ends-in-other-funclet"
                  : "";
     case Rule::kHandlerRangeSplitsInstruction:
       return "clang-scope-one-byte-late";
@@ -150,6 +174,11 @@ std::string_view known_fault(const KnownFaults& faults, const shapes::Evidence& 
   }
   if (const KnownFault* fault = faults.find(function, finding)) {
     return is_mended_since_clang_14(fault->id) && !contains(compiler.version, "version 14.") ? "" : fault->id;
+  }
+  const bool is_zeroing = shapes::fits(finding.message, "`*xor* *|`fldz`*|`vzeroall`*|`mov* *");
+  if (finding.rule == Rule::kInstructionInEpilog && is_zeroing &&
+      contains(join_command(build.command), "-fzero-call-used-regs")) {
+    return compiler.is_clang ? "clang-zeroes-in-epilog" : "gcc-zeroes-in-epilog";
   }
   return compiler.is_clang ? known_fault_of_clang(evidence, build) : known_fault_of_gcc(evidence);
 }

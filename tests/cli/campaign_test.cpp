@@ -1,3 +1,4 @@
+#include "fuzz/compilers/examiner.h"
 #include "tests/cli/cli_fixture.h"
 
 namespace unspool::test {
@@ -126,6 +127,36 @@ TEST_F(Cli, ACampaignOfTheFirstReleaseResumesAndGetsItsReports) {
   EXPECT_THAT(finished.out, HasSubstr("2 programs, 1 object, 8 functions"));
   EXPECT_THAT(read(folder + "report.md"),
               HasSubstr("\nx86_64-w64-mingw32-gcc -c reduced.c -o program.obj\n"));
+}
+
+/// The names that a campaign gives to what this build shows; an empty one for each new bug.
+std::vector<std::string> known_names(const Command& command, SourceProgram program) {
+  const Compiler compiler = identify_compiler(command).value();
+  traced::Platform platform;
+  const Examination result =
+      Examiner(platform, std::chrono::seconds(60)).examine({&compiler, command, std::move(program)});
+  std::vector<std::string> names;
+  std::ranges::transform(result.symptoms, std::back_inserter(names), &Symptom::known_as);
+  return names;
+}
+
+TEST(CampaignFindings, ThatTheManualListsAreKnown) {
+  EXPECT_THAT(known_names({"x86_64-w64-mingw32-gcc", "-O2", "-fzero-call-used-regs=used"},
+                          {"int use(int); int f(int n) { return use(n) + n; }"}),
+              testing::ElementsAre("gcc-zeroes-in-epilog"));
+  const Command clang = {CLANG_PROGRAM, "--target=x86_64-pc-windows-msvc", "-O2", "-mavx"};
+  const std::vector<std::string> names = known_names(clang, {R"(void use();
+struct Guard { ~Guard() { use(); } };
+void f(volatile int* p) {
+  for (int i = *p; i; --i) {
+    for (int j = *p; j; --j) Guard guard;
+    try { for (int j = *p; j; --j) use(); } catch (...) { try { use(); use(); } catch (...) {} }
+  }
+}
+extern "C" __attribute__((preserve_all)) void g() { asm volatile("pxor %%xmm6, %%xmm6" ::: "xmm6"); })",
+                                                             true});
+  // A later clang may have mended some.
+  EXPECT_THAT(names, testing::AllOf(Not(testing::IsEmpty()), Not(testing::Contains(""))));
 }
 
 /// Every build of a sound compiler must run, and print what the model says.
