@@ -40,6 +40,9 @@ constexpr auto kFoldersOfFaults = std::to_array<NamePair>({
     {"clang-catch-ends-in-other-funclet", "handler-bad-target.continuation"},
     {"clang-zeroes-in-epilog", "instruction-in-epilog.zeroing"},
     {"gcc-zeroes-in-epilog", "instruction-in-epilog.zeroing"},
+    {"clang-oz-pushes-in-funclet", "stack-moves-in-body.push-and-pop"},
+    {"gcc-pads-handler-data", "handler-data-malformed.large-model"},
+    {"gcc-changes-r30", "register-not-preserved.r30"},
     {"gcc-push2-offsets", "wrong-save-slot.push2"},
     {"gcc-pop2-under-version-1", "instruction-in-epilog.pop"},
 });
@@ -56,6 +59,7 @@ struct KnownFailure {
 constexpr auto kKnownFailures = std::to_array<KnownFailure>({
     {"crash.in-choose_baseaddr", "gcc-crash-choose-baseaddr"},
     {"crash.in-seh_cfa_offset", "gcc-crash-seh-cfa-offset", "", "-mapx"},
+    {"crash.in-i386_pe_seh_unwind_emit", "gcc-crash-stack-clash", "", "-fstack-clash-protection"},
     {"crash.in-x86-assembly-printer", "clang-crash-sysv-async", "sysv_abi", kAsyncExceptionsFlag},
     {"refusal.seh_handlerdata-used-outside", "gcc-refuses-sysv-handler", "sysv_abi"},
     {"refusal.offset-is-not-a-multiple-of", "clang-refuses-frame-offset"},
@@ -83,13 +87,34 @@ std::string mark_of(const FunctionReport& function, const Finding& finding) {
   return "";
 }
 
-/// What GCC does to saves after `mov rbp, rsp`, and with APX.
-std::string_view known_fault_of_gcc(const shapes::Evidence& evidence) {
+bool is_apx_pop(const Finding& finding) {
+  return finding.rule == Rule::kInstructionInEpilog && shapes::fits(finding.message, "`pop2*|`popp *");
+}
+
+bool changes_r30(const Finding& finding) {
+  return finding.rule == Rule::kRegisterNotPreserved && shapes::fits(finding.message, "* r30 *|* r31 *");
+}
+
+/// The first address in the message that follows `lead`; zero if there is none.
+Rva address_in(std::string_view message, std::string_view lead) {
+  const size_t at = message.find(fmt::format("{}0x", lead));
+  const std::string_view rest = at != std::string_view::npos ? message.substr(at + lead.size()) : "";
+  return static_cast<Rva>(parse_number(rest.substr(0, rest.find_first_of(" `"))).value_or(0));
+}
+
+/// What GCC does to saves after `mov rbp, rsp`, with APX, and in the large code model.
+std::string_view known_fault_of_gcc(const shapes::Evidence& evidence, const Build& build) {
   const Finding& finding = evidence.finding;
   const shapes::Stretch prolog = evidence.prolog();
-  if (evidence.is(Rule::kInstructionInEpilog) &&
-      (finding.message.starts_with("`pop2") || finding.message.starts_with("`popp"))) {
+  if (is_apx_pop(finding)) {
     return "gcc-pop2-under-version-1";
+  }
+  if (evidence.is(Rule::kHandlerDataMalformed) && contains(finding.message, "has no header") &&
+      std::ranges::count(build.command, "-mcmodel=large") > 0) {
+    return "gcc-pads-handler-data";
+  }
+  if (changes_r30(finding)) {
+    return "gcc-changes-r30";
   }
   const bool is_of_saves = evidence.is(Rule::kWrongSaveSlot) || evidence.is(Rule::kBadFrameRegister) ||
                            evidence.is(Rule::kCodesOutOfOrder);
@@ -107,23 +132,31 @@ std::string_view known_fault_of_gcc(const shapes::Evidence& evidence) {
 }
 
 std::string_view known_fault_of_preserve_all(const shapes::Evidence& evidence, const Build& build) {
-  const std::string& message = evidence.finding.message;
+  // In a realigned frame the saves come after the prolog.
+  constexpr size_t kFirstInstructions = 48;
   if (!contains(build.program.text, "preserve_all")) {
     return "";
   }
-  if (evidence.concerns_only_xmms() && evidence.prolog().holds({"vmov* *], ymm*|vmov* *], zmm*"})) {
+  const shapes::Stretch start = evidence.code_at(evidence.function.rva, kFirstInstructions);
+  if (evidence.concerns_only_xmms() && start.holds({"vmov* *], ymm*|vmov* *], zmm*"})) {
     return "clang-preserve-all-ymm";
   }
-  const bool is_of_apx = contains(message, " r30 ") || contains(message, " r31 ");
-  return evidence.is(Rule::kRegisterNotPreserved) && is_of_apx ? "clang-preserve-all-r30" : "";
+  return changes_r30(evidence.finding) ? "clang-preserve-all-r30" : "";
 }
 
 /// Whether the first address in the message lies in a funclet that cleans up, past its start.
 bool is_in_cleanup(const Module& module, std::string_view message) {
-  const std::string_view rest = message.substr(std::min(message.find("0x"), message.size()));
-  const auto rva = static_cast<Rva>(parse_number(rest.substr(0, rest.find_first_of(" `"))).value_or(0));
+  const Rva rva = address_in(message, " ");
   const RuntimeFunction* entry = module.find_entry(rva);
   return entry != nullptr && entry->begin != rva && contains(module.name_at(entry->begin), "dtor$");
+}
+
+/// Whether only the reloads of XMM registers are wrong, under version 3, whose epilogs have their own codes.
+bool is_in_version_3_epilog(const shapes::Evidence& evidence) {
+  const std::optional<Link> link = evidence.record_at(evidence.function.rva);
+  return link && link->info.version == 3 && evidence.concerns_only_xmms() &&
+         evidence.is_each_stretch(
+             [](const shapes::Stretch& wrong) { return wrong.has_only("*mov* xmm*, [rsp+*"); });
 }
 
 std::string_view known_fault_of_clang(const shapes::Evidence& evidence, const Build& build) {
@@ -131,6 +164,9 @@ std::string_view known_fault_of_clang(const shapes::Evidence& evidence, const Bu
   const bool is_funclet = mark_of(evidence.function, evidence.finding).ends_with('$');
   switch (evidence.finding.rule) {
     case Rule::kInstructionInEpilog:
+      if (is_apx_pop(evidence.finding)) {
+        return "clang-pop2-under-version-1";
+      }
       return message.starts_with("`vzeroupper`") ? "clang-vzeroupper" : "";
     case Rule::kSaveOverwritten:
       return is_funclet && contains(message, "slot of xmm") ? "clang-funclet-overwrites-xmm" : "";
@@ -138,7 +174,16 @@ std::string_view known_fault_of_clang(const shapes::Evidence& evidence, const Bu
       if (is_funclet && message.starts_with("`push rbx`")) {
         return "clang-pushes-base-pointer";
       }
+      if (is_funclet && message.starts_with("`push 0x") && contains(join_command(build.command), "-Oz")) {
+        return "clang-oz-pushes-in-funclet";
+      }
       return is_funclet && message.starts_with("`sub rsp") ? "clang-funclet-moves-rsp" : "";
+    case Rule::kDataInHomeArea:
+      return evidence.code_at(address_in(message, "set at "), 2).equals({"push rbx", "push rax"})
+                 ? "clang-pushes-base-pointer"
+                 : "";
+    case Rule::kWrongSaveSlot:
+      return is_funclet && is_in_version_3_epilog(evidence) ? "clang-v3-funclet-xmm" : "";
     case Rule::kUnsavedRegister:
     case Rule::kRegisterNotPreserved:
       return known_fault_of_preserve_all(evidence, build);
@@ -180,7 +225,7 @@ std::string_view known_fault(const KnownFaults& faults, const shapes::Evidence& 
       contains(join_command(build.command), "-fzero-call-used-regs")) {
     return compiler.is_clang ? "clang-zeroes-in-epilog" : "gcc-zeroes-in-epilog";
   }
-  return compiler.is_clang ? known_fault_of_clang(evidence, build) : known_fault_of_gcc(evidence);
+  return compiler.is_clang ? known_fault_of_clang(evidence, build) : known_fault_of_gcc(evidence, build);
 }
 
 /// It goes by what the first wrong line means, and by what is left of the program.

@@ -76,7 +76,9 @@ class FunctionWriter : SourceWriter {
     line("word r = a;");
     if (is_variadic) {
       line("__builtin_va_list list; __builtin_va_start(list, p);");
-      line("while (b--) r += work(__builtin_va_arg(list, word));");
+      // The second leaves -1 in `b`, which a later alloca takes for its size.
+      line("{} r += work(__builtin_va_arg(list, word));",
+           is_exotic_ ? "for (word n = b; n; --n)" : "while (b--)");
     }
     block(1 + choices_.below(4));
     line("return {};", result());
