@@ -1,3 +1,4 @@
+#include "fuzz/compilers/examiner.h"
 #include "tests/cli/cli_fixture.h"
 
 namespace unspool::test {
@@ -64,7 +65,25 @@ TEST_F(Cli, ACampaignCatchesWrongCodeByRunningItAndEndsInAReport) {
   EXPECT_THAT(report, HasSubstr("\ncc -c reduced.cpp -o program.obj\n"));
   EXPECT_THAT(report, testing::ContainsRegex("try \\{\n +throw [^\n]*\n +\\} catch \\(\\.\\.\\.\\)"));
   EXPECT_THAT(report, HasSubstr("Under Wine, on a real processor, it goes wrong at the same line"));
+  EXPECT_THAT(report,
+              testing::StartsWith(
+                  "# [Windows x64] Wrong code: The program dies before it reaches a `catch` block\n"));
   EXPECT_EQ(shell("grep -rlF -e $PWD -e /tmp/ bugs/*/").out, "");
+}
+
+TEST_F(Cli, TheStepsOfAReportBuildItsProgramForTheMsvcTarget) {
+  write("cc", R"(#!/bin/sh
+for word; do case $word in *program.c* | reduced.c*) sed -i 's/show(1000, v)/show(1000, 5)/' "$word" ;; esac; done
+exec )" CLANG_PROGRAM R"( "$@")");
+  shell(
+      "chmod +x cc; unspool campaign --only traced --seed 2 --count 1 --reduce-time 1 -o bugs "
+      "--cc "
+      "\"$PWD/cc --target=x86_64-pc-windows-msvc\" --dll $(dirname " WINE_NTDLL ")/vcruntime140.dll");
+  const std::string steps = R"(sed -n '/^## How to see/,$p' report.md | sed '1,/^```sh/d; /^wine /,$d')";
+  EXPECT_THAT(shell("PATH=$PWD:$PATH; cd $(find bugs -name '*.wrong-output.*' -type d | head -1); " + steps +
+                    " | sh -e; unspool run program.exe")
+                  .out,
+              HasSubstr("1000 5\n"));
 }
 
 TEST_F(Cli, WhatWineDoesNotConfirmIsNoBug) {
@@ -87,6 +106,8 @@ TEST_F(Cli, ACampaignKeepsCrashesApartFromInvalidPrograms) {
   EXPECT_THAT(finished.out, HasSubstr(" 2  bugs/crashing.crash.in-planted  new"));
   EXPECT_THAT(finished.out, HasSubstr("strict failed 2 times in ways that are no bugs"));
   EXPECT_EQ(must("cd bugs/crashing.*; ./interesting.sh; wc -l <reduced.c*"), "4\n");
+  EXPECT_THAT(must("cat bugs/crashing.*/report.md"),
+              testing::ContainsRegex("\nreduced\\.c(pp)?:[0-9]+:1: internal"));
 }
 
 TEST_F(Cli, ACampaignOfTheFirstReleaseResumesAndGetsItsReports) {
@@ -106,6 +127,36 @@ TEST_F(Cli, ACampaignOfTheFirstReleaseResumesAndGetsItsReports) {
   EXPECT_THAT(finished.out, HasSubstr("2 programs, 1 object, 8 functions"));
   EXPECT_THAT(read(folder + "report.md"),
               HasSubstr("\nx86_64-w64-mingw32-gcc -c reduced.c -o program.obj\n"));
+}
+
+/// The names that a campaign gives to what this build shows; an empty one for each new bug.
+std::vector<std::string> known_names(const Command& command, SourceProgram program) {
+  const Compiler compiler = identify_compiler(command).value();
+  traced::Platform platform;
+  const Examination result =
+      Examiner(platform, std::chrono::seconds(60)).examine({&compiler, command, std::move(program)});
+  std::vector<std::string> names;
+  std::ranges::transform(result.symptoms, std::back_inserter(names), &Symptom::known_as);
+  return names;
+}
+
+TEST(CampaignFindings, ThatTheManualListsAreKnown) {
+  EXPECT_THAT(known_names({"x86_64-w64-mingw32-gcc", "-O2", "-fzero-call-used-regs=used"},
+                          {"int use(int); int f(int n) { return use(n) + n; }"}),
+              testing::ElementsAre("gcc-zeroes-in-epilog"));
+  const Command clang = {CLANG_PROGRAM, "--target=x86_64-pc-windows-msvc", "-O2", "-mavx"};
+  const std::vector<std::string> names = known_names(clang, {R"(void use();
+struct Guard { ~Guard() { use(); } };
+void f(volatile int* p) {
+  for (int i = *p; i; --i) {
+    for (int j = *p; j; --j) Guard guard;
+    try { for (int j = *p; j; --j) use(); } catch (...) { try { use(); use(); } catch (...) {} }
+  }
+}
+extern "C" __attribute__((preserve_all)) void g() { asm volatile("pxor %%xmm6, %%xmm6" ::: "xmm6"); })",
+                                                             true});
+  // A later clang may have mended some.
+  EXPECT_THAT(names, testing::AllOf(Not(testing::IsEmpty()), Not(testing::Contains(""))));
 }
 
 /// Every build of a sound compiler must run, and print what the model says.
