@@ -119,8 +119,12 @@ Result<void> write_bug_folder(const fs::path& folder, const Bug& bug, const Expl
     files.emplace_back("interesting.sh", interestingness_script(found, folder));
   }
   std::error_code error;
-  const std::string paths = fmt::format("set -- {}\nunspool={}\n", join_command(build.command),
-                                        join_command({fs::read_symlink("/proc/self/exe", error).string()}));
+  // Where the portable archive uses its own loader, that is the process's program.
+  const char* launcher = std::getenv("UNSPOOL_LAUNCHER");
+  const std::string self =
+      launcher != nullptr ? launcher : fs::read_symlink("/proc/self/exe", error).string();
+  const std::string paths =
+      fmt::format("set -- {}\nunspool={}\n", join_command(build.command), join_command({self}));
   const fs::path partial = folder.parent_path() / fmt::format(".{}.{}", folder.filename().string(), getpid());
   fs::remove_all(partial, error);
   const Result<void> status = write_files(folder.parent_path() / ".paths", {{folder.filename(), paths}})
