@@ -138,7 +138,7 @@ std::string_view known_fault_of_preserve_all(const shapes::Evidence& evidence, c
     return "";
   }
   const shapes::Stretch start = evidence.code_at(evidence.function.rva, kFirstInstructions);
-  if (evidence.concerns_only_xmms() && start.holds({"vmov* *], ymm*|vmov* *], zmm*"})) {
+  if (contains(evidence.finding.message, "xmm") && start.holds({"vmov* *], ymm*|vmov* *], zmm*"})) {
     return "clang-preserve-all-ymm";
   }
   return changes_r30(evidence.finding) ? "clang-preserve-all-r30" : "";
@@ -171,7 +171,7 @@ std::string_view known_fault_of_clang(const shapes::Evidence& evidence, const Bu
     case Rule::kSaveOverwritten:
       return is_funclet && contains(message, "slot of xmm") ? "clang-funclet-overwrites-xmm" : "";
     case Rule::kStackMovesInBody:
-      if (is_funclet && message.starts_with("`push rbx`")) {
+      if (is_funclet && shapes::fits(message, "`push rbx`*|`pushp rbx`*")) {
         return "clang-pushes-base-pointer";
       }
       if (is_funclet && message.starts_with("`push 0x") && contains(join_command(build.command), "-Oz")) {
@@ -179,7 +179,7 @@ std::string_view known_fault_of_clang(const shapes::Evidence& evidence, const Bu
       }
       return is_funclet && message.starts_with("`sub rsp") ? "clang-funclet-moves-rsp" : "";
     case Rule::kDataInHomeArea:
-      return evidence.code_at(address_in(message, "set at "), 2).equals({"push rbx", "push rax"})
+      return evidence.code_at(address_in(message, "set at "), 2).equals({"push rbx|pushp rbx", "push rax"})
                  ? "clang-pushes-base-pointer"
                  : "";
     case Rule::kWrongSaveSlot:
@@ -217,8 +217,10 @@ std::string_view known_fault(const KnownFaults& faults, const shapes::Evidence& 
       !compiler.is_clang) {
     return "gcc-sysv-abi";
   }
-  if (const KnownFault* fault = faults.find(function, finding)) {
-    return is_mended_since_clang_14(fault->id) && !contains(compiler.version, "version 14.") ? "" : fault->id;
+  const KnownFault* fault = faults.find(function, finding);
+  if (fault != nullptr &&
+      (!is_mended_since_clang_14(fault->id) || contains(compiler.version, "version 14."))) {
+    return fault->id;
   }
   const bool is_zeroing = shapes::fits(finding.message, "`*xor* *|`fldz`*|`vzeroall`*|`mov* *");
   if (finding.rule == Rule::kInstructionInEpilog && is_zeroing &&
