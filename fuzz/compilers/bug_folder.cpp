@@ -38,10 +38,10 @@ said=$(LC_ALL=C timeout 30 "$@" -c {0} -o "$object" 2>&1) && exit 1
 printf '%s\n' "$said" | grep -qF -- {1})";
 
 std::string interestingness_script(const Evidence& evidence, const fs::path& folder) {
-  const Symptom& symptom = evidence.symptom;
+  const BuildSymptom& symptom = evidence.symptom;
   const std::string source = evidence.build.program.file_name();
   std::string test = fmt::format(kTestOfFailure, source, join_command({symptom.mark}));
-  if (symptom.kind == Symptom::kFinding) {
+  if (symptom.kind == BuildSymptom::kFinding) {
     const FunctionReport& function = evidence.function();
     std::string filter = "grep -F -- " + join_command({symptom.mark});
     if (!has_private_abi(evidence.examination.object->module, function)) {
@@ -108,7 +108,8 @@ Result<void> write_bug_folder(const fs::path& folder, const Bug& bug, const Expl
                               Checker& checker) {
   const Evidence& found = bug.found;
   const Build& build = found.build;
-  Files files = found.symptom.kind == Symptom::kFinding ? files_of_finding(bug, explain, checker) : Files();
+  Files files =
+      found.symptom.kind == BuildSymptom::kFinding ? files_of_finding(bug, explain, checker) : Files();
   files.emplace_back(build.program.file_name(), build.program.text);
   files.emplace_back("command.txt", compile_command(build, build.program.file_name()) + '\n');
   files.emplace_back("compiler-version.txt", build.compiler->short_version());

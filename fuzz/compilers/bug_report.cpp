@@ -49,7 +49,7 @@ std::string quote_compiler(const Evidence& evidence, const std::string& source) 
 }
 
 Account account_of_failure(const Evidence& evidence, const std::string& source) {
-  const bool crashes = evidence.symptom.kind == Symptom::kCrash;
+  const bool crashes = evidence.symptom.kind == BuildSymptom::kCrash;
   const std::string& message = evidence.symptom.message;
   const bool is_place = message.starts_with("in ") || message.starts_with("outside ");
   return {fmt::format("The compiler {}{} {}",
@@ -125,7 +125,7 @@ Account account_of_run(const Bug& bug, const std::string& source) {
                   fenced(compile_command(build, source) + '\n' + traced::commands_to_run(build), "sh"));
   const std::string printed =
       fmt::format("It prints:\n\n{}\n{}", fenced(result.output, "", 40), bug.confirmation);
-  if (evidence.symptom.kind == Symptom::kBadWalk) {
+  if (evidence.symptom.kind == BuildSymptom::kBadWalk) {
     return {"A frame cannot be unwound while the program runs",
             fmt::format("A walk of the stack goes wrong at {}. {}", evidence.symptom.message, printed),
             "RtlVirtualUnwind should give each caller's state there.",
@@ -152,8 +152,8 @@ std::string format_bug_report(const Bug& bug, const Explainer& explain) {
   if (evidence.symptom.needs_a_run()) {
     account = account_of_run(bug, source);
   } else {
-    account = evidence.symptom.kind == Symptom::kFinding ? account_of_finding(evidence, explain)
-                                                         : account_of_failure(evidence, source);
+    account = evidence.symptom.kind == BuildSymptom::kFinding ? account_of_finding(evidence, explain)
+                                                              : account_of_failure(evidence, source);
   }
   const std::string& known = evidence.symptom.known_as;
   for (std::string* part : {&account.happens, &account.should, &account.to_see}) {

@@ -31,15 +31,15 @@ struct Work {
 };
 
 /// The findings that can change what a program does.
-std::vector<Symptom> harmful_findings(const Examination& result) {
-  std::vector<Symptom> harmful = result.symptoms;
-  std::erase_if(harmful, [&](const Symptom& symptom) {
-    return symptom.kind != Symptom::kFinding || result.finding_of(symptom).impact < Impact::kFaults;
+std::vector<BuildSymptom> harmful_findings(const Examination& result) {
+  std::vector<BuildSymptom> harmful = result.symptoms;
+  std::erase_if(harmful, [&](const BuildSymptom& symptom) {
+    return symptom.kind != BuildSymptom::kFinding || result.finding_of(symptom).impact < Impact::kFaults;
   });
   return harmful;
 }
 
-void ask_wine(WrongRun& run, Examiner& examiner, traced::Platform& platform) {
+void ask_wine(WrongRun& run, BuildExaminer& examiner, traced::Platform& platform) {
   if (platform.runs_on_wines_dlls(run.reduced.build)) {
     run.is_doubted = true;
     run.confirmation = "It is not confirmed: it ran only on Wine's C++ runtime, whose fault it may be.";
@@ -111,9 +111,9 @@ class Campaign {
            });
   }
 
-  void examine(Work& work, Examiner& examiner) {
+  void examine(Work& work, BuildExaminer& examiner) {
     work.examination = examiner.examine(work.build);
-    const auto symptom = std::ranges::find_if(work.examination.symptoms, &Symptom::needs_a_run);
+    const auto symptom = std::ranges::find_if(work.examination.symptoms, &BuildSymptom::needs_a_run);
     if (symptom == work.examination.symptoms.end()) {
       return;
     }
@@ -158,7 +158,7 @@ class Campaign {
     for (const Work& work : works) {
       tally += work.examination.tally;
       status = status.and_then([&] { return record_failure(work, tally); });
-      for (const Symptom& symptom : work.examination.symptoms) {
+      for (const BuildSymptom& symptom : work.examination.symptoms) {
         status = status.and_then([&] { return record_symptom(work, symptom, tally); });
       }
     }
@@ -194,7 +194,7 @@ class Campaign {
         .and_then([&] { return write_file(folder / "failure.txt", without_paths(text)); });
   }
 
-  Result<void> record_symptom(const Work& work, const Symptom& symptom, Tally& tally) {
+  Result<void> record_symptom(const Work& work, const BuildSymptom& symptom, Tally& tally) {
     const WrongRun* run = symptom.needs_a_run() ? &*work.wrong_run : nullptr;
     const bool is_doubted = run != nullptr && run->is_doubted;
     const std::string name =
@@ -204,7 +204,7 @@ class Campaign {
     if (fs::exists(folder)) {
       return {};
     }
-    Examiner& examiner = examiners_.front();
+    BuildExaminer& examiner = examiners_.front();
     const Evidence found{work.build, work.examination, symptom};
     const Evidence reduced = run != nullptr ? run->reduced : reduce(found, examiner, options_.reduce_limit);
     return write_bug_folder(folder, {found, reduced, run != nullptr ? run->confirmation : ""},
@@ -215,16 +215,16 @@ class Campaign {
   Journal journal_;
   traced::Platform& platform_;
   /// One for each job.
-  std::deque<Examiner> examiners_;
+  std::deque<BuildExaminer> examiners_;
 };
 
 /// The symptom that a folder is named for. Earlier releases told causes apart in more ways.
-const Symptom* symptom_named(const Examination& result, std::string_view cause) {
-  const auto same_rule = std::ranges::find_if(result.symptoms, [&](const Symptom& symptom) {
-    return symptom.kind == Symptom::kFinding &&
+const BuildSymptom* symptom_named(const Examination& result, std::string_view cause) {
+  const auto same_rule = std::ranges::find_if(result.symptoms, [&](const BuildSymptom& symptom) {
+    return symptom.kind == BuildSymptom::kFinding &&
            info(result.finding_of(symptom).rule).name == cause.substr(0, cause.find('.'));
   });
-  const Symptom* exact = result.find(cause);
+  const BuildSymptom* exact = result.find(cause);
   return exact != nullptr || same_rule == result.symptoms.end() ? exact : &*same_rule;
 }
 
@@ -241,9 +241,10 @@ Result<void> refresh_bug(const CampaignOptions& options, const std::string& name
     return fail(build.error());
   }
   traced::Platform platform;
-  Examiner examiner(platform, options.compile_limit);
+  BuildExaminer examiner(platform, options.compile_limit);
   const Examination result = examiner.examine(*build);
-  const Symptom* symptom = symptom_named(result, std::string_view(name).substr(compiler->name.size() + 1));
+  const BuildSymptom* symptom =
+      symptom_named(result, std::string_view(name).substr(compiler->name.size() + 1));
   if (symptom == nullptr) {
     return fail("its program does not show it any more");
   }

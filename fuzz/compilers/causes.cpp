@@ -297,12 +297,12 @@ std::string known_failure(std::string_view cause, const Build& build) {
   return bug != kKnownFailures.end() ? std::string(bug->name) : "";
 }
 
-Symptom name_wrong_run(Symptom symptom, const Build& build, std::string_view output,
-                       std::span<const Symptom> harmful) {
-  const bool may_be_known = build.compiler->is_clang && symptom.kind == Symptom::kWrongOutput;
+BuildSymptom name_wrong_run(BuildSymptom symptom, const Build& build, std::string_view output,
+                            std::span<const BuildSymptom> harmful) {
+  const bool may_be_known = build.compiler->is_clang && symptom.kind == BuildSymptom::kWrongOutput;
   const traced::Diagnosis diagnosis = may_be_known ? diagnose(*build.tree, output) : traced::Diagnosis{};
   // A range that ends late explains one slip only, and clang 19 makes many such ranges.
-  const auto finding = std::ranges::find_if(harmful, [&](const Symptom& one) {
+  const auto finding = std::ranges::find_if(harmful, [&](const BuildSymptom& one) {
     return !one.known_as.empty() && (one.known_as != "clang-scope-one-byte-late" ||
                                      diagnosis.slip == traced::Diagnosis::kTakesInFault);
   });
@@ -325,11 +325,11 @@ bool has_private_abi(const Module& module, const FunctionReport& function) {
   return contains(is_part ? module.name_at(std::prev(after)->rva) : function.name, kPrivateAbiMark);
 }
 
-std::vector<Symptom> symptoms_in(const Module& module, const ModuleReport& report, const Build& build) {
+std::vector<BuildSymptom> symptoms_in(const Module& module, const ModuleReport& report, const Build& build) {
   const bool probes_stack = std::ranges::count(build.command, kNoProbesFlag) == 0;
   const KnownFaults faults(module);
   const shapes::Marks marks(module);
-  std::vector<Symptom> symptoms;
+  std::vector<BuildSymptom> symptoms;
   for (size_t index = 0; index < report.functions.size(); ++index) {
     const FunctionReport& function = report.functions[index];
     for (size_t number = 0; number < function.findings.size(); ++number) {
@@ -342,7 +342,7 @@ std::vector<Symptom> symptoms_in(const Module& module, const ModuleReport& repor
       }
       const std::string_view known = known_fault(faults, {marks, function, finding}, build);
       const std::string mark = mark_of(function, finding);
-      symptoms.push_back({Symptom::kFinding, cause_of(finding, mark, known), std::string(known),
+      symptoms.push_back({BuildSymptom::kFinding, cause_of(finding, mark, known), std::string(known),
                           finding.message, mark, index, number});
     }
   }

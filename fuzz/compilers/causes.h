@@ -6,7 +6,7 @@
 
 namespace unspool {
 
-struct Symptom {
+struct BuildSymptom {
   enum Kind : uint8_t { kFinding, kCrash, kRefusal, kWrongOutput, kBadWalk };
 
   Kind kind = kFinding;
@@ -26,7 +26,7 @@ struct Symptom {
 };
 
 /// A symptom for each finding that is the compiler's fault.
-std::vector<Symptom> symptoms_in(const Module& module, const ModuleReport& report, const Build& build);
+std::vector<BuildSymptom> symptoms_in(const Module& module, const ModuleReport& report, const Build& build);
 
 /// Whether the function, or the one that it is a nameless part of, has another convention on purpose.
 bool has_private_abi(const Module& module, const FunctionReport& function);
@@ -39,7 +39,7 @@ std::string known_failure(std::string_view cause, const Build& build);
 
 /// Gives a wrong run of a reduced program its cause, and its name if it is known. `harmful` are the findings
 /// in that program that can change what it does.
-Symptom name_wrong_run(Symptom symptom, const Build& build, std::string_view output,
-                       std::span<const Symptom> harmful);
+BuildSymptom name_wrong_run(BuildSymptom symptom, const Build& build, std::string_view output,
+                            std::span<const BuildSymptom> harmful);
 
 }  // namespace unspool

@@ -69,9 +69,9 @@ Result<void> judge_run(const RunReport& run, const Module& linked, Examination& 
     return fail(run.reason.substr(0, run.reason.find(". Also")));
   }
   if (result.output != result.expected_output) {
-    result.symptoms.push_back({Symptom::kWrongOutput, "wrong-output", "", describe_output(result, run)});
+    result.symptoms.push_back({BuildSymptom::kWrongOutput, "wrong-output", "", describe_output(result, run)});
   } else if (!bad_walk.empty()) {
-    result.symptoms.push_back({Symptom::kBadWalk, "bad-walk", "", bad_walk});
+    result.symptoms.push_back({BuildSymptom::kBadWalk, "bad-walk", "", bad_walk});
   }
   return {};
 }
@@ -82,12 +82,12 @@ size_t common_lines(std::string_view one, std::string_view other) {
   return static_cast<size_t>(std::count(one.begin(), std::ranges::mismatch(one, other).in1, '\n'));
 }
 
-const Symptom* Examination::find(std::string_view cause) const {
-  const auto symptom = std::ranges::find(symptoms, cause, &Symptom::cause);
+const BuildSymptom* Examination::find(std::string_view cause) const {
+  const auto symptom = std::ranges::find(symptoms, cause, &BuildSymptom::cause);
   return symptom != symptoms.end() ? &*symptom : nullptr;
 }
 
-Examination Examiner::examine(const Build& build) {
+Examination BuildExaminer::examine(const Build& build) {
   Examination result;
   const std::filesystem::path source = scratch_.path() / build.program.file_name();
   const std::filesystem::path object = scratch_.path() / "program.obj";
@@ -113,7 +113,7 @@ Examination Examiner::examine(const Build& build) {
   return result;
 }
 
-void Examiner::judge_failure(const Build& build, const CompilerRun& run, Examination& result) const {
+void BuildExaminer::judge_failure(const Build& build, const CompilerRun& run, Examination& result) const {
   const Failure failure = classify_failure(run, [&] {
     const Command more = {"-fsyntax-only", scratch_.path() / build.program.file_name()};
     return run_compiler(build, more, scratch_.path(), compile_limit_).has_succeeded;
@@ -125,11 +125,11 @@ void Examiner::judge_failure(const Build& build, const CompilerRun& run, Examina
   }
   const bool crashes = failure.kind == Failure::kCrash;
   const std::string cause = fmt::format("{}.{}", crashes ? "crash" : "refusal", to_slug(failure.message));
-  result.symptoms.push_back({crashes ? Symptom::kCrash : Symptom::kRefusal, cause,
+  result.symptoms.push_back({crashes ? BuildSymptom::kCrash : BuildSymptom::kRefusal, cause,
                              known_failure(cause, build), failure.message, failure.mark});
 }
 
-void Examiner::check_object(const Build& build, Examination& result) {
+void BuildExaminer::check_object(const Build& build, Examination& result) {
   const Module& module = result.object->module;
   result.report = checker_.check(module);
   for (FunctionReport& function : result.report.functions) {
@@ -145,7 +145,7 @@ void Examiner::check_object(const Build& build, Examination& result) {
   result.symptoms = symptoms_in(module, result.report, build);
 }
 
-Result<void> Examiner::run_traced(const Build& build, Examination& result) {
+Result<void> BuildExaminer::run_traced(const Build& build, Examination& result) {
   std::error_code ignored;
   std::filesystem::remove(program_path(), ignored);
   const Result<std::span<const Library>> libraries = platform_.libraries_for(build);

@@ -11,7 +11,7 @@ namespace unspool {
 struct Examination {
   /// Its counts, and no names.
   Tally tally;
-  std::vector<Symptom> symptoms;
+  std::vector<BuildSymptom> symptoms;
   std::optional<Case> object;
   ModuleReport report;
   /// What a compiler said that has failed.
@@ -23,16 +23,16 @@ struct Examination {
   std::string expected_output;
   std::string output;
 
-  const Symptom* find(std::string_view cause) const;
-  const Finding& finding_of(const Symptom& symptom) const {
+  const BuildSymptom* find(std::string_view cause) const;
+  const Finding& finding_of(const BuildSymptom& symptom) const {
     return report.functions[symptom.function].findings[symptom.finding];
   }
 };
 
 /// Not for use by two threads at once.
-class Examiner {
+class BuildExaminer {
  public:
-  Examiner(traced::Platform& platform, std::chrono::seconds compile_limit)
+  BuildExaminer(traced::Platform& platform, std::chrono::seconds compile_limit)
       : platform_(platform), compile_limit_(compile_limit) {}
 
   Examination examine(const Build& build);

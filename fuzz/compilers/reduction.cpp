@@ -17,7 +17,7 @@ Result<void> copy_whole(const fs::path& from, const fs::path& to) {
 /// Keeps the smallest build that has shown the cause.
 class Reducer {
  public:
-  Reducer(Evidence evidence, Examiner& examiner, std::chrono::seconds time_limit)
+  Reducer(Evidence evidence, BuildExaminer& examiner, std::chrono::seconds time_limit)
       : best_(std::move(evidence)),
         examiner_(examiner),
         deadline_(std::chrono::steady_clock::now() + time_limit) {}
@@ -36,7 +36,7 @@ class Reducer {
     }
     // Nobody will file a known finding again, and a campaign meets many.
     constexpr size_t kTriesForKnownFinding = 16;
-    const bool is_finding = best_.symptom.kind == Symptom::kFinding;
+    const bool is_finding = best_.symptom.kind == BuildSymptom::kFinding;
     size_t tries = is_finding && !best_.symptom.known_as.empty() ? kTriesForKnownFinding : SIZE_MAX;
     LineReduction how{build.compiler->is_clang, build.compiler->targets_msvc,
                       is_finding ? best_.function().name : ""};
@@ -78,7 +78,7 @@ class Reducer {
       return false;
     }
     Examination examination = examiner_.examine(candidate);
-    const Symptom* symptom = examination.find(best_.symptom.cause);
+    const BuildSymptom* symptom = examination.find(best_.symptom.cause);
     if (symptom != nullptr) {
       best_.symptom = *symptom;
       best_.build = std::move(candidate);
@@ -88,7 +88,7 @@ class Reducer {
   }
 
   Evidence best_;
-  Examiner& examiner_;
+  BuildExaminer& examiner_;
   Deadline deadline_;
 };
 
@@ -154,7 +154,7 @@ class CviseReduction {
 
 }  // namespace
 
-Evidence reduce(Evidence evidence, Examiner& examiner, std::chrono::seconds time_limit) {
+Evidence reduce(Evidence evidence, BuildExaminer& examiner, std::chrono::seconds time_limit) {
   const bool needs_a_run = evidence.symptom.needs_a_run();
   if (!needs_a_run) {
     evidence.build.tree.reset();
@@ -169,7 +169,7 @@ Evidence reduce(Evidence evidence, Examiner& examiner, std::chrono::seconds time
   return std::move(reducer).result();
 }
 
-Evidence reduce_flags(Evidence evidence, Examiner& examiner, std::chrono::seconds time_limit) {
+Evidence reduce_flags(Evidence evidence, BuildExaminer& examiner, std::chrono::seconds time_limit) {
   Reducer reducer(std::move(evidence), examiner, time_limit);
   reducer.reduce_flags();
   return std::move(reducer).result();

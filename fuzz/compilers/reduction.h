@@ -9,7 +9,7 @@ namespace unspool {
 struct Evidence {
   Build build;
   Examination examination;
-  Symptom symptom;
+  BuildSymptom symptom;
 
   /// If the symptom is a finding.
   const FunctionReport& function() const { return examination.report.functions[symptom.function]; }
@@ -18,10 +18,10 @@ struct Evidence {
 
 /// Gives the smallest evidence of the same cause that is reached by the time limit. A traced program that
 /// goes wrong when it runs is reduced as a tree, so that it stays valid and its right output known.
-Evidence reduce(Evidence evidence, Examiner& examiner, std::chrono::seconds time_limit);
+Evidence reduce(Evidence evidence, BuildExaminer& examiner, std::chrono::seconds time_limit);
 
 /// Only the flags.
-Evidence reduce_flags(Evidence evidence, Examiner& examiner, std::chrono::seconds time_limit);
+Evidence reduce_flags(Evidence evidence, BuildExaminer& examiner, std::chrono::seconds time_limit);
 
 /// Shrinks a folder's reduced.c or reduced.cpp further, once, and returns its line count. Compilers share
 /// bugs, so what C-Vise has made in a folder beside this one is tried first. Otherwise C-Vise runs, and what

@@ -134,9 +134,9 @@ std::vector<std::string> known_names(const Command& command, SourceProgram progr
   const Compiler compiler = identify_compiler(command).value();
   traced::Platform platform;
   const Examination result =
-      Examiner(platform, std::chrono::seconds(60)).examine({&compiler, command, std::move(program)});
+      BuildExaminer(platform, std::chrono::seconds(60)).examine({&compiler, command, std::move(program)});
   std::vector<std::string> names;
-  std::ranges::transform(result.symptoms, std::back_inserter(names), &Symptom::known_as);
+  std::ranges::transform(result.symptoms, std::back_inserter(names), &BuildSymptom::known_as);
   return names;
 }
 

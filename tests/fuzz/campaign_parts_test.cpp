@@ -43,8 +43,8 @@ TEST(TracedModel, NamesTheStatementThatMakesAProgramUndefined) {
 std::string cause_for(traced::Block body, const std::string& output) {
   const Compiler clang{.is_clang = true};
   const Build build{.compiler = &clang, .tree = traced::Program{.functions = {{std::move(body)}}}};
-  const Symptom symptom =
-      name_wrong_run({Symptom::kWrongOutput, "wrong-output"}, build, "1000 1\n" + output, {});
+  const BuildSymptom symptom =
+      name_wrong_run({BuildSymptom::kWrongOutput, "wrong-output"}, build, "1000 1\n" + output, {});
   return symptom.known_as.empty() ? "new " + symptom.cause : symptom.known_as;
 }
 
