@@ -138,7 +138,7 @@ std::string_view known_fault_of_preserve_all(const shapes::Evidence& evidence, c
     return "";
   }
   const shapes::Stretch start = evidence.code_at(evidence.function.rva, kFirstInstructions);
-  if (evidence.concerns_only_xmms() && start.holds({"vmov* *], ymm*|vmov* *], zmm*"})) {
+  if (contains(evidence.finding.message, "xmm") && start.holds({"vmov* *], ymm*|vmov* *], zmm*"})) {
     return "clang-preserve-all-ymm";
   }
   return changes_r30(evidence.finding) ? "clang-preserve-all-r30" : "";
@@ -171,7 +171,7 @@ std::string_view known_fault_of_clang(const shapes::Evidence& evidence, const Bu
     case Rule::kSaveOverwritten:
       return is_funclet && contains(message, "slot of xmm") ? "clang-funclet-overwrites-xmm" : "";
     case Rule::kStackMovesInBody:
-      if (is_funclet && message.starts_with("`push rbx`")) {
+      if (is_funclet && shapes::fits(message, "`push rbx`*|`pushp rbx`*")) {
         return "clang-pushes-base-pointer";
       }
       if (is_funclet && message.starts_with("`push 0x") && contains(join_command(build.command), "-Oz")) {
@@ -179,7 +179,7 @@ std::string_view known_fault_of_clang(const shapes::Evidence& evidence, const Bu
       }
       return is_funclet && message.starts_with("`sub rsp") ? "clang-funclet-moves-rsp" : "";
     case Rule::kDataInHomeArea:
-      return evidence.code_at(address_in(message, "set at "), 2).equals({"push rbx", "push rax"})
+      return evidence.code_at(address_in(message, "set at "), 2).equals({"push rbx|pushp rbx", "push rax"})
                  ? "clang-pushes-base-pointer"
                  : "";
     case Rule::kWrongSaveSlot:
@@ -217,8 +217,10 @@ std::string_view known_fault(const KnownFaults& faults, const shapes::Evidence& 
       !compiler.is_clang) {
     return "gcc-sysv-abi";
   }
-  if (const KnownFault* fault = faults.find(function, finding)) {
-    return is_mended_since_clang_14(fault->id) && !contains(compiler.version, "version 14.") ? "" : fault->id;
+  const KnownFault* fault = faults.find(function, finding);
+  if (fault != nullptr &&
+      (!is_mended_since_clang_14(fault->id) || contains(compiler.version, "version 14."))) {
+    return fault->id;
   }
   const bool is_zeroing = shapes::fits(finding.message, "`*xor* *|`fldz`*|`vzeroall`*|`mov* *");
   if (finding.rule == Rule::kInstructionInEpilog && is_zeroing &&
@@ -295,12 +297,12 @@ std::string known_failure(std::string_view cause, const Build& build) {
   return bug != kKnownFailures.end() ? std::string(bug->name) : "";
 }
 
-Symptom name_wrong_run(Symptom symptom, const Build& build, std::string_view output,
-                       std::span<const Symptom> harmful) {
-  const bool may_be_known = build.compiler->is_clang && symptom.kind == Symptom::kWrongOutput;
+BuildSymptom name_wrong_run(BuildSymptom symptom, const Build& build, std::string_view output,
+                            std::span<const BuildSymptom> harmful) {
+  const bool may_be_known = build.compiler->is_clang && symptom.kind == BuildSymptom::kWrongOutput;
   const traced::Diagnosis diagnosis = may_be_known ? diagnose(*build.tree, output) : traced::Diagnosis{};
   // A range that ends late explains one slip only, and clang 19 makes many such ranges.
-  const auto finding = std::ranges::find_if(harmful, [&](const Symptom& one) {
+  const auto finding = std::ranges::find_if(harmful, [&](const BuildSymptom& one) {
     return !one.known_as.empty() && (one.known_as != "clang-scope-one-byte-late" ||
                                      diagnosis.slip == traced::Diagnosis::kTakesInFault);
   });
@@ -323,11 +325,11 @@ bool has_private_abi(const Module& module, const FunctionReport& function) {
   return contains(is_part ? module.name_at(std::prev(after)->rva) : function.name, kPrivateAbiMark);
 }
 
-std::vector<Symptom> symptoms_in(const Module& module, const ModuleReport& report, const Build& build) {
+std::vector<BuildSymptom> symptoms_in(const Module& module, const ModuleReport& report, const Build& build) {
   const bool probes_stack = std::ranges::count(build.command, kNoProbesFlag) == 0;
   const KnownFaults faults(module);
   const shapes::Marks marks(module);
-  std::vector<Symptom> symptoms;
+  std::vector<BuildSymptom> symptoms;
   for (size_t index = 0; index < report.functions.size(); ++index) {
     const FunctionReport& function = report.functions[index];
     for (size_t number = 0; number < function.findings.size(); ++number) {
@@ -340,7 +342,7 @@ std::vector<Symptom> symptoms_in(const Module& module, const ModuleReport& repor
       }
       const std::string_view known = known_fault(faults, {marks, function, finding}, build);
       const std::string mark = mark_of(function, finding);
-      symptoms.push_back({Symptom::kFinding, cause_of(finding, mark, known), std::string(known),
+      symptoms.push_back({BuildSymptom::kFinding, cause_of(finding, mark, known), std::string(known),
                           finding.message, mark, index, number});
     }
   }
