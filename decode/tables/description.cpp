@@ -7,6 +7,7 @@ void add_operation(const Operation& operation, Description& description) {
   switch (operation.kind) {
     case Operation::kPush:
       description.pushed |= 1U << operation.info;
+      ++description.push_count;
       break;
     case Operation::kAllocate:
       description.allocated += operation.value;

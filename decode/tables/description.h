@@ -26,6 +26,8 @@ struct Description {
   /// From where the frame register is used; nothing if never.
   std::optional<uint32_t> frame_register_from;
   GprSet pushed = 0;
+  /// A register may be pushed twice.
+  uint32_t push_count = 0;
   GprSet saved = 0;
   uint16_t xmms_saved = 0;
   uint64_t allocated = 0;

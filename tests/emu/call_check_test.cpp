@@ -215,6 +215,16 @@ TEST(MissingStackProbe, KnowsWherePagesStartAfterARealignment) {
             "missing-stack-probe");
 }
 
+TEST(MissingStackProbe, KnowsAnUnrolledLoop) {
+  const auto with_round = [](const std::string& round) {
+    return stack_rules_of(
+        with_frame_register("and rcx, -16\nmov rax, rsp\n1: " + round +
+                            "\ncmp rax, r10\nja 1b\nsub rsp, rcx\nsub rsp, 0x20\ncall puts"));
+  };
+  EXPECT_EQ(with_round("or qword ptr [rax-0x1000], 0\nsub rax, 0x2000\nor qword ptr [rax], 0"), "");
+  EXPECT_EQ(with_round("sub rax, 0x2000\nor qword ptr [rax], 0"), "missing-stack-probe");
+}
+
 TEST(MissingStackProbe, KnowsProbes) {
   EXPECT_EQ(stack_rules_of(
                 with_frame_register("mov rbx, rcx\nmov rax, rcx\ncall probe\nsub rsp, rbx\nmov [rsp], eax"))

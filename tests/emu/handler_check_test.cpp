@@ -1,5 +1,6 @@
 #include <fmt/format.h>
 
+#include "emu/check/handlers/frame_layout.h"
 #include "tests/support/checking.h"
 
 namespace unspool::test {
@@ -183,6 +184,14 @@ TEST(Handlers, APartWithARecordOfItsOwnLosesTheHandler) {
       ".seh_proc cold\ncold: .seh_stackalloc 0x38\n.seh_endprologue\ncall g\nint3\n.seh_endproc\n";
   EXPECT_EQ(rules_of(report_of(handled("f", "own_handler", "test ecx, ecx\njz cold", "") + cold)),
             "handler-skipped");
+}
+
+TEST(Handlers, ARegisterThatIsPushedTwiceTakesTwoSlots) {
+  const Module module = load_case(Sandbox().assemble("a.obj", R"(.seh_proc f
+      f: push rbx; .seh_pushreg rbx; push rbx; .seh_pushreg rbx; sub rsp, 0x28; .seh_stackalloc 0x28
+      .seh_endprologue; add rsp, 0x28; pop rbx; pop rbx; ret; .seh_endproc)"))
+                            .module;
+  EXPECT_EQ(frame_height(describe_record(primary_link(module, module.table.at(0)).value().info)), 0x38);
 }
 
 TEST(Handlers, ExplainShowsTheHandlerAndItsFrame) {

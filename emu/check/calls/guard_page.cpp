@@ -164,8 +164,25 @@ class GuardPageCheck {
   }
 
   bool has_page_steps() const {
-    return std::ranges::any_of(
-        sites_, [](const Site& site) { return decrement_of(site.instruction) == kStackPageSize; });
+    return std::ranges::any_of(sites_, [this](const Site& site) {
+      return decrement_of(site.instruction) == kStackPageSize || is_unrolled_step(site);
+    });
+  }
+
+  /// A probing loop that has been unrolled steps over several pages, and touches each of them.
+  bool is_unrolled_step(const Site& step) const {
+    const int64_t distance = decrement_of(step.instruction);
+    if (distance <= kStackPageSize || distance % kStackPageSize != 0 || step.instruction.writes(kRsp)) {
+      return false;
+    }
+    const auto touches_page = [&](const Site& site) {
+      const Form* form = site.instruction.form;
+      return site.position == step.position && form != nullptr &&
+             (form->memory.reads || form->memory.writes) &&
+             step.instruction.form->first.is_gpr(form->memory.base) &&
+             site.instruction.displacement % kStackPageSize == 0;
+    };
+    return std::ranges::count_if(sites_, touches_page) >= distance / kStackPageSize;
   }
 
   bool is_probe(const CallSite& call) const {

@@ -55,7 +55,7 @@ class FramePointers {
 }  // namespace
 
 int64_t frame_height(const Description& record) {
-  return static_cast<int64_t>(record.allocated) + (int64_t{8} * std::popcount(record.pushed));
+  return static_cast<int64_t>(record.allocated) + (int64_t{8} * record.push_count);
 }
 
 bool frame_holds(const UnwindInfo& primary, const HandlerData::Slot& slot) {
