@@ -40,7 +40,7 @@ Result<void> test_generated(Bytes input, FuzzSession& session) {
   if (!generated->entry || generated->function_count == 1) {
     return {};
   }
-  return run_function(generated->module, {.entry = *generated->entry, .arguments = generated->arguments},
+  return run_function(generated->module, {.entry = generated->entry, .arguments = generated->arguments},
                       session.bench)
       .and_then([](const RunReport& run) { return require_clean_run(run, false); });
 }

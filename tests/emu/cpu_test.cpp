@@ -135,7 +135,7 @@ TEST(RealCpu, HasTheEmulatorsRegistersAtEveryStep) {
     }
     std::vector<Context> emulated;
     const auto record = [&](const Context& registers) { emulated.push_back(registers); };
-    run_function(made.module, {.entry = *made.entry, .arguments = made.arguments, .on_step = record}, bench)
+    run_function(made.module, {.entry = made.entry, .arguments = made.arguments, .on_step = record}, bench)
         .value();
     std::vector<Context> real = Hardware::trace(made.module, emulated.front(), emulated.size() + 1);
     ASSERT_EQ(real.size(), emulated.size()) << "module " << index;
