@@ -15,6 +15,13 @@ ShardNote note_for(Shard shard, const std::vector<InputFile>& files) {
   return {shard, fingerprint(list, "inputs")};
 }
 
+std::vector<InputFile> files_of(const CheckArguments& arguments) {
+  if (arguments.raw.is_raw) {
+    return std::vector<InputFile>{{arguments.paths.front()}};
+  }
+  return list_files(arguments.paths);
+}
+
 }  // namespace
 
 Exit run(const CheckArguments& arguments) {
@@ -29,8 +36,7 @@ Exit run(const CheckArguments& arguments) {
   ReportArguments report = arguments.report;
   report.all = report.all || !arguments.checking.functions.empty();
   // Before the report's own temporary file can appear in a folder that is being checked.
-  const std::vector<InputFile> files =
-      arguments.raw.is_raw ? std::vector<InputFile>{{arguments.paths.front()}} : list_files(arguments.paths);
+  const std::vector<InputFile> files = files_of(arguments);
   Result<ReportSession> session =
       options ? ReportSession::open(report, arguments.checking) : fail(options.error());
   if (!session) {

@@ -162,7 +162,11 @@ bool realigns_frame(const Program& program) {
 
 bool nests(const Program& program, Kind outer, Block Statement::* part, Kind inner) {
   return find_statement(program, [&](const Statement& one) {
-           return one.kind == outer && uses({.functions = {{one.*part}}}, inner);
+           if (one.kind != outer) {
+             return false;
+           }
+           const Program inside{.functions = {{one.*part}}};
+           return uses(inside, inner);
          }) != nullptr;
 }
 
