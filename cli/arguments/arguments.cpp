@@ -102,9 +102,7 @@ class CommandLine {
         add_command<ExplainArguments>("explain", "List a function, with truth beside the unwinder's answer",
                                       "  unspool explain my.dll --function deflate\n"
                                       "  unspool explain my.dll --function 0x19213");
-    command.add_option("FILE", arguments.path, "An image, object, static library or case")
-        ->required()
-        ->type_name("");
+    add_input(command, arguments.path);
     add_checking(command, arguments.checking);
     add_raw(command, arguments.raw);
   }
@@ -115,9 +113,7 @@ class CommandLine {
                                      "  unspool repair asm.obj -o fixed.obj\n"
                                      "  unspool repair my.dll -o fixed.dll --function deflate\n"
                                      "  unspool repair asm.obj --patch | patch -p0");
-    command.add_option("FILE", arguments.path, "An image, object, static library or case")
-        ->required()
-        ->type_name("");
+    add_input(command, arguments.path);
     CLI::Option* output =
         command.add_option("-o,--output", arguments.output, "Write the same code with right tables here")
             ->type_name("FILE");
@@ -138,9 +134,7 @@ class CommandLine {
         add_command<DumpArguments>("dump", "Print the unwind tables and handler data, decoded",
                                    "  unspool dump my.dll\n"
                                    "  unspool dump my.obj --function main");
-    command.add_option("FILE", arguments.path, "An image, object, static library or case")
-        ->required()
-        ->type_name("");
+    add_input(command, arguments.path);
     add_functions(command, arguments.functions);
     add_raw(command, arguments.raw);
   }

@@ -16,6 +16,10 @@ CLI::Option* add_list(CLI::App& command, const char* name, std::vector<std::stri
   return command.add_option(name, values, help)->allow_extra_args(false);
 }
 
+void add_input(CLI::App& command, std::string& path) {
+  command.add_option("FILE", path, "An image, object, static library or case")->required()->type_name("");
+}
+
 void add_functions(CLI::App& command, std::vector<std::string>& functions) {
   add_list(command, "--function", functions, "Only this function; may be repeated")->type_name("NAME|0xRVA");
 }

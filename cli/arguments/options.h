@@ -12,6 +12,7 @@ CLI::Validator is_number();
 /// An option that may be repeated, and takes one value each time.
 CLI::Option* add_list(CLI::App& command, const char* name, std::vector<std::string>& values,
                       const char* help);
+void add_input(CLI::App& command, std::string& path);
 void add_functions(CLI::App& command, std::vector<std::string>& functions);
 void add_jobs(CLI::App& command, unsigned& jobs);
 void add_unwinder(CLI::App& command, std::string& unwinder);

@@ -199,6 +199,8 @@ class Linker {
     } else if (type >= coff::kRel32 && type <= coff::kRel32Plus5) {
       const uint64_t next_instruction = uint64_t{relocation.field} + 4 + (type - coff::kRel32);
       add_to_field<uint32_t>(bytes, symbol - next_instruction);
+    } else if (type == coff::kGnuRel64) {
+      add_to_field<uint64_t>(bytes, symbol - (uint64_t{relocation.field} + 8));
     }
   }
 

@@ -12,6 +12,9 @@ enum RelocationType : uint8_t {
   kAddr32Nb = 3,
   kRel32 = 4,
   kRel32Plus5 = 9,
+  /// GNU as writes this for the difference of two addresses in eight bytes, as in the jump tables of GCC's
+  /// large code model.
+  kGnuRel64 = 14,
   /// GNU as writes this for an address that the instruction sign-extends.
   kGnuAddr32 = 17,
 };

@@ -98,8 +98,10 @@ class Doctor {
   }
 
   bool hides_epilog() const {
-    const bool may_start_epilog =
-        frame_.region == Region::kBody && releases_stack(culprit_) && state_.has_fixed_rsp();
+    // Under a frame register, giving back an alloca does no harm. Only popping the saves does.
+    const bool may_start_epilog = frame_.region == Region::kBody && releases_stack(culprit_) &&
+                                  state_.has_fixed_rsp() &&
+                                  (!frame_register_applies() || culprit_.form->effect == Effect::kPop);
     const std::optional<Diagnosis> found = may_start_epilog ? about_missed_epilog() : std::nullopt;
     return found && (found->rule == Rule::kInstructionInEpilog || found->rule == Rule::kTailJumpWithoutRex);
   }

@@ -104,6 +104,38 @@ std::optional<Doubt> doubt_of_lost_save(const Episode& episode, const FlowGraph&
   return std::nullopt;
 }
 
+/// Whether an instruction loads a register from where the code ahead of it has stored that same register.
+/// Such memory is not followed unless it is on the stack.
+bool reloads_own_copy(const FlowGraph& graph, const Instruction& load) {
+  constexpr Rva kReach = 4096;
+  const auto is_copy = [](const Form& form) {
+    return form.effect == Effect::kCopy || form.effect == Effect::kVectorCopy;
+  };
+  if (load.form == nullptr || !is_copy(*load.form) || !load.form->memory.reads ||
+      load.form->memory.base >= kGprCount) {
+    return false;
+  }
+  const MemoryOperand& place = load.form->memory;
+  const Operand& target = load.form->first;
+  for (Rva rva = load.rva; rva-- > load.rva - std::min(load.rva, kReach);) {
+    if (!graph.is_visited(rva)) {
+      continue;
+    }
+    const Instruction& earlier = graph.sites()[graph.find(rva)].instruction;
+    const Form& form = *earlier.form;
+    const uint32_t changed = earlier.flows(Flow::kCall) ? ~CallEffects::kNonvolatileGprMask : form.gprs_out;
+    if ((changed & place.registers()) != 0) {
+      return false;
+    }
+    if (form.memory.writes && form.memory.base == place.base && form.memory.index == place.index &&
+        earlier.displacement == load.displacement) {
+      return is_copy(form) && form.second.kind == target.kind && form.second.reg == target.reg &&
+             form.memory.size >= place.size;
+    }
+  }
+  return false;
+}
+
 std::optional<Doubt> doubt_of(const Episode& episode, const FlowGraph& graph,
                               const Exploration& exploration) {
   if (episode.guess != Guess::kNothing) {
@@ -114,6 +146,9 @@ std::optional<Doubt> doubt_of(const Episode& episode, const FlowGraph& graph,
   }
   if (episode.counts_from_other_stack) {
     return Doubt{"after RSP was set to a value that depends on the inputs", !episode.is_exact};
+  }
+  if (episode.has_loaded_from_elsewhere && reloads_own_copy(graph, graph.parts().decode(episode.culprit))) {
+    return Doubt{"if a copy of the register has changed, which the function keeps outside the stack"};
   }
   // A merged path proves a fault only if it does not matter which of its ways was taken.
   const bool may_be_dead = episode.has_blurred_turn && !episode.is_structural();

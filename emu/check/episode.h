@@ -37,6 +37,8 @@ struct Episode {
 
   /// An epilog counts from an RSP that the code loaded from somewhere unknown.
   bool counts_from_other_stack = false;
+  /// A register is wrong once it has been loaded from memory that is not the stack.
+  bool has_loaded_from_elsewhere = false;
   /// The callee's home area is only what the convention allows, and the tables restore all that a System V
   /// callee may change.
   bool callee_is_unseen = false;

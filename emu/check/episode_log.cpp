@@ -3,6 +3,16 @@
 #include "emu/check/comparison.h"
 
 namespace unspool {
+namespace {
+
+bool has_loaded_from_elsewhere(const FlowGraph& graph, const Path& path) {
+  const Rva last = path.history.previous[0];
+  const Form* form = last != kNoRva ? graph.parts().decode(last).form : nullptr;
+  return form != nullptr && form->memory.reads && form->memory.base < kGprCount &&
+         !path.state.any_gpr(form->memory.base).is_on_stack();
+}
+
+}  // namespace
 
 Impact impact_at(const Path& path, const Instruction& instruction) {
   if (path.at_return_address) {
@@ -85,6 +95,7 @@ Episode EpisodeLog::begin_episode(const Symptom& symptom) const {
           .counts_from_other_stack = base != kRsp && symptom.frame.region == Region::kEpilog &&
                                      symptom.is_on_other_stack &&
                                      !graph.parts().decode(path.rva).flows(Flow::kJump),
+          .has_loaded_from_elsewhere = !has_wrong_rsp && has_loaded_from_elsewhere(graph, path),
           .saves_for_system_v = (restored_by(symptom.frame) & kChangedBySystemV) == kChangedBySystemV};
 }
 

@@ -173,7 +173,7 @@ void ModuleCheck::note_dead_code_of_leaf(Range instruction) {
   constexpr Rva kLargestSwitch = 4096;
   bytes_.add_dead(instruction);
   const Instruction last = benches_.front()->decoder.decode(module_, instruction.begin);
-  if (last.flows(Flow::kJump) && !last.form->is_direct && !last.form->memory.rip_relative) {
+  if (last.may_be_switch()) {
     after_dead_switches_.push_back(
         {instruction.end, std::min({instruction.end + kLargestSwitch, index_.gap_around(last.rva).end,
                                     index_.next_named_entry(last.rva)})});

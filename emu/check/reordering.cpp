@@ -6,11 +6,7 @@ namespace unspool {
 namespace {
 
 uint32_t registers_read(const Form& form) {
-  uint32_t read = form.gprs_in;
-  for (const uint8_t reg : {form.memory.base, form.memory.index}) {
-    read |= reg < kGprCount ? gpr_bit(reg) : 0;
-  }
-  return read;
+  return form.gprs_in | form.memory.registers();
 }
 
 bool depend_on_order(const Form& earlier, const Form& later) {

@@ -28,6 +28,7 @@ class Trials {
         (trial_.exploration.ledger.has(Assumption::kLongLoop) && !trial_.has_differences)) {
       return std::move(trial_);
     }
+    options_.exploring.arms = std::move(trial_.exploration.arms);
     const bool studies =
         trial_.depends_on_callees && !options_.study_callees && options_.convention == Convention::kWindows;
     options_.study_callees = options_.study_callees || studies;

@@ -61,7 +61,13 @@ Exploration Explorer::run(const State& start, Observer& observer) {
 void Explorer::extend_graph() {
   Paths withdrawn = schedule_.withdraw();
   for (PathPtr& path : parked_) {
+    if (path->from != kNoIndex && graph_.site(path->from).instruction.may_be_switch()) {
+      result_.arms.push_back({graph_.site(path->from).instruction.rva, path->rva});
+    }
     path->site = graph_.add_edge(path->from, path->rva);
+  }
+  if (extensions_ == 0) {
+    add_known_arms();
   }
   graph_.reorder();
   schedule_.restart();
@@ -81,14 +87,20 @@ void Explorer::extend_graph() {
   parked_.clear();
 }
 
+void Explorer::add_known_arms() {
+  for (const Arm arm : options_.arms) {
+    if (const SiteId jump = graph_.find(arm.jump); jump != kNoIndex) {
+      graph_.add_edge(jump, arm.target);
+      result_.arms.push_back(arm);
+    }
+  }
+}
+
 Facts::Care Explorer::care() const {
   if (options_.precision.exact_paths != 0) {
     return Facts::Care::kThorough;
   }
-  const auto may_be_switch = [](const Site& site) {
-    const Instruction& one = site.instruction;
-    return one.flows(Flow::kJump) && !one.form->is_direct && !one.form->memory.rip_relative;
-  };
+  const auto may_be_switch = [](const Site& site) { return site.instruction.may_be_switch(); };
   const bool is_rough = options_.precision.is_rough && std::ranges::none_of(graph_.sites(), may_be_switch);
   return is_rough ? Facts::Care::kRough : Facts::Care::kUsual;
 }
@@ -215,6 +227,8 @@ void Explorer::conclude() {
   sort_unique(result_.suspects);
   sort_unique(result_.jump_tables);
   if (better.data != options_.data || better.precision.loops_to_run != options_.precision.loops_to_run) {
+    // A jump that was read from data is none.
+    better.arms = better.data == options_.data ? result_.arms : std::vector<Arm>();
     result_.better_options = std::move(better);
   }
   for (const Site& site : graph_.sites()) {

@@ -31,10 +31,19 @@ class Observer {
   virtual bool would_be_well(const Path& /*path*/, Rva /*rva*/) { return true; }
 };
 
+/// One place that an indirect jump leads to.
+struct Arm {
+  Rva jump;
+  Rva target;
+};
+
 struct ExploreOptions {
   Precision precision;
   /// Where an earlier exploration has found data that follows code. Control never runs into it.
   std::vector<Rva> data;
+  /// Those that an earlier exploration has found. Until its arms are known, a switch in a loop seems to leave
+  /// it, and the paths that come back from them are mixed with those of later rounds.
+  std::vector<Arm> arms;
   /// See `DataMemory`. Such an exploration proves nothing to be right.
   bool trusts_locals = false;
 };
@@ -47,6 +56,8 @@ struct Exploration {
   /// Addresses in code without an entry that it computes.
   std::vector<Rva> pointers;
   std::vector<Range> jump_tables;
+  /// In the order in which they were found.
+  std::vector<Arm> arms;
   /// Data in code sections. An empty range runs on to the next instruction that is executed.
   std::vector<Range> data;
   Accesses accesses;
@@ -108,6 +119,7 @@ class Explorer {
   void go(PathPtr path, SiteId known_site);
   void turn(PathPtr path, Rva to, Turn::Kind kind, SiteId known_site = kNoIndex);
   void extend_graph();
+  void add_known_arms();
   Facts::Care care() const;
   bool must_give_up() const;
   void conclude();

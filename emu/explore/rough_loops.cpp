@@ -18,11 +18,6 @@ void for_each_form(const FlowGraph& graph, const Ordering::Loop& loop, Visit vis
   }
 }
 
-uint32_t address_registers(const MemoryOperand& operand) {
-  const auto bit_of = [](uint8_t reg) { return reg < kRegisterCount ? gpr_bit(reg) : 0; };
-  return bit_of(operand.base) | bit_of(operand.index);
-}
-
 }  // namespace
 
 RoughLoops::Changes RoughLoops::changes_of(const Ordering::Loop& loop) const {
@@ -35,7 +30,7 @@ RoughLoops::Changes RoughLoops::changes_of(const Ordering::Loop& loop) const {
   });
   if (changes.has_stores) {
     for_each_form(graph_, loop, [&](const Form& form) {
-      const uint32_t registers = form.memory.writes ? address_registers(form.memory) : 0;
+      const uint32_t registers = form.memory.writes ? form.memory.registers() & UINT16_MAX : 0;
       changes.moving_addresses |= (registers & changes.gprs) != 0 ? registers : 0;
     });
   }

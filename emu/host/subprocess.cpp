@@ -329,4 +329,13 @@ TemporaryFolder::~TemporaryFolder() {
   janitor::forget_folder(path_);
 }
 
+std::string newest_program(std::initializer_list<std::string_view> stems) {
+  for (const std::string_view stem : stems) {
+    if (const std::vector<std::filesystem::path> programs = find_programs(stem); !programs.empty()) {
+      return std::filesystem::absolute(programs.back()).string();
+    }
+  }
+  return "";
+}
+
 }  // namespace unspool

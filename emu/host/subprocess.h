@@ -79,6 +79,8 @@ class RunningProgram {
 
 /// The programs on PATH whose names are `stem`, or `stem`, a dash and a number, each once.
 std::vector<std::filesystem::path> find_programs(std::string_view stem);
+/// The newest of those for the first stem that has any, as an absolute path. Empty if none has.
+std::string newest_program(std::initializer_list<std::string_view> stems);
 
 /// A folder that is removed, with all that is in it, at the end of its life or of unspool's.
 class TemporaryFolder {

@@ -87,6 +87,11 @@ struct MemoryOperand {
   bool writes = false;
   /// The write may change nothing, as when a mask picks the bytes.
   bool may_keep_bytes = false;
+
+  /// Those that form the address, a bit for each.
+  uint32_t registers() const {
+    return (base < kGprCount ? 1U << base : 0) | (index < kGprCount ? 1U << index : 0);
+  }
 };
 
 /// Machine code for one instruction. Unused bytes are zero, and the last byte holds the length.
@@ -175,6 +180,8 @@ struct Instruction {
   bool is(ZydisMnemonic mnemonic) const { return form != nullptr && form->mnemonic == mnemonic; }
   bool flows(Flow way) const { return form != nullptr && flow == way; }
   bool writes(Gpr reg) const { return form != nullptr && (form->gprs_out & (1U << reg)) != 0; }
+  /// It jumps through a register, or through memory that may be a table.
+  bool may_be_switch() const { return flows(Flow::kJump) && !form->is_direct && !form->memory.rip_relative; }
   bool is_nop() const { return is(ZYDIS_MNEMONIC_NOP); }
 };
 

@@ -2,6 +2,7 @@
 
 #include <fmt/format.h>
 
+#include "emu/check/trials.h"
 #include "emu/host/text.h"
 #include "emu/policy/known_faults.h"
 #include "fuzz/compilers/programs.h"
@@ -260,6 +261,14 @@ std::string_view known_wrong_run(const traced::Diagnosis& diagnosis, const Build
   }
 }
 
+/// Whether calls are made with a frame that the tables do not describe, or the handler's data cannot be read.
+/// Whatever else is found in the function may follow from that.
+bool spoils_frame(const Finding& finding) {
+  return finding.rule == Rule::kHandlerDataMalformed ||
+         (is_fault(finding) && finding.impact == Impact::kExceptions &&
+          (finding.registers & gpr_bit(kRsp)) != 0);
+}
+
 std::string cause_of(const Finding& finding, std::string_view mark, std::string_view known) {
   const std::string_view rule = info(finding.rule).name;
   if (!known.empty()) {
@@ -331,7 +340,9 @@ std::vector<BuildSymptom> symptoms_in(const Module& module, const ModuleReport& 
   const shapes::Marks marks(module);
   std::vector<BuildSymptom> symptoms;
   for (size_t index = 0; index < report.functions.size(); ++index) {
+    std::vector<BuildSymptom> own;
     const FunctionReport& function = report.functions[index];
+    bool is_spoilt = false;
     for (size_t number = 0; number < function.findings.size(); ++number) {
       const Finding& finding = function.findings[number];
       // An odd record of a function that is wrong anyway is no second bug.
@@ -342,9 +353,14 @@ std::vector<BuildSymptom> symptoms_in(const Module& module, const ModuleReport& 
       }
       const std::string_view known = known_fault(faults, {marks, function, finding}, build);
       const std::string mark = mark_of(function, finding);
-      symptoms.push_back({BuildSymptom::kFinding, cause_of(finding, mark, known), std::string(known),
-                          finding.message, mark, index, number});
+      is_spoilt = is_spoilt || (!known.empty() && spoils_frame(finding));
+      own.push_back({BuildSymptom::kFinding, cause_of(finding, mark, known), std::string(known),
+                     finding.message, mark, index, number});
     }
+    // A fault of its own also shows in functions that have no other.
+    std::ranges::copy_if(own, std::back_inserter(symptoms), [&](const BuildSymptom& symptom) {
+      return !is_spoilt || !symptom.known_as.empty();
+    });
   }
   return symptoms;
 }

@@ -76,9 +76,7 @@ class FunctionWriter : SourceWriter {
     line("word r = a;");
     if (is_variadic) {
       line("__builtin_va_list list; __builtin_va_start(list, p);");
-      // The second leaves -1 in `b`, which a later alloca takes for its size.
-      line("{} r += work(__builtin_va_arg(list, word));",
-           is_exotic_ ? "for (word n = b; n; --n)" : "while (b--)");
+      line("for (word n = b; n; --n) r += work(__builtin_va_arg(list, word));");
     }
     block(1 + choices_.below(4));
     line("return {};", result());

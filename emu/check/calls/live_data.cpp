@@ -18,14 +18,22 @@ struct Loss {
   SiteId read = kNoIndex;
 };
 
+bool is_below_rsp(const StackUse& use, const Place& byte) {
+  return use.site != kNoIndex && !use.rsp_varies && byte.above(use.rsp).value_or(0) < 0;
+}
+
 /// Walks back from reads to the stores that feed them, and looks out for hazards in between.
 class LossSearch {
  public:
   /// Whether the byte may be overwritten as the site runs.
   using IsHazard = std::function<bool(SiteId, const Place&)>;
 
-  LossSearch(const StackLog& log, IsHazard is_hazard)
-      : log_(log), is_hazard_(std::move(is_hazard)), predecessors_(log.graph().sites().size()) {
+  /// With `stays_in_frame`, what has lain below RSP has been given up, and no later read is fed by it.
+  LossSearch(const StackLog& log, IsHazard is_hazard, bool stays_in_frame)
+      : log_(log),
+        is_hazard_(std::move(is_hazard)),
+        stays_in_frame_(stays_in_frame),
+        predecessors_(log.graph().sites().size()) {
     for (SiteId id = 0; id < predecessors_.size(); ++id) {
       if (log.graph().sites()[id].is_visited) {
         for_each_successor(log.graph(), id, [&](SiteId next) { predecessors_[next].push_back(id); });
@@ -111,7 +119,7 @@ class LossSearch {
           if (hazard != kNoIndex && (use.writes || log_.use(step.read).reads)) {
             losses.push_back({byte, before, hazard, step.read});
           }
-        } else if (!use.writes || !use.wanders) {
+        } else if (!(use.writes && use.wanders) && !(stays_in_frame_ && is_below_rsp(use, byte))) {
           pass({before, step.read, step.hazard});
         }
       }
@@ -131,6 +139,7 @@ class LossSearch {
 
   const StackLog& log_;
   IsHazard is_hazard_;
+  bool stays_in_frame_;
   std::vector<std::vector<SiteId>> predecessors_;
 };
 
@@ -201,8 +210,8 @@ Readers readers_of_home_areas(const StackLog& log, const CalleeNeeds& needs) {
   Readers readers;
   std::vector<Place> homes;
   for (const CallSite& call : log.calls()) {
-    // What would be a probe's home area holds the pushes.
-    if (call.rax.value_or(0) >= kStackPageSize &&
+    // What would be a probe's home area holds the pushes, and it takes no arguments.
+    if ((call.rax.value_or(0) >= kStackPageSize || call.arguments != 0) &&
         needs.is_stack_probe(log.graph().sites()[call.site].instruction, call.target)) {
       continue;
     }
@@ -239,11 +248,8 @@ std::optional<Finding> find_data_below_rsp(const StackLog& log) {
   if (readers.empty()) {
     return std::nullopt;
   }
-  const auto is_below_rsp = [&](SiteId site, const Place& byte) {
-    const StackUse use = log.use(site);
-    return use.site != kNoIndex && !use.rsp_varies && byte.above(use.rsp).value_or(0) < 0;
-  };
-  const std::vector<Loss> losses = LossSearch(log, is_below_rsp).run(readers);
+  const auto is_exposed = [&](SiteId site, const Place& byte) { return is_below_rsp(log.use(site), byte); };
+  const std::vector<Loss> losses = LossSearch(log, is_exposed, false).run(readers);
   return finding_of(log, Rule::kDataBelowRsp, losses, &Loss::store, [&](const Loss& loss) {
     return fmt::format(
         "what is stored here lies at rsp{:+#x} before it is read at {:#x}, and Windows has no red zone",
@@ -267,7 +273,7 @@ std::optional<Finding> find_data_in_home_area(const StackLog& log, const Functio
     }
     return bit != 0 && (overwritten[site] & bit) != 0;
   };
-  LossSearch search(log, is_overwritten);
+  LossSearch search(log, is_overwritten, true);
   std::vector<Loss> losses = search.run(readers);
   search.drop_impossible(losses, readers, function, needs);
   return finding_of(log, Rule::kDataInHomeArea, losses, &Loss::hazard, [&](const Loss& loss) {

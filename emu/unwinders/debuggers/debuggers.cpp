@@ -26,10 +26,8 @@ Answer Patience::breakdown(RunningProgram::Event event, const RunningProgram& pr
 }
 
 Result<std::string> find_debugger(std::initializer_list<std::string_view> stems, std::string_view package) {
-  for (const std::string_view stem : stems) {
-    if (const std::vector<std::filesystem::path> found = find_programs(stem); !found.empty()) {
-      return found.back().string();
-    }
+  if (std::string found = newest_program(stems); !found.empty()) {
+    return found;
   }
   return fail(fmt::format("{} is not on PATH: install it (Debian's package is {})", *stems.begin(), package));
 }

@@ -18,15 +18,6 @@ constexpr std::string_view kImports =
 #include "imports.txt.inc"
     ;
 
-std::string newest_program(std::initializer_list<std::string_view> stems) {
-  for (const std::string_view stem : stems) {
-    if (const std::vector<fs::path> programs = find_programs(stem); !programs.empty()) {
-      return fs::absolute(programs.back()).string();
-    }
-  }
-  return "";
-}
-
 Result<void> run_tool(const Command& command, const fs::path& folder = {}) {
   return run_program(command, {.directory = folder})
       .map([](const std::string& /*output*/) {})
