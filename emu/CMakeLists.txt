@@ -79,7 +79,7 @@ unspool_unit(
   check/listing.cpp
   check/module_check.cpp
   check/open_points.cpp
-  check/parallel.cpp
+  host/parallel.cpp
   check/reordering.cpp
   check/report.cpp
   check/rules.cpp

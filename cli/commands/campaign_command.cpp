@@ -2,7 +2,7 @@
 
 #include "cli/commands/checking.h"
 #include "cli/reports/explanation.h"
-#include "emu/check/parallel.h"
+#include "emu/host/parallel.h"
 #include "emu/host/text.h"
 #include "fuzz/compilers/campaign.h"
 

@@ -2,6 +2,7 @@
 
 #include "emu/check/blame/transcript.h"
 #include "emu/check/selection.h"
+#include "emu/host/parallel.h"
 #include "emu/host/text.h"
 #include "emu/inputs/names.h"
 #include "emu/unwinders/unwinder.h"
@@ -88,9 +89,11 @@ Result<void> require_functions(const std::vector<Input>& inputs, const std::vect
 void annotate(Checker& checker, std::string_view file, const Module& module, const CheckOptions& options,
               const AdviceOptions& advice, ModuleReport& report) {
   Sources sources(file, module);
-  add_demangled_names(report);
   sources.add_lines(report);
-  add_advice(checker, module, sources, options, advice, report);
+  // Each fills in fields of its own.
+  side_by_side(
+      job_count(options.jobs), [&] { add_advice(checker, module, sources, options, advice, report); },
+      [&] { add_demangled_names(report); });
 }
 
 Error no_compiler() {

@@ -3,7 +3,7 @@
 #include <unordered_map>
 
 #include "emu/check/comparison.h"
-#include "emu/check/parallel.h"
+#include "emu/host/parallel.h"
 
 namespace unspool {
 namespace {

@@ -1,7 +1,7 @@
 #include "emu/check/checker.h"
 
 #include "emu/check/module_check.h"
-#include "emu/check/parallel.h"
+#include "emu/host/parallel.h"
 
 namespace unspool {
 

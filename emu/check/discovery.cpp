@@ -90,7 +90,8 @@ void ModuleCheck::check_from_prefixes() {
       positions.push_back(position);
     }
   }
-  std::vector<FunctionOutcome> outcomes = try_all(longer, round_);
+  std::vector<FunctionOutcome> outcomes(longer.size());
+  try_all(longer, round_, outcomes);
   for (size_t index = 0; index < positions.size(); ++index) {
     const size_t position = positions[index];
     const Function& function = *functions_[position];

@@ -136,6 +136,13 @@ bool reloads_own_copy(const FlowGraph& graph, const Instruction& load) {
   return false;
 }
 
+bool jumps_off_end(const FlowGraph& graph, const Exploration& exploration, Rva rva) {
+  const Parts& parts = graph.parts();
+  const Instruction jump = parts.decode(rva);
+  return jump.flows(Flow::kJump) && jump.form->is_direct && exploration.ledger.has(Assumption::kRunsOffEnd) &&
+         parts.contains(jump.target() - 1) && !parts.contains(jump.target());
+}
+
 std::optional<Doubt> doubt_of(const Episode& episode, const FlowGraph& graph,
                               const Exploration& exploration) {
   if (episode.guess != Guess::kNothing) {
@@ -143,6 +150,9 @@ std::optional<Doubt> doubt_of(const Episode& episode, const FlowGraph& graph,
   }
   if (episode.falls_from_call && (episode.has_right_rival || episode.enters_row)) {
     return Doubt{"if a call returns that only padding and another block follow"};
+  }
+  if (episode.finding.rule == Rule::kJumpReadAsTailCall && jumps_off_end(graph, exploration, episode.rva)) {
+    return Doubt{"at a jump to the end of the function, which is how compilers mark what cannot happen"};
   }
   if (episode.counts_from_other_stack) {
     return Doubt{"after RSP was set to a value that depends on the inputs", !episode.is_exact};

@@ -4,8 +4,8 @@
 
 #include <functional>
 
-#include "emu/check/parallel.h"
 #include "emu/check/selection.h"
+#include "emu/host/parallel.h"
 
 namespace unspool {
 namespace {
@@ -55,7 +55,7 @@ ModuleCheck::ModuleCheck(const Module& module, const CheckOptions& options,
       options_(options),
       benches_(benches),
       unwinders_(unwinders),
-      index_(module),
+      index_(module, static_cast<unsigned>(benches.size())),
       runtime_(index_, benches.front()->decoder),
       bytes_(index_, benches.front()->decoder),
       compared_(module),
@@ -156,8 +156,7 @@ unsigned ModuleCheck::jobs_for(size_t functions) const {
   return static_cast<unsigned>(std::min(benches_.size(), 1 + (functions / kFunctionsPerJob)));
 }
 
-std::vector<FunctionOutcome> ModuleCheck::try_all(const Functions& functions, Round round) {
-  std::vector<FunctionOutcome> outcomes(functions.size());
+void ModuleCheck::try_all(const Functions& functions, Round round, std::span<FunctionOutcome> outcomes) {
   for_each_in_parallel(functions.size(), jobs_for(functions.size()), [&](size_t item, unsigned job) {
     if (job == 0 && options_.on_progress) {
       options_.on_progress(done_ + item, done_ + functions.size());
@@ -165,7 +164,6 @@ std::vector<FunctionOutcome> ModuleCheck::try_all(const Functions& functions, Ro
     outcomes[item] = check_one(*functions[item], round, job);
   });
   done_ += functions.size();
-  return outcomes;
 }
 
 /// No entry says where a leaf ends, so the arms of a switch that it never reaches may follow it.
@@ -188,7 +186,7 @@ bool ModuleCheck::may_be_dead_arm(const Function& function) const {
           std::ranges::any_of(after_dead_switches_, holds_it));
 }
 
-void ModuleCheck::accept(const Function& function, FunctionOutcome outcome) {
+void ModuleCheck::accept(const Function& function, FunctionOutcome& outcome) {
   if (may_be_dead_arm(function) && std::erase_if(outcome.report.findings, is_fault) != 0) {
     outcome.report.doubts = {
         "it would be wrong if it were called, but it may only be an arm of a switch that cannot run"};
@@ -207,34 +205,33 @@ void ModuleCheck::accept(const Function& function, FunctionOutcome outcome) {
     std::ranges::for_each(outcome.report.unreached, [this](Range range) { note_dead_code_of_leaf(range); });
   }
   adopted_.insert(outcome.fragments.begin(), outcome.fragments.end());
+  if (FunctionOutcome& place = outcomes_[functions_.size()]; &place != &outcome) {
+    place = std::move(outcome);
+  }
   functions_.push_back(&function);
-  outcomes_.push_back(std::move(outcome));
 }
 
 std::vector<FunctionOutcome::Kind> ModuleCheck::check_round(const Functions& functions) {
-  // In slices, so that only a few outcomes are held twice.
-  constexpr size_t kSlice = 8192;
+  const size_t first = outcomes_.size();
+  outcomes_.resize(first + functions.size());
+  try_all(functions, round_, std::span(outcomes_).subspan(first));
   std::vector<FunctionOutcome::Kind> kinds;
-  for (size_t first = 0; first < functions.size(); first += kSlice) {
-    const Functions slice(functions.begin() + first,
-                          functions.begin() + std::min(first + kSlice, functions.size()));
-    std::vector<FunctionOutcome> outcomes = try_all(slice, round_);
-    for (size_t index = 0; index < slice.size(); ++index) {
-      FunctionOutcome& outcome = outcomes[index];
-      kinds.push_back(outcome.kind);
-      if (outcome.kind == FunctionOutcome::kStrayCode && index_.is_anonymous()) {
-        outcome.report.doubts = {
-            "it has no table entry, and would be wrong if it were called, but it does not return as a "
-            "function does"};
-        accept(*slice[index], std::move(outcome));
-      } else if (outcome.kind == FunctionOutcome::kFunction) {
-        accept(*slice[index], std::move(outcome));
-      } else if (outcome.kind == FunctionOutcome::kData &&
-                 slice[index]->evidence != Function::kUnreferenced) {
-        bytes_.add_data({slice[index]->entry, slice[index]->entry});
-      }
+  for (size_t index = 0; index < functions.size(); ++index) {
+    const Function& function = *functions[index];
+    FunctionOutcome& outcome = outcomes_[first + index];
+    kinds.push_back(outcome.kind);
+    if (outcome.kind == FunctionOutcome::kStrayCode && index_.is_anonymous()) {
+      outcome.report.doubts = {
+          "it has no table entry, and would be wrong if it were called, but it does not return as a "
+          "function does"};
+      accept(function, outcome);
+    } else if (outcome.kind == FunctionOutcome::kFunction) {
+      accept(function, outcome);
+    } else if (outcome.kind == FunctionOutcome::kData && function.evidence != Function::kUnreferenced) {
+      bytes_.add_data({function.entry, function.entry});
     }
   }
+  outcomes_.resize(functions_.size());
   return kinds;
 }
 

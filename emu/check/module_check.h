@@ -36,13 +36,14 @@ class ModuleCheck {
   };
 
   unsigned jobs_for(size_t functions) const;
-  std::vector<FunctionOutcome> try_all(const Functions& functions, Round round);
+  void try_all(const Functions& functions, Round round, std::span<FunctionOutcome> outcomes);
   FunctionOutcome check_one(const Function& function, Round round, unsigned job);
   /// Returns what each turned out to be.
   std::vector<FunctionOutcome::Kind> check_round(const Functions& functions);
   void note_dead_code_of_leaf(Range instruction);
   bool may_be_dead_arm(const Function& function) const;
-  void accept(const Function& function, FunctionOutcome outcome);
+  /// Moves one of the round's outcomes up to those that were accepted before it.
+  void accept(const Function& function, FunctionOutcome& outcome);
   void recheck(const std::vector<MisledCaller>& callers);
 
   void check_everything();

@@ -27,18 +27,29 @@ bool may_be_in_epilog(const Instruction& instruction, Range body) {
   return instruction.form == nullptr || (instruction.writes(kRsp) && !instruction.flows(Flow::kCall));
 }
 
-/// Sorts ranges, and joins those that touch.
-void coalesce(std::vector<Range>& ranges) {
+/// Sorts ranges, and joins those that touch. Empty ones are left out.
+std::vector<Range> coalesced(std::span<Range> ranges) {
   std::ranges::sort(ranges, {}, &Range::begin);
   size_t count = 0;
   for (const Range range : ranges) {
     if (count != 0 && range.begin <= ranges[count - 1].end) {
       ranges[count - 1].end = std::max(ranges[count - 1].end, range.end);
-    } else {
+    } else if (range.size() != 0) {
       ranges[count++] = range;
     }
   }
-  ranges.resize(count);
+  return {ranges.begin(), ranges.begin() + static_cast<ptrdiff_t>(count)};
+}
+
+/// GCC makes one call site of all from its first call that may throw to its last, and leaves the nop out
+/// after those in between that cannot.
+bool lies_between_calls(const FlowGraph& graph, Range returns, Rva return_address) {
+  const auto has_call_in = [&](Range range) {
+    return std::ranges::any_of(graph.sites(), [&](const Site& site) {
+      return site.instruction.flows(Flow::kCall) && range.contains(site.instruction.next());
+    });
+  };
+  return has_call_in({returns.begin, return_address}) && has_call_in({return_address + 1, returns.end});
 }
 
 void join_findings(Finding& finding, const Finding& other) {
@@ -270,18 +281,23 @@ class Judge final : public Observer {
   void list_code() {
     const FlowGraph& graph = explorer_.graph();
     trial_.compared.reserve(graph.sites().size());
+    Scratch<Range> executed;
+    Range run;
     for (const Site& site : graph.sites()) {
       const Instruction& instruction = site.instruction;
       if (site.is_shown) {
         trial_.compared.push_back(instruction.rva);
       }
-      if (site.is_visited && !trial_.executed.empty() && trial_.executed.back().end == instruction.rva) {
-        trial_.executed.back().end = instruction.next();
-      } else if (site.is_visited) {
-        trial_.executed.push_back({instruction.rva, instruction.next()});
+      if (!site.is_visited) {
+        continue;
       }
+      if (run.end != instruction.rva) {
+        executed.push_back(std::exchange(run, {instruction.rva, instruction.rva}));
+      }
+      run.end = instruction.next();
     }
-    coalesce(trial_.executed);
+    executed.push_back(run);
+    trial_.executed = coalesced(executed);
     trial_.parts = graph.parts().ranges();
     trial_.fragments = graph.fragments();
     trial_.leftovers = find_leftovers(index_, bench_.decoder, graph, trial_.exploration, trial_.executed);
@@ -313,7 +329,9 @@ class Judge final : public Observer {
     const bool matters = data.format == HandlerData::kUnknown
                              ? !has_stack_cookie(explorer_.graph())
                              : std::ranges::any_of(data.guards, [&](const auto& guard) {
-                                 return guard.range.contains(path.rva);
+                                 return guard.range.contains(path.rva) &&
+                                        !(data.format == HandlerData::kLsda &&
+                                          lies_between_calls(explorer_.graph(), guard.range, path.rva));
                                });
     if (matters) {
       Finding finding = log_.finding_for(

@@ -3,6 +3,7 @@
 #include <tuple>
 
 #include "decode/unwind/epilog.h"
+#include "emu/host/parallel.h"
 
 namespace unspool {
 namespace {
@@ -45,16 +46,22 @@ bool is_linked(const Module& module) {
 
 }  // namespace
 
-FunctionIndex::FunctionIndex(const Module& module)
+FunctionIndex::FunctionIndex(const Module& module, unsigned jobs)
     : module_(module),
       lacks_table_(module.table.empty() && is_linked(module)),
       is_table_sorted_(std::ranges::is_sorted(module.table, {}, &RuntimeFunction::begin)),
       are_rows_disjoint_(are_disjoint(module.table)) {
-  group_rows();
-  index_extents();
-  find_named_entries();
-  find_references();
-  find_narrow_arrays();
+  constexpr size_t kRowsWorthAThread = 1000;
+  const auto read_table = [this] {
+    group_rows();
+    index_extents();
+    find_named_entries();
+  };
+  const auto read_code = [this] {
+    find_references();
+    find_narrow_arrays();
+  };
+  side_by_side(module.table.size() >= kRowsWorthAThread ? jobs : 1, read_table, read_code);
 }
 
 void FunctionIndex::group_rows() {

@@ -39,7 +39,7 @@ struct Function {
 /// Groups the rows of a table into functions, and lists the code that the file names but the table omits.
 class FunctionIndex {
  public:
-  explicit FunctionIndex(const Module& module);
+  explicit FunctionIndex(const Module& module, unsigned jobs = 1);
 
   const Module& module() const { return module_; }
   /// Whether it is a linked image with no function table. An object's functions each lack their own entries.
@@ -121,7 +121,9 @@ inline Rva first_after(std::span<const Rva> addresses, Rva rva) {
 
 template <class T>
 void sort_unique(std::vector<T>& items) {
-  std::ranges::sort(items);
+  if (!std::ranges::is_sorted(items)) {
+    std::ranges::sort(items);
+  }
   items.erase(std::unique(items.begin(), items.end()), items.end());
 }
 

@@ -7,10 +7,11 @@
 namespace unspool {
 
 bool Schedule::begin_rehearsals(uint32_t loop, LoopState& state, Paths& arrivals) {
-  // A loop that is run keeps values that a rehearsal blurs.
-  constexpr uint64_t kStepsToRun = 2000;
-  constexpr uint32_t kRoundsToRun = 250;
-  const bool is_long = steps_ - state.steps_at_entry >= kStepsToRun || state.rounds >= kRoundsToRun;
+  // A loop that is run keeps values that a rehearsal blurs, which matters where paths are kept apart.
+  const bool keeps_values = precision_.exact_paths != 0;
+  const uint64_t steps_to_run = keeps_values ? 2000 : 300;
+  const uint32_t rounds_to_run = keeps_values ? 250 : 12;
+  const bool is_long = steps_ - state.steps_at_entry >= steps_to_run || state.rounds >= rounds_to_run;
   if (state.has_rehearsed || state.has_open_exit || arrivals.size() != 1 || !is_long) {
     state.recent.clear();
     return false;

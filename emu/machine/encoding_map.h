@@ -1,6 +1,6 @@
 #pragma once
 
-#include <deque>
+#include <algorithm>
 #include <vector>
 
 #include "emu/machine/bits.h"
@@ -17,7 +17,7 @@ class EncodingMap {
   EncodingMap(EncodingMap&&) = default;
   EncodingMap& operator=(EncodingMap&&) = default;
 
-  size_t size() const { return values_.size(); }
+  size_t size() const { return size_; }
 
   /// Null if there is none.
   const T* find(const Encoding& key) const { return buckets_[position(buckets_, key)].value; }
@@ -27,7 +27,11 @@ class EncodingMap {
     if (2 * size() >= buckets_.size()) {
       grow();
     }
-    const T& added = values_.emplace_back(value);
+    if (blocks_.empty() || blocks_.back().size() == blocks_.back().capacity()) {
+      blocks_.emplace_back().reserve(std::max<size_t>(size_, 16));
+    }
+    ++size_;
+    const T& added = blocks_.back().emplace_back(value);
     buckets_[position(buckets_, key)] = {key, &added};
     return added;
   }
@@ -59,7 +63,9 @@ class EncodingMap {
   }
 
   std::vector<Bucket> buckets_ = std::vector<Bucket>(64);
-  std::deque<T> values_;
+  /// None outgrows its room. A std::deque would allocate and free once for every four forms.
+  std::vector<std::vector<T>> blocks_;
+  size_t size_ = 0;
 };
 
 }  // namespace unspool

@@ -73,7 +73,7 @@ bool Evidence::may_be_from(Toolchain compiler) const {
 }
 
 bool Evidence::is_surely_from(Toolchain compiler) const {
-  return may_be_from(compiler) && (looks_like_object(module().file) || finding.source);
+  return (looks_like_object(module().file) || finding.source) && may_be_from(compiler);
 }
 
 std::string Evidence::text_at(Rva rva) const {
@@ -96,6 +96,17 @@ Stretch Evidence::code_in(Range range) const {
     add_instruction(module(), stretch);
   }
   return stretch;
+}
+
+bool Evidence::has_in(Range range, std::string_view pattern) const {
+  for (Rva rva = range.begin; range.contains(rva) && module().is_code(rva);) {
+    const Disassembly instruction = disassemble(module().bytes_at(rva), rva);
+    if (fits(instruction.text, pattern)) {
+      return true;
+    }
+    rva += instruction.length;
+  }
+  return false;
 }
 
 Stretch Evidence::prolog() const {

@@ -57,6 +57,8 @@ struct Evidence {
   std::string text_at(Rva rva) const;
   Stretch code_at(Rva rva, size_t count) const;
   Stretch code_in(Range range) const;
+  /// Whether some instruction there fits. It reads no further than that.
+  bool has_in(Range range, std::string_view pattern) const;
   Stretch prolog() const;
   bool follows(Rva rva, std::initializer_list<uint8_t> bytes) const;
   std::optional<Link> record_at(Rva rva) const;

@@ -53,7 +53,7 @@ bool pushes_as_clang_does(const Stretch& prolog) {
 
 bool uses_wide_vectors(const Evidence& evidence) {
   return std::ranges::any_of(evidence.function.parts,
-                             [&](Range part) { return evidence.code_in(part).holds({"*ymm*|*zmm*"}); });
+                             [&](Range part) { return evidence.has_in(part, "*ymm*|*zmm*"); });
 }
 
 /// Go's functions start by comparing RSP with the limit in R14's goroutine.
@@ -240,7 +240,10 @@ bool is_x87_rounding(const Evidence& evidence) {
   };
   if (evidence.is(Rule::kMissingTableEntry)) {
     const std::vector<Rva>& rvas = evidence.finding.rvas;
-    return sets_rounding(evidence.code_in({rvas.front(), rvas.back()}));
+    // These routines are short, and reading a long one would take as long as checking it.
+    constexpr Rva kLongestRoutine = 1024;
+    return rvas.back() - rvas.front() <= kLongestRoutine &&
+           sets_rounding(evidence.code_in({rvas.front(), rvas.back()}));
   }
   return evidence.is(Rule::kStackMovesInBody) && evidence.is_each_stretch([&](const Stretch& wrong) {
     return sets_rounding(wrong) && wrong.has_only("f*|mov*|or ah, 0xc|sub rsp, 0x8|add rsp, 0x8|pop rax");

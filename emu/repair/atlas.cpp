@@ -1,6 +1,6 @@
 #include "emu/repair/atlas.h"
 
-#include "emu/check/parallel.h"
+#include "emu/host/parallel.h"
 
 namespace unspool::repair {
 namespace {
@@ -40,17 +40,16 @@ Atlas::Atlas(Checker& checker, const Module& module, const ModuleReport& report,
       convention_(options.convention),
       most_jobs_(job_count(options.jobs)),
       usable_(without_unusable_rows(module, report)),
-      index_(usable_ ? *usable_ : module) {
-  for (const FunctionReport& function : report.functions) {
-    entries_.insert(entries_.end(), function.rva);
-  }
+      index_(usable_ ? *usable_ : module, most_jobs_) {
+  std::ranges::transform(report.functions, std::back_inserter(entries_), &FunctionReport::rva);
   // A report on a few functions does not list the others.
   for (const Function& function :
        options.functions.empty() ? std::span<const Function>() : index_.named_entries()) {
     if (index_.owner(function.entry) == nullptr) {
-      entries_.insert(function.entry);
+      entries_.push_back(function.entry);
     }
   }
+  sort_unique(entries_);
 }
 
 unsigned Atlas::jobs_for(size_t count) {
@@ -108,18 +107,19 @@ std::vector<Rva> Atlas::neighbours_of(const Survey& survey) const {
     }
     piece = index_.piece_around(stop.rva);
     if (const Function* owner = index_.owner(stop.rva)) {
-      if (entries_.contains(owner->entry) || owner->evidence == Function::kCertain) {
+      if (std::ranges::binary_search(entries_, owner->entry) || owner->evidence == Function::kCertain) {
         neighbours.push_back(owner->entry);
       }
-      std::copy(entries_.lower_bound(piece.begin), entries_.lower_bound(piece.end),
-                std::back_inserter(neighbours));
+      std::copy(std::ranges::lower_bound(entries_, piece.begin),
+                std::ranges::lower_bound(entries_, piece.end), std::back_inserter(neighbours));
     }
   }
   return neighbours;
 }
 
 void Atlas::add(std::span<const Rva> entries, bool surely_entered) {
-  entries_.insert(entries.begin(), entries.end());
+  entries_.insert(entries_.end(), entries.begin(), entries.end());
+  sort_unique(entries_);
   if (surely_entered) {
     surely_entered_.insert(entries.begin(), entries.end());
   }
@@ -145,8 +145,8 @@ std::set<Rva> Atlas::mere_parts() const {
     if (survey.stops.empty()) {
       continue;
     }
-    const auto end = entries_.upper_bound(survey.stops.back().rva);
-    for (auto other = entries_.lower_bound(survey.stops.front().rva); other != end; ++other) {
+    const auto end = std::ranges::upper_bound(entries_, survey.stops.back().rva);
+    for (auto other = std::ranges::lower_bound(entries_, survey.stops.front().rva); other != end; ++other) {
       const auto stop = std::ranges::lower_bound(survey.stops, *other, {}, &Stop::rva);
       if (stop->rva == *other && *other != entry && !stop->frame->is_empty() && !index_.is_public(*other) &&
           !surely_entered_.contains(*other)) {

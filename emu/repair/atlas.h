@@ -50,7 +50,8 @@ class Atlas {
   std::optional<Module> usable_;
   FunctionIndex index_;
   std::vector<std::unique_ptr<Worker>> workers_;
-  std::set<Rva> entries_;
+  /// Sorted.
+  std::vector<Rva> entries_;
   std::set<Rva> surely_entered_;
   std::map<Rva, Survey> surveys_;
   FramePool frames_;

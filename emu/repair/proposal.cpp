@@ -2,7 +2,7 @@
 
 #include <numeric>
 
-#include "emu/check/parallel.h"
+#include "emu/host/parallel.h"
 #include "emu/repair/encoding.h"
 #include "emu/repair/obstacles.h"
 #include "emu/repair/planner.h"

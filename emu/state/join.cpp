@@ -14,11 +14,11 @@ using Slots = std::span<const Stack::Slot>;
                                                                                          : nullptr;
 }
 
-bool have_same_xmms(const State& left, const State& right) {
+bool have_same_xmms(const State& left, const State& right, unsigned first = 0) {
   // Without branches, so that it becomes a few vector instructions.
-  SymbolId differences = 0;
-  for (unsigned reg = 0; reg < kRegisterCount; ++reg) {
-    differences |= (left.xmms[reg][0] ^ right.xmms[reg][0]) | (left.xmms[reg][1] ^ right.xmms[reg][1]);
+  uint64_t differences = 0;
+  for (unsigned reg = first; reg < kRegisterCount; ++reg) {
+    differences |= std::bit_cast<uint64_t>(left.xmms[reg]) ^ std::bit_cast<uint64_t>(right.xmms[reg]);
   }
   return differences == 0;
 }
@@ -32,7 +32,7 @@ ValueSet in_place_in_one(const State& left, const State& right, ValueSet wanted)
     const bool differs = (left.gprs[reg] == Value::of(symbol)) != (right.gprs[reg] == Value::of(symbol));
     values |= differs ? value_bit(symbol) : 0;
   });
-  return have_same_xmms(left, right) && left.apx.empty() && right.apx.empty()
+  return have_same_xmms(left, right, kFirstNonvolatileXmm) && left.apx.empty() && right.apx.empty()
              ? values
              : (left.values_in_place() ^ right.values_in_place()) & wanted;
 }

@@ -26,14 +26,18 @@ uint64_t address_in(uint64_t area, int64_t offset, Snapshot::Distance distance) 
 }
 
 [[gnu::always_inline]] inline uint64_t bits_of(const Value& value, Snapshot::Distance distance) {
+  if (value.symbol < kEntrySymbols && value == Value::of(value.symbol)) {
+    return kEntryBits[value.symbol];
+  }
   if (value.is_on_stack()) {
     return address_in(value.term(), value.offset, distance);
   }
-  // Which registers hold the caller's values is hard to predict, so there is no branch on that.
-  const uint64_t noise = static_cast<uint64_t>(value.offset) + (value.term() * 0x9e3779b97f4a7c15);
-  const SymbolId symbol = std::min(value.symbol, kEntrySymbols - 1);
-  const uint64_t is_callers = 0 - static_cast<uint64_t>(value == Value::of(symbol));
-  return (kEntryBits[symbol] & is_callers) | (noise & ~is_callers);
+  return static_cast<uint64_t>(value.offset) + (value.term() * 0x9e3779b97f4a7c15);
+}
+
+bool is_readable(const Stack::Slot& slot) {
+  return !slot.is_dead && slot.size == sizeof(uint64_t) &&
+         (slot.value.is_on_stack() || value_bit(slot.value) != 0);
 }
 
 uint64_t bits_of(SymbolId half) {
@@ -53,32 +57,39 @@ ApxContext callers_context(bool is_interrupt) {
   return context;
 }
 
-// The unused slots are left as they are: clearing them would cost more than the unwind.
 Snapshot::Snapshot(const State& state, uint64_t rip, Distance distance)
-    : has_fixed_rsp_(state.rsp().is_fixed()) {
+    : has_fixed_rsp_(state.rsp().is_fixed()), distance_(distance), stack_(state.stack.slots()) {
   registers_.rip = rip;
   registers_.apx = {bits_of(state.any_gpr(kR30), distance), bits_of(state.any_gpr(kR31), distance)};
   for (unsigned reg = 0; reg < kRegisterCount; ++reg) {
     registers_.gpr[reg] = bits_of(state.gprs[reg], distance);
     registers_.xmm[reg] = {bits_of(state.xmms[reg][0]), bits_of(state.xmms[reg][1])};
   }
-  for (const Stack::Slot& slot : state.stack.slots()) {
-    if (!slot.is_dead && slot.size == sizeof(uint64_t) &&
-        (slot.value.is_on_stack() || value_bit(slot.value) != 0)) {
-      slots_[count_++] = {address_in(slot.area, slot.offset, distance), bits_of(slot.value, distance)};
+}
+
+std::vector<Snapshot::Slot> Snapshot::slots() const {
+  std::vector<Slot> slots;
+  for (const Stack::Slot& slot : stack_) {
+    if (is_readable(slot)) {
+      slots.push_back({address_in(slot.area, slot.offset, distance_), bits_of(slot.value, distance_)});
     }
   }
+  return slots;
 }
 
 bool Snapshot::read(uint64_t address, uint64_t& value) const {
-  const auto slot = std::ranges::find(slots(), address, &Slot::address);
-  value = slot != slots().end() ? slot->bits : scramble(~address);
+  const auto slot = std::ranges::find_if(stack_, [&](const Stack::Slot& one) {
+    return address_in(one.area, one.offset, distance_) == address && is_readable(one);
+  });
+  value = slot != stack_.end() ? bits_of(slot->value, distance_) : scramble(~address);
   return true;
 }
 
 std::optional<uint64_t> Snapshot::find(uint64_t bits) const {
-  const auto slot = std::ranges::find(slots(), bits, &Slot::bits);
-  return slot != slots().end() ? std::optional(slot->address) : std::nullopt;
+  const auto slot = std::ranges::find_if(stack_, [&](const Stack::Slot& one) {
+    return is_readable(one) && bits_of(one.value, distance_) == bits;
+  });
+  return slot != stack_.end() ? std::optional(address_in(slot->area, slot->offset, distance_)) : std::nullopt;
 }
 
 }  // namespace unspool

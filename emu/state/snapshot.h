@@ -9,6 +9,7 @@ namespace unspool {
 /// What unwinding one frame must give back. Each of the caller's values has a number of its own.
 ApxContext callers_context(bool is_interrupt = false);
 
+/// It reads the stack of its state, which must outlive it unchanged.
 class Snapshot final : public Memory {
  public:
   struct Slot {
@@ -30,7 +31,7 @@ class Snapshot final : public Memory {
   /// Whether its distance from the caller's RSP is known.
   bool has_fixed_rsp() const { return has_fixed_rsp_; }
   /// Those that hold a value of the caller's or a stack address, and are not below RSP.
-  std::span<const Slot> slots() const { return std::span(slots_).first(count_); }
+  std::vector<Slot> slots() const;
 
   /// Any other slot reads as noise, never as an error.
   bool read(uint64_t address, uint64_t& value) const override;
@@ -40,8 +41,8 @@ class Snapshot final : public Memory {
  private:
   ApxContext registers_;
   bool has_fixed_rsp_;
-  size_t count_ = 0;
-  std::array<Slot, Stack::kMostSlots> slots_;
+  Distance distance_;
+  std::span<const Stack::Slot> stack_;
 };
 
 }  // namespace unspool

@@ -30,9 +30,10 @@ bool read_module_bytes(const Module& module, uint64_t rva, std::span<uint8_t> by
 
 }  // namespace
 
-Question::Question(const Snapshot& state)
-    : context(state.registers()), slot_count(static_cast<uint32_t>(state.slots().size())) {
-  std::ranges::copy(state.slots(), slots.begin());
+Question::Question(const Snapshot& state) : context(state.registers()) {
+  for (const Slot& slot : state.slots()) {
+    slots[slot_count++] = slot;
+  }
 }
 
 bool Question::read(const Module& module, uint64_t address, std::span<uint8_t> bytes) const {

@@ -4,8 +4,8 @@
 
 #include <deque>
 
-#include "emu/check/parallel.h"
 #include "emu/host/files.h"
+#include "emu/host/parallel.h"
 #include "fuzz/compilers/bug_report.h"
 #include "fuzz/compilers/source_text.h"
 

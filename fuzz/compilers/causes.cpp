@@ -42,6 +42,8 @@ constexpr auto kFoldersOfFaults = std::to_array<NamePair>({
     {"clang-zeroes-in-epilog", "instruction-in-epilog.zeroing"},
     {"gcc-zeroes-in-epilog", "instruction-in-epilog.zeroing"},
     {"clang-oz-pushes-in-funclet", "stack-moves-in-body.push-and-pop"},
+    {"clang-preserve-most-red-zone", "data-below-rsp.preserve_most"},
+    {"clang-finally-counts-from-rsp", "data-below-rsp.finally"},
     {"gcc-pads-handler-data", "handler-data-malformed.large-model"},
     {"gcc-changes-r30", "register-not-preserved.r30"},
     {"gcc-push2-offsets", "wrong-save-slot.push2"},
@@ -61,7 +63,7 @@ constexpr auto kKnownFailures = std::to_array<KnownFailure>({
     {"crash.in-choose_baseaddr", "gcc-crash-choose-baseaddr"},
     {"crash.in-seh_cfa_offset", "gcc-crash-seh-cfa-offset", "", "-mapx"},
     {"crash.in-i386_pe_seh_unwind_emit", "gcc-crash-stack-clash", "", "-fstack-clash-protection"},
-    {"crash.in-x86-assembly-printer", "clang-crash-sysv-async", "sysv_abi", kAsyncExceptionsFlag},
+    {"crash.in-x86-assembly-printer", "clang-crash-sysv-async", "", kAsyncExceptionsFlag},
     {"refusal.seh_handlerdata-used-outside", "gcc-refuses-sysv-handler", "sysv_abi"},
     {"refusal.offset-is-not-a-multiple-of", "clang-refuses-frame-offset"},
     {"refusal.interference-usage-of-base-pointer", "clang-refuses-base-pointer", "__try"},
@@ -145,6 +147,23 @@ std::string_view known_fault_of_preserve_all(const shapes::Evidence& evidence, c
   return changes_r30(evidence.finding) ? "clang-preserve-all-r30" : "";
 }
 
+std::string_view known_fault_below_rsp(const shapes::Evidence& evidence, const Build& build) {
+  const std::string& source = build.program.text;
+  const auto has = [&](std::string_view pattern) {
+    return std::ranges::any_of(evidence.function.parts,
+                               [&](Range part) { return evidence.has_in(part, pattern); });
+  };
+  const bool may_use_red_zone = std::ranges::count(build.command, kNoProbesFlag) > 0 &&
+                                (contains(source, "preserve_most") || contains(source, "preserve_all"));
+  if (may_use_red_zone && !has("call *") && evidence.function.find(Rule::kDataBelowRsp) != nullptr) {
+    return "clang-preserve-most-red-zone";
+  }
+  const bool has_constructs = contains(source, "__finally") && contains(source, "__builtin_setjmp");
+  return evidence.is(Rule::kDataBelowRsp) && has_constructs && has("lea *, [rsp-*")
+             ? "clang-finally-counts-from-rsp"
+             : "";
+}
+
 /// Whether the first address in the message lies in a funclet that cleans up, past its start.
 bool is_in_cleanup(const Module& module, std::string_view message) {
   const Rva rva = address_in(message, " ");
@@ -184,7 +203,11 @@ std::string_view known_fault_of_clang(const shapes::Evidence& evidence, const Bu
                  ? "clang-pushes-base-pointer"
                  : "";
     case Rule::kWrongSaveSlot:
-      return is_funclet && is_in_version_3_epilog(evidence) ? "clang-v3-funclet-xmm" : "";
+      return is_funclet && is_in_version_3_epilog(evidence) ? "clang-v3-funclet-xmm"
+                                                            : known_fault_below_rsp(evidence, build);
+    case Rule::kSaveBelowRsp:
+    case Rule::kDataBelowRsp:
+      return known_fault_below_rsp(evidence, build);
     case Rule::kUnsavedRegister:
     case Rule::kRegisterNotPreserved:
       return known_fault_of_preserve_all(evidence, build);
@@ -256,6 +279,8 @@ std::string_view known_wrong_run(const traced::Diagnosis& diagnosis, const Build
       return needs_async_exceptions(tree) ? "" : "clang-try-takes-in-code";
     case Diagnosis::kFinallyTwice:
       return nests(tree, Kind::kFinally, &Statement::body, Kind::kFinally) ? "clang-finally-twice" : "";
+    case Diagnosis::kFilterTwice:
+      return nests(tree, Kind::kExcept, &Statement::body, Kind::kFinally) ? "clang-filter-twice" : "";
     default:
       return "";
   }

@@ -2,7 +2,7 @@
 
 #include <fmt/format.h>
 
-#include "emu/check/parallel.h"
+#include "emu/host/parallel.h"
 
 namespace unspool {
 

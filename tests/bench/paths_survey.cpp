@@ -8,8 +8,8 @@
 #include <charconv>
 #include <chrono>
 
-#include "emu/check/parallel.h"
 #include "emu/host/files.h"
+#include "emu/host/parallel.h"
 #include "emu/inputs/case_file.h"
 #include "fuzz/generator/choices.h"
 #include "fuzz/paths/oracle.h"

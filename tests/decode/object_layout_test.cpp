@@ -31,6 +31,17 @@ TEST(ObjectLayout, A32BitRelocationHoldsAWholeAddress) {
   }
 }
 
+TEST(ObjectLayout, A64BitDifferenceLeadsToItsLabel) {
+  const auto with_arm = [](const std::string& arm) {
+    return result_of_body(
+        "cmp ecx, 1; ja .La; mov ecx, ecx; lea rax, [rip+.Lt]; add rax, [rax+rcx*8]; jmp rax; .Lb:" + arm +
+            "; .La:",
+        ".section .rdata,\"dr\"; .Lt: .quad .La-.Lt, .Lb-.Lt");
+  };
+  EXPECT_EQ(with_arm("mov ebx, 1"), "correct");
+  EXPECT_THAT(with_arm("mov esi, 1"), testing::StartsWith("wrong register-not-preserved"));
+}
+
 TEST(ObjectLayout, AWeakDefaultMayBeReplaced) {
   const std::string caller =
       ".globl f; .seh_proc f; f: push rbx; .seh_pushreg rbx; .seh_endprologue; call g; nop; pop rbx; ret; "

@@ -292,5 +292,28 @@ TEST(StackUse, IsNotCheckedUnderAPrivateConvention) {
   EXPECT_EQ(result_of(module, {.convention = Convention::kFramePointer}), "correct");
 }
 
+TEST(DataInHomeArea, IsNoArgumentThatHasBeenGivenUp) {
+  const auto rules = [](const std::string& between) {
+    return stack_rules_of(with_frame_register("sub rsp, 0x20; mov [rsp], rdx;" + between +
+                                              "; call puts; mov rcx, rsp; call puts"));
+  };
+  EXPECT_EQ(rules("nop"), "data-in-home-area");
+  EXPECT_EQ(rules("add rsp, 0x20; sub rsp, 0x20"), "");
+}
+
+TEST(DataInHomeArea, IsNotPassedToAStackProbe) {
+  EXPECT_EQ(stack_rules_of(with_frame_register("sub rsp, 0x20; mov [rsp], rdx; mov rax, rcx; mov rcx, rsp; "
+                                               "and rax, -16; call __chkstk; sub rsp, rax")),
+            "");
+}
+
+TEST(DataInHomeArea, IsNotOverwrittenOnAGuessedPath) {
+  // The label may be resumed from any call, but not from the probe's, where RCX would be in the home area.
+  EXPECT_EQ(stack_rules_of(framed("f", 0x28, "mov [rsp+8], rdx; call g; mov rax, [rsp+8]") + R"(.seh_proc g
+      g: mov eax, 0x2008; call __chkstk; sub rsp, rax; .seh_stackalloc 0x2008; .seh_endprologue
+      lea rax, [rip+1f]; mov [rcx], rax; jmp 2f; 1: lea rcx, [rsp+0x10]; call puts; nop; 2: add rsp, 0x2008; ret; .seh_endproc)"),
+            "");
+}
+
 }  // namespace
 }  // namespace unspool::test

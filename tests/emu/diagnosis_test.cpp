@@ -73,5 +73,14 @@ TEST(Diagnosis, AsksToDropOnlyAPrefixThatIsThere) {
   EXPECT_THAT(fix_for(prolog + "jmp [rip+slot]\n1: add rsp, 40; ret"), Not(HasSubstr("REX.W")));
 }
 
+TEST(Diagnosis, GivingBackAnAllocaIsNoSecondFaultOfAWrongProlog) {
+  EXPECT_THAT(
+      result_of_assembly(
+          R"(.globl f; .seh_proc f; f: push rbp; .seh_pushreg rbp; sub rsp, 0x20; .seh_stackalloc 0x10
+      mov rbp, rsp; .seh_setframe rbp, 0; .seh_endprologue
+      mov rdx, rsp; sub rsp, 0x10; mov rsp, rdx; mov eax, 1; lea rsp, [rbp+0x20]; pop rbp; ret; .seh_endproc)"),
+      testing::AllOf(testing::StartsWith("wrong prolog-mismatch"), Not(HasSubstr("instruction-in-epilog"))));
+}
+
 }  // namespace
 }  // namespace unspool::test

@@ -104,5 +104,28 @@ TEST(Doubts, ACallThatMayBeToSystemVCodeIsOnlyADoubt) {
   }
 }
 
+TEST(Doubts, ARegisterThatIsReloadedFromItsOwnCopyIsOnlyADoubt) {
+  EXPECT_EQ(result_of_body("mov rbx, rcx; vmovups [rbx+32], ymm6; call rdx; vmovups ymm6, [rbx+32]"),
+            "inconclusive");
+  EXPECT_EQ(result_of_body("mov [rcx+8], rsi; mov [rdx], rax; mov rsi, [rcx+8]"), "inconclusive");
+  for (const char* body :
+       {"mov [rcx+8], rsi; mov rsi, [rcx+16]", "mov [rcx+8], rdi; mov rsi, [rcx+8]",
+        "mov [rcx+8], rsi; mov rcx, rdx; mov rsi, [rcx+8]", "mov [rcx+8], rsi; call rdx; mov rsi, [rcx+8]",
+        "mov [rcx+8], rsi; inc qword ptr [rcx+8]; mov rsi, [rcx+8]"}) {
+    EXPECT_THAT(result_of_body(body), testing::StartsWith("wrong")) << body;
+  }
+}
+
+TEST(Doubts, AJumpToWhereNoCodeIsEmittedIsOnlyADoubt) {
+  const auto followed_by = [](const std::string& rest) {
+    return result_of_assembly(
+        R"(.globl f; .seh_proc f; f: sub rsp, 0x28; .seh_stackalloc 0x28; .seh_endprologue
+        test ecx, ecx; jz 1f; jmp 2f; 1: add rsp, 0x28; ret; .seh_endproc; 2:)" +
+        rest);
+  };
+  EXPECT_EQ(followed_by(".p2align 4; .globl g; g: ret"), "inconclusive");
+  EXPECT_THAT(followed_by("add rsp, 0x28; ret"), testing::StartsWith("wrong"));
+}
+
 }  // namespace
 }  // namespace unspool::test

@@ -230,5 +230,19 @@ TEST(Handlers, DamagedDataIsSurvived) {
   EXPECT_GT(found, 200);
 }
 
+TEST(Handlers, ACallInTheMiddleOfACallSiteMayGoWithoutItsNop) {
+  const auto rules = [](const std::string& begin, const std::string& end) {
+    return rules_of(
+        report_of(fmt::format(R"(.globl f; .seh_proc f; .seh_handler __gxx_personality_seh0, @except, @unwind
+        f: sub rsp, 0x28; .seh_stackalloc 0x28; .seh_endprologue; test ecx, ecx; jz 3f
+        .La: call g; .Lb: call g; .Lc: add rsp, 0x28; ret; 3: call g; .Ld: jmp .Lb; .Lpad: ud2
+        .seh_handlerdata; .byte 0xff, 0xff, 1, 4, {0}-f, {1}-{0}, .Lpad-f, 0; .text; .seh_endproc)",
+                              begin, end)));
+  };
+  EXPECT_EQ(rules(".La", ".Ld"), "");
+  EXPECT_EQ(rules(".La", ".Lc"), "call-before-epilog");
+  EXPECT_EQ(rules(".Lb", ".Ld"), "call-before-epilog");
+}
+
 }  // namespace
 }  // namespace unspool::test

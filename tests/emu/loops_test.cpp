@@ -110,5 +110,18 @@ TEST(Ordering, EachEdgeGoesForwardOrToTheHeadOfALoopAroundIt) {
   }
 }
 
+TEST(Loops, ACountedLoopRunsThoughASwitchLiesInside) {
+  const auto with_trap_in_round = [](const std::string& round) {
+    return result_of_body(R"(xor r8d, r8d; 1: xor r9d, r9d; 2: cmp r9d, edx; jge 3f
+        mov eax, [rcx+r9*4]; cmp eax, 1; ja 4f; lea r10, [rip+.Ltable]; jmp [r10+rax*8]; .La: nop; .Lb: nop
+        4: inc r9d; jmp 2b
+        3: cmp r8d, )" + round +
+                              "; jnz 5f; ud2; 5: inc r8d; cmp r8d, 3; jl 1b; push rax; pop rax",
+                          ".section .rdata, \"dr\"; .Ltable: .quad .La, .Lb");
+  };
+  EXPECT_EQ(with_trap_in_round("1"), "correct");
+  EXPECT_THAT(with_trap_in_round("3"), testing::StartsWith("wrong stack-moves-in-body"));
+}
+
 }  // namespace
 }  // namespace unspool::test

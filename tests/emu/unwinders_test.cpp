@@ -1,4 +1,4 @@
-#include "emu/check/parallel.h"
+#include "emu/host/parallel.h"
 #include "emu/unwinders/unwinder.h"
 #include "tests/support/checking.h"
 

@@ -63,6 +63,41 @@ TEST(WrongRuns, AreKnownByWhatGoesWrongAndHideNothingElse) {
   const traced::Statement both{Kind::kFinally, 2, 0, {{Kind::kFinally, 3, 0, {raise}}}};
   EXPECT_EQ(cause_for({{Kind::kExcept, 1, 0, {both}}}, "3 1\n2 1\n2 1\n"), "clang-finally-twice");
   EXPECT_EQ(cause_for({{Kind::kExcept, 1, 0, {both}}}, "2 1\n"), "new wrong-output.except-finally");
+  const traced::Statement asked{Kind::kExcept, 2, traced::kDeclines, {{Kind::kFinally, 3, 0, {raise}}}};
+  EXPECT_EQ(cause_for({{Kind::kExcept, 1, 0, {asked}}}, "2002 1\n2002 1\n"), "clang-filter-twice");
+}
+
+/// The folders that a campaign makes if clang turns `source` into this assembly.
+std::vector<std::string> causes_for(const std::string& source, const Command& command,
+                                    const std::string& assembly) {
+  const Compiler clang{.is_clang = true};
+  const Module module = load_case(Sandbox().assemble("a.obj", assembly)).module;
+  std::vector<std::string> causes;
+  for (const BuildSymptom& symptom : symptoms_in(module, check(module), {&clang, command, {source}})) {
+    causes.push_back(symptom.known_as.empty() ? "new " + symptom.cause : symptom.known_as);
+  }
+  return causes;
+}
+
+TEST(Findings, BelowRspAreKnownOnlyWithWhatCausesThem) {
+  const std::string red_zone = R"(.globl f; .seh_proc f; f: push rbp; .seh_pushreg rbp; .seh_endprologue
+      lea rax, [rsp-8]; mov [rax], rcx; mov rax, [rax]; pop rbp; ret; .seh_endproc)";
+  EXPECT_THAT(causes_for("preserve_most", {std::string(kNoProbesFlag)}, red_zone),
+              ElementsAre("clang-preserve-most-red-zone"));
+  EXPECT_THAT(causes_for("__finally __builtin_setjmp", {}, red_zone),
+              ElementsAre("clang-finally-counts-from-rsp"));
+  EXPECT_THAT(causes_for("preserve_most __finally", {}, red_zone), ElementsAre("new data-below-rsp"));
+}
+
+TEST(Findings, AreNotNewInAFunctionWhoseFrameAKnownFaultHasSpoilt) {
+  const auto funclet = [](const std::string& body) {
+    return causes_for(
+        "", {},
+        ".globl catch$1; .seh_proc catch$1; catch$1: sub rsp, 0x28; .seh_stackalloc 0x28; .seh_endprologue;" +
+            body + "; xor esi, esi; add rsp, 0x28; ret; .seh_endproc");
+  };
+  EXPECT_THAT(funclet("sub rsp, 0x20; call rdx; add rsp, 0x20"), ElementsAre("clang-funclet-moves-rsp"));
+  EXPECT_THAT(funclet("call rdx"), ElementsAre("new register-not-preserved.funclet"));
 }
 
 TEST(CompilerFailures, AreKnownOnlyWithWhatCausesThem) {

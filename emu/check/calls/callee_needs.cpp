@@ -80,7 +80,8 @@ class HabitStudy final : public Observer {
     add(path, {call.rva, target, misalignment_of(path.state.rsp()).value_or(0), false});
     for (const Gpr reg : kArgumentGprs) {
       const Value& argument = path.state.gprs[reg];
-      if (argument.is_known_stack_address() && argument.offset >= home_.offset) {
+      if (path.guess == Guess::kNothing && argument.is_known_stack_address() &&
+          argument.offset >= home_.offset) {
         habits_.overwritten |= home_bytes(Place::of(home_), Place::of(argument), 1) & ~arguments_;
       }
     }

@@ -113,6 +113,12 @@ std::optional<Diagnosis> diagnose_guard(const Program& program, const Raised& ra
                     "left once.",
                     place)};
   }
+  if (place >= kPlaceOfFilters && has_run_since) {
+    return Diagnosis{
+        Diagnosis::kFilterTwice, "An `__except` filter is asked twice about one exception",
+        fmt::format("The filter with `show({}, ...)` runs twice, though only one exception is raised.",
+                    place)};
+  }
   return std::nullopt;
 }
 

@@ -17,6 +17,7 @@ struct Diagnosis {
     kTakesInFault,
     kTakesInCall,
     kFinallyTwice,
+    kFilterTwice,
     kWrongWay,
   };
 

@@ -47,4 +47,10 @@ void for_each_in_parallel(size_t count, unsigned jobs, const Work& work) {
   }
 }
 
+/// Calls both, on two threads if `jobs` allows.
+template <class First, class Second>
+void side_by_side(unsigned jobs, const First& first, const Second& second) {
+  for_each_in_parallel(2, jobs, [&](size_t item, unsigned /*job*/) { item == 0 ? first() : second(); });
+}
+
 }  // namespace unspool

@@ -1,4 +1,4 @@
-#include "emu/check/parallel.h"
+#include "emu/host/parallel.h"
 
 #include <sched.h>
 #include <sys/resource.h>
