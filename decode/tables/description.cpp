@@ -52,6 +52,21 @@ void leave_out_listed_epilogs(const Link& link, Rva rva, Range& range) {
   }
 }
 
+/// It does not if the first thing that is read from the stack is found through a frame register.
+bool depends_on_rsp(const Module& module, const RuntimeFunction& row) {
+  const UnwindResult<Link> link = first_link(module, row);
+  if (!link || link->info.frame_register == 0 || link->info.version == 3) {
+    return true;
+  }
+  for (const Operation operation : link->info.operations()) {
+    if (operation.kind == Operation::kSetFrame || operation.kind == Operation::kPush ||
+        operation.kind == Operation::kMachineFrame) {
+      return operation.kind != Operation::kSetFrame;
+    }
+  }
+  return true;
+}
+
 }  // namespace
 
 Description describe_record(const UnwindInfo& info) {
@@ -83,7 +98,7 @@ Description describe_record(const UnwindInfo& info) {
 }
 
 SteadyStretch steady_stretch(const Module& module, const RuntimeFunction& row, Rva rva) {
-  SteadyStretch stretch{row.range(), 1U << kRsp};
+  SteadyStretch stretch{row.range(), depends_on_rsp(module, row) ? 1U << kRsp : 0};
   GprSet restored = 0;
   for (UnwindResult<Link> link = first_link(module, row); link; link = parent_link(module, *link)) {
     if (link->depth == 0) {

@@ -5,6 +5,7 @@
 #include <functional>
 
 #include "emu/check/selection.h"
+#include "emu/host/huge_pages.h"
 #include "emu/host/parallel.h"
 
 namespace unspool {
@@ -102,7 +103,7 @@ ModuleReport ModuleCheck::run() && {
     order.emplace_back(outcome.report.rva, order.size());
   }
   std::ranges::stable_sort(order);
-  report.functions.reserve(outcomes_.size());
+  reserve_on_huge_pages(report.functions, outcomes_.size());
   for (const auto& [rva, position] : order) {
     report.functions.push_back(settle(outcomes_[position]));
     report.instructions += report.functions.back().instructions;
@@ -250,7 +251,7 @@ void ModuleCheck::recheck(const std::vector<MisledCaller>& callers) {
 void ModuleCheck::check_everything() {
   const Functions listed =
       pointers_to(index_.functions(), [](const Function& f) { return f.evidence != Function::kFragment; });
-  outcomes_.reserve(listed.size() + (listed.size() / 2));
+  reserve_on_huge_pages(outcomes_, listed.size() + (listed.size() / 2));
   for (const Function* function : listed) {
     entries_.add(std::array{function->entry, function->start});
   }

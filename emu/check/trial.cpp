@@ -24,7 +24,8 @@ bool may_be_in_epilog(const Instruction& instruction, Range body) {
     return !instruction.form->is_direct || !body.contains(instruction.target()) ||
            instruction.target() == body.begin;
   }
-  return instruction.form == nullptr || (instruction.writes(kRsp) && !instruction.flows(Flow::kCall));
+  return instruction.form == nullptr || (instruction.writes(kRsp) && !instruction.flows(Flow::kCall) &&
+                                         instruction.form->effect != Effect::kPush);
 }
 
 /// Sorts ranges, and joins those that touch. Empty ones are left out.

@@ -17,13 +17,19 @@ unsigned job_count(unsigned requested);
 /// If a call throws, the others finish and the exception is passed on.
 template <class Work>
 void for_each_in_parallel(size_t count, unsigned jobs, const Work& work) {
+  // Neighbouring items share cache lines, so a job takes several at once where there are plenty.
+  constexpr size_t kLongestRun = 32;
+  constexpr size_t kRunsPerJob = 256;
+  const size_t run_length = std::clamp<size_t>(count / (kRunsPerJob * std::max(jobs, 1U)), 1, kLongestRun);
   std::atomic<size_t> next = 0;
   std::exception_ptr failure;
   std::once_flag failed;
   const auto run = [&](unsigned job) {
     try {
-      for (size_t item = next++; item < count; item = next++) {
-        work(item, job);
+      for (size_t first = next.fetch_add(run_length); first < count; first = next.fetch_add(run_length)) {
+        for (size_t item = first; item < std::min(first + run_length, count); ++item) {
+          work(item, job);
+        }
       }
     } catch (...) {
       std::call_once(failed, [&] { failure = std::current_exception(); });

@@ -112,15 +112,27 @@ class Adviser {
   std::set<Rva> moved_;
 };
 
-std::vector<Rva> functions_to_advise(const ModuleReport& report, bool is_for_all) {
+bool has_very_many_faults(const ModuleReport& report) {
   constexpr uint64_t kManyFunctions = 100;
+  return report.summary().wrong > kManyFunctions;
+}
+
+/// A function that lies in another's entry is surveyed with all that the entry holds.
+bool is_quick_to_advise(const Module& module, const FunctionReport& function) {
+  constexpr Rva kMostBytes = 16'384;
+  const RuntimeFunction* row = module.find_entry(function.rva);
+  return row == nullptr || row->range().size() <= kMostBytes;
+}
+
+std::vector<Rva> functions_to_advise(const Module& module, const ModuleReport& report, bool is_for_all) {
   constexpr unsigned kFewOfEachRule = 3;
-  const bool wants_all = is_for_all || report.summary().wrong <= kManyFunctions;
+  const bool wants_all = is_for_all || !has_very_many_faults(report);
   std::map<Rule, unsigned> counts;
   std::vector<Rva> entries;
   for (const FunctionReport& function : report.functions) {
     for (const Finding& finding : function.findings) {
-      if (can_be_advised_on(finding) && (wants_all || ++counts[finding.rule] <= kFewOfEachRule)) {
+      if (can_be_advised_on(finding) &&
+          (wants_all || (++counts[finding.rule] <= kFewOfEachRule && is_quick_to_advise(module, function)))) {
         entries.push_back(function.rva);
       }
     }
@@ -192,7 +204,7 @@ bool can_be_advised_on(const Finding& finding) {
 
 void add_advice(Checker& checker, const Module& module, Sources& sources, const CheckOptions& checking,
                 const AdviceOptions& options, ModuleReport& report) {
-  const std::vector<Rva> entries = repair::functions_to_advise(report, options.is_for_all);
+  const std::vector<Rva> entries = repair::functions_to_advise(module, report, options.is_for_all);
   const std::optional<Rva> origin = first_free_address(module);
   if (entries.empty() || !origin) {
     return;
