@@ -33,9 +33,18 @@ bool Marks::has(Toolchain toolchain) const {
                                                       "\xff Go buildinf:", "V8.GCScavenger"};
   const auto index = static_cast<size_t>(toolchain);
   if (!found_[index]) {
-    const Bytes file = module_.file;
-    found_[index] = !file.empty() &&
-                    memmem(file.data(), file.size(), kTexts[index].data(), kTexts[index].size()) != nullptr;
+    const auto holds_it = [&](Bytes bytes) {
+      return !bytes.empty() &&
+             memmem(bytes.data(), bytes.size(), kTexts[index].data(), kTexts[index].size()) != nullptr;
+    };
+    // The programs of Go and V8 are large, and their marks lie in writable and in constant data.
+    const auto section_holds_it = [&](const Section& section) {
+      return !section.executable && section.writable == (toolchain == Toolchain::kGo) &&
+             holds_it(section.data);
+    };
+    found_[index] = toolchain == Toolchain::kGo || toolchain == Toolchain::kV8
+                        ? !module_.file.empty() && std::ranges::any_of(module_.sections, section_holds_it)
+                        : holds_it(module_.file);
   }
   return *found_[index];
 }
