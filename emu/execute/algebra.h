@@ -5,11 +5,6 @@
 
 namespace unspool {
 
-/// Whether it is neither an address nor a value of the caller's, and its symbol has no meaning.
-inline bool is_unknown(const Value& value) {
-  return value.tags == 0 && value.symbol >= kEntrySymbols && Symbols::is_plain(value.symbol);
-}
-
 class Algebra {
  public:
   Algebra(Symbols& symbols, const Facts& facts) : symbols_(symbols), facts_(facts) {}

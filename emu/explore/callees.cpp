@@ -247,15 +247,13 @@ CallEffects Callees::learn(const Instruction& transfer, std::optional<Rva> targe
 }
 
 bool Callees::is_stack_probe(const Instruction& call) const {
-  // Schedulers put a few unrelated instructions between the two.
-  constexpr int kWindow = 4;
   constexpr size_t kWindowSize = 40;
   const std::string_view code = as_text(head(index_.module().bytes_at(call.next()), kWindowSize));
   if (code.find("\x29\xc4") == std::string_view::npos && code.find("\x2b\xe0") == std::string_view::npos) {
     return false;
   }
   Rva rva = call.next();
-  for (int count = 0; count < kWindow; ++count) {
+  for (int count = 0; count < kReachOfProbe; ++count) {
     const Instruction next = bench_.decoder.decode(index_.module(), rva);
     if (!next.flows(Flow::kNext) || next.writes(kRax)) {
       return false;

@@ -25,6 +25,8 @@ class Callees {
 
   /// Whether the call comes ahead of a `sub rsp, rax`, which only works if the callee is a stack probe.
   bool is_stack_probe(const Instruction& call) const;
+  /// Schedulers put a few unrelated instructions between a stack probe and its allocation.
+  static constexpr int kReachOfProbe = 4;
 
  private:
   class Study;

@@ -117,7 +117,9 @@ void Explorer::show_in_rehearsal(const Path& path, const Site& site) {
 
 /// Shows the path to the observer, and returns whether it runs the instruction.
 inline bool Explorer::admits(Path& path, Site& site) {
-  site.follows_call |= path.after_call;
+  if (path.after_call) {
+    site.follows_call = true;
+  }
   if (!options_.data.empty() && std::ranges::binary_search(options_.data, path.rva)) {
     return false;
   }

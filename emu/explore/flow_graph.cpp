@@ -1,15 +1,6 @@
 #include "emu/explore/flow_graph.h"
 
 namespace unspool {
-namespace {
-
-bool ends_block(const Site& site) {
-  return site.next == kNoIndex || site.target != kNoIndex || site.has_more_edges ||
-         site.instruction.flows(Flow::kBranch);
-}
-
-}  // namespace
-
 FlowGraph::FlowGraph(const FunctionIndex& index, Decoder& decoder, const Function& function,
                      bool splits_on_conditions)
     : index_(index),
@@ -102,18 +93,35 @@ void FlowGraph::add_pads(SiteId id) {
     const SiteId target = open_block(pad);
     more_edges_[id].push_back(target);
     sites_[target].is_only_for_exceptions = handlers_.has_call_sites();
-    sites_[id].has_more_edges = sites_[id].has_pads = true;
+    sites_[id].has_more_edges = true;
+    sites_[id].has_pads = true;
   }
   if (!pads.empty()) {
     sort_unique(more_edges_[id]);
   }
 }
 
+/// Most instructions only go on to one that is new. Passes those from the last site on, and returns the first
+/// that does more. `code` holds the bytes from the start of `inside`.
+SiteId FlowGraph::decode_plain_run(SiteId id, Range inside, Bytes code) {
+  for (Site* site = &sites_.back();
+       site->instruction.flows(Flow::kNext) || site->instruction.flows(Flow::kCall);) {
+    const Rva next = site->instruction.next();
+    if (!inside.contains(next) || slot_for(next) != 0) {
+      break;
+    }
+    site->next = ++id;
+    pages_[last_page_.index][next % kPageSize] = id + 1;
+    site = &sites_.emplace_back(decoder_, tail(code, next - inside.begin), next);
+  }
+  return id;
+}
+
 /// Follows the instructions that run one after another, and notes where they may turn off.
 void FlowGraph::decode_from(SiteId id) {
   Range inside;
   Bytes code;
-  while (sites_[id].instruction.form != nullptr && !is_too_large()) {
+  while (sites_[id].instruction.form != nullptr && (pad_edges_ == 0 || !is_too_large())) {
     // Field by field: copying it whole would wait for the narrow stores that have just made it.
     const Instruction& latest = sites_[id].instruction;
     const Form& form = *latest.form;
@@ -152,6 +160,9 @@ void FlowGraph::decode_from(SiteId id) {
     sites_.emplace_back(decoder_, tail(code, next - inside.begin), next);
     slot = static_cast<SiteId>(sites_.size());
     id = sites_[id].next = slot - 1;
+    if (!handlers_.has_guards() && !splits_on_conditions_) {
+      id = decode_plain_run(id, inside, code);
+    }
   }
 }
 
@@ -179,7 +190,8 @@ SiteId FlowGraph::add_edge(SiteId from, Rva to) {
 
 bool FlowGraph::rewind() {
   for (Site& site : sites_) {
-    site.is_visited = site.is_shown = site.was_well = site.follows_call = false;
+    site.is_visited = site.is_shown = site.was_well = false;
+    site.follows_call = false;
   }
   return orderings_ == 1 && is_ordered_;
 }
@@ -190,29 +202,30 @@ void FlowGraph::reorder() {
   }
   ++orderings_;
   // Until the blocks have their positions, each site holds the number of its block.
+  const std::span<Site> sites = sites_;
   Scratch<SiteId> firsts;
-  for (SiteId id = 0; id < sites_.size(); ++id) {
-    if (sites_[id].starts_block) {
-      firsts.push_back(id);
+  for (Site& site : sites) {
+    if (site.starts_block) {
+      site.position = static_cast<uint32_t>(firsts.size());
+      firsts.push_back(static_cast<SiteId>(&site - sites.data()));
     }
-    sites_[id].position = static_cast<uint32_t>(firsts.size() - 1);
   }
   Digraph graph;
-  for (SiteId id : firsts) {
-    while (!ends_block(sites_[id]) && !sites_[sites_[id].next].starts_block) {
-      sites_[sites_[id].next].position = sites_[id].position;
-      id = sites_[id].next;
+  for (const SiteId first : firsts) {
+    Site* last = &sites[first];
+    // Whatever turns off makes the next instruction start a block.
+    for (const uint32_t block = last->position; last->next != kNoIndex && !sites[last->next].starts_block;) {
+      last = &sites[last->next];
+      last->position = block;
     }
     graph.starts.push_back(static_cast<uint32_t>(graph.edges.size()));
-    if (sites_[id].has_more_edges) {
-      for (const SiteId next : more_edges_[id]) {
-        graph.edges.push_back(sites_[next].position);
-      }
+    for (const SiteId next : more_edges(static_cast<SiteId>(last - sites.data()))) {
+      graph.edges.push_back(sites[next].position);
     }
     // The search finishes with the last edge, which puts that block first.
-    for (const SiteId next : {sites_[id].target, sites_[id].next}) {
+    for (const SiteId next : {last->target, last->next}) {
       if (next != kNoIndex) {
-        graph.edges.push_back(sites_[next].position);
+        graph.edges.push_back(sites[next].position);
       }
     }
   }

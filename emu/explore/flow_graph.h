@@ -23,20 +23,20 @@ struct Site {
   /// That of its block.
   uint32_t position = kNoIndex;
   /// Control may come here from elsewhere than the instruction before.
-  bool starts_block = false;
+  bool starts_block : 1 = false;
   /// It has edges besides those two: to the arms of a switch, or to landing pads.
-  bool has_more_edges = false;
-  bool has_pads = false;
+  bool has_more_edges : 1 = false;
+  bool has_pads : 1 = false;
   /// A landing pad of GCC's. It expects what the call that threw has left, and may follow any dead end.
-  bool is_only_for_exceptions = false;
+  bool is_only_for_exceptions : 1 = false;
 
+  /// A path has come here with nothing but padding since a call.
+  bool follows_call : 1 = false;
   bool is_visited = false;
   /// The observer has seen a state here, if only at a return address.
   bool is_shown = false;
   /// It has found all well with one.
   bool was_well = false;
-  /// A path has come here with nothing but padding since a call.
-  bool follows_call = false;
 };
 
 /// The instructions that a function may run, and the order in which to explore them.
@@ -94,6 +94,7 @@ class FlowGraph {
   void open_page(Rva number);
   SiteId open_block(Rva rva);
   void decode_from(SiteId id);
+  SiteId decode_plain_run(SiteId id, Range inside, Bytes code);
   void add_pads(SiteId id);
   bool stays_inside(Rva from, Rva to, bool may_adopt);
   void adopt(Rva rva);

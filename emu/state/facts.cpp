@@ -164,9 +164,8 @@ bool Facts::restrict_bits(Side& side, unsigned code, const Symbols& symbols) con
   return are_all_zero ? (mask & ones) == 0 : (mask & ~zeros) != 0;
 }
 
-void Facts::take(const Side& side) {
+void Facts::learn(const Side& side) {
   constexpr size_t kUsualBounds = 4;
-  flags_ = side.flags;
   // That a value is just one number bounds no switch.
   if (side.bound.symbol != kNoSymbol && (is_thorough() || side.bound.range.width() != 0)) {
     Bound bound = side.bound;
@@ -269,7 +268,7 @@ bool Facts::merge_rest(const Facts& other) {
   flags_ |= other.flags_;
   signature_ = signature_ == other.signature_ ? signature_ : 0;
   comparison_.kind = same_source ? comparison_.kind : Comparison::kNone;
-  if (is_rough()) {
+  if (outcomes_.empty() && bits_.empty() && results_.empty()) {
     return has_lost;
   }
   const auto keep_shared = [&](auto& ours, const auto& theirs) {

@@ -103,7 +103,12 @@ class Facts {
     }
     return side;
   }
-  void take(const Side& side);
+  void take(const Side& side) {
+    flags_ = side.flags;
+    if (comparison_.kind != Comparison::kNone) {
+      learn(side);
+    }
+  }
   /// For a value that is new. Only a thorough state keeps them.
   void note_bits(const Value& value, Bits bits) {
     if (is_thorough() && (bits.zeros | bits.ones) != 0 && value.is_bare() && !mentions_bits(value.symbol)) {
@@ -169,6 +174,7 @@ class Facts {
   void append(std::vector<Fact>& facts, const Fact& fact, size_t usual_count) const;
   std::optional<Value> narrow_any(const Value& value, View view, const Symbols& symbols) const;
   Interval compute_range(const Value& value, const Symbols& symbols) const;
+  void learn(const Side& side);
   bool restrict(Side& side, unsigned code, const Symbols& symbols) const;
   bool restrict_bits(Side& side, unsigned code, const Symbols& symbols) const;
   bool mentions_bits(SymbolId symbol) const;

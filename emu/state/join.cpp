@@ -23,6 +23,14 @@ bool have_same_xmms(const State& left, const State& right, unsigned first = 0) {
   return differences == 0;
 }
 
+uint32_t differing_gprs(const State& left, const State& right) {
+  uint32_t differing = 0;
+  for (unsigned reg = 0; reg < kRegisterCount; ++reg) {
+    differing |= (left.gprs[reg] != right.gprs[reg] ? 1U : 0U) << reg;
+  }
+  return differing;
+}
+
 /// Those of the caller's values that only one of the states has in its own register.
 ValueSet in_place_in_one(const State& left, const State& right, ValueSet wanted) {
   constexpr ValueSet kGprValues = values_of(UINT16_MAX & ~gpr_bit(kRsp));
@@ -162,16 +170,27 @@ template <class JoinValues>
   return blurred;
 }
 
-/// Applies `join_values` to each register and slot in which the two differ.
+/// Forgets the halves that differ, and returns their values.
+ValueSet join_xmm(State& state, unsigned reg, State::Halves theirs, bool& has_changed) {
+  ValueSet blurred = 0;
+  State::Halves ours = state.xmms[reg];
+  for (size_t half = 0; half < ours.size(); ++half) {
+    if (ours[half] != theirs[half]) {
+      blurred |= value_bit(ours[half]) | value_bit(theirs[half]);
+      has_changed = std::exchange(ours[half], kNoSymbol) != kNoSymbol || has_changed;
+    }
+  }
+  state.set_xmm(reg, ours);
+  return blurred;
+}
+
+/// Applies `join_values` to the `differing` general registers, and to all else in which the two differ.
 template <class JoinValues>
-ValueSet Joiner::join(State& state, const State& other, JoinValues join_values, bool& has_changed) {
+ValueSet Joiner::join(State& state, const State& other, uint32_t differing, JoinValues join_values,
+                      bool& has_changed) {
   const ValueSet owed = state.stack.owed();
   ValueSet blurred = 0;
   bool has_leaked = other.has_leaked;
-  uint32_t differing = 0;
-  for (unsigned reg = 0; reg < kRegisterCount; ++reg) {
-    differing |= (state.gprs[reg] != other.gprs[reg] ? 1U : 0U) << reg;
-  }
   for_each_bit(differing, [&](unsigned reg) {
     const Value& value = state.gprs[reg];
     blurred |= value_bit(value) | value_bit(other.gprs[reg]);
@@ -182,13 +201,9 @@ ValueSet Joiner::join(State& state, const State& other, JoinValues join_values, 
   if (!state.apx.empty() || !other.apx.empty()) [[unlikely]] {
     blurred |= join_apx(state, other, join_values, has_leaked);
   }
-  const unsigned halves = have_same_xmms(state, other) ? 0 : 2 * kRegisterCount;
-  for (unsigned half = 0; half < halves; ++half) {
-    State::Halves ours = state.xmms[half / 2];
-    if (const SymbolId theirs = other.xmms[half / 2][half % 2]; ours[half % 2] != theirs) {
-      blurred |= value_bit(ours[half % 2]) | value_bit(theirs);
-      has_changed = std::exchange(ours[half % 2], kNoSymbol) != kNoSymbol || has_changed;
-      state.set_xmm(half / 2, ours);
+  for (unsigned reg = have_same_xmms(state, other) ? kRegisterCount : 0; reg < kRegisterCount; ++reg) {
+    if (std::bit_cast<uint64_t>(state.xmms[reg]) != std::bit_cast<uint64_t>(other.xmms[reg])) {
+      blurred |= join_xmm(state, reg, other.xmms[reg], has_changed);
     }
   }
   bool has_died = false;
@@ -242,7 +257,14 @@ ValueSet Joiner::merge(State& state, const State& other) {
     }
     return choose(ours, state.facts, theirs, other.facts);
   };
-  const ValueSet blurred = join(state, other, choose_values, has_changed);
+  uint32_t differing = differing_gprs(state, other);
+  for_each_bit(state.facts.is_rough() ? differing : 0, [&](unsigned reg) {
+    if (is_unknown(state.gprs[reg]) && is_unknown(other.gprs[reg])) {
+      state.set_gpr(reg, symbols_.unknown());
+      differing &= ~gpr_bit(reg);
+    }
+  });
+  const ValueSet blurred = join(state, other, differing, choose_values, has_changed);
   state.facts.merge(other.facts);
   return blurred;
 }
@@ -330,7 +352,7 @@ Joiner::Widening Joiner::widen(State& state, const State& other, LoopSet counted
     return theirs == old.tagged(old.tags | Value::kStale) ? theirs
                                                           : generalise(old, theirs, other.facts, counted);
   };
-  result.blurred = join(state, other, widen_values, result.has_changed);
+  result.blurred = join(state, other, differing_gprs(state, other), widen_values, result.has_changed);
   return result;
 }
 

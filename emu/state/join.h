@@ -40,7 +40,8 @@ class Joiner {
 
  private:
   template <class JoinValues>
-  ValueSet join(State& state, const State& other, JoinValues join_values, bool& has_changed);
+  ValueSet join(State& state, const State& other, uint32_t differing, JoinValues join_values,
+                bool& has_changed);
   bool is_forgettable(const Value& value) const;
   bool is_as_good_as_empty(const State& state, const Stack::Slot& slot) const;
   bool includes(const Value& choice, const Value& value) const;

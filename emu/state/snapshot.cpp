@@ -61,9 +61,17 @@ Snapshot::Snapshot(const State& state, uint64_t rip, Distance distance)
     : has_fixed_rsp_(state.rsp().is_fixed()), distance_(distance), stack_(state.stack.slots()) {
   registers_.rip = rip;
   registers_.apx = {bits_of(state.any_gpr(kR30), distance), bits_of(state.any_gpr(kR31), distance)};
+  // Most snapshots are of prologs and epilogs, where most registers are as the caller left them.
+#pragma GCC unroll 16
   for (unsigned reg = 0; reg < kRegisterCount; ++reg) {
-    registers_.gpr[reg] = bits_of(state.gprs[reg], distance);
-    registers_.xmm[reg] = {bits_of(state.xmms[reg][0]), bits_of(state.xmms[reg][1])};
+    const Value& value = state.gprs[reg];
+    registers_.gpr[reg] =
+        value == Value::of(entry_gpr(reg)) ? kEntryBits[entry_gpr(reg)] : bits_of(value, distance);
+    const State::Halves halves = state.xmms[reg];
+    const bool is_callers = std::bit_cast<uint64_t>(halves) ==
+                            std::bit_cast<uint64_t>(State::Halves{entry_xmm(reg, 0), entry_xmm(reg, 1)});
+    registers_.xmm[reg] = is_callers ? Xmm{kEntryBits[entry_xmm(reg, 0)], kEntryBits[entry_xmm(reg, 1)]}
+                                     : Xmm{bits_of(halves[0]), bits_of(halves[1])};
   }
 }
 
@@ -78,6 +86,14 @@ std::vector<Snapshot::Slot> Snapshot::slots() const {
 }
 
 bool Snapshot::read(uint64_t address, uint64_t& value) const {
+  // An unwinder that is right reads saves, which come first.
+  for (const Stack::Slot& slot : stack_) {
+    if (static_cast<uint64_t>(slot.offset) == address - kStackTop && slot.area == 0 &&
+        slot.save != kNoSymbol && !slot.is_dead) {
+      value = kEntryBits[slot.save];
+      return true;
+    }
+  }
   const auto slot = std::ranges::find_if(stack_, [&](const Stack::Slot& one) {
     return address_in(one.area, one.offset, distance_) == address && is_readable(one);
   });

@@ -118,4 +118,9 @@ class Symbols {
   Scratch<Meaning> meanings_;
 };
 
+/// Whether it is neither an address nor a value of the caller's, and its symbol has no meaning.
+inline bool is_unknown(const Value& value) {
+  return value.tags == 0 && value.symbol >= kEntrySymbols && Symbols::is_plain(value.symbol);
+}
+
 }  // namespace unspool

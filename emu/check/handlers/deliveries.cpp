@@ -51,9 +51,7 @@ void DeliveryLog::note(const Path& path, const Instruction& instruction) {
   // More can only come of a function that is passed very many times, and would say nothing new.
   constexpr size_t kMostDeliveries = 4096;
   const uint8_t frame_register = primary_->info.frame_register;
-  const Value& base = path.state.gprs[frame_register != 0 ? frame_register : uint8_t{kRsp}];
-  if ((steady_.contains(path.rva) && base_ == base) || path.guess != Guess::kNothing ||
-      deliveries_.size() == kMostDeliveries ||
+  if (path.guess != Guess::kNothing || deliveries_.size() == kMostDeliveries ||
       !(path.at_return_address || instruction.flows(Flow::kTrap) || may_fault(instruction, frame_register))) {
     return;
   }
@@ -78,7 +76,7 @@ void DeliveryLog::note(const Path& path, const Instruction& instruction) {
     const bool is_primary = frame->entry->begin == primary_->entry.begin;
     steady_ = {is_primary ? frame->entry->begin + primary_->info.prolog_length() : path.rva,
                frame->entry->end};
-    base_ = base;
+    base_ = base_of(path);
   }
 }
 

@@ -30,7 +30,7 @@ class DeliveryLog {
 
   /// As `Observer::visit`.
   void visit(const Path& path, const Instruction& instruction) {
-    if (primary_ != nullptr) {
+    if (primary_ != nullptr && (!steady_.contains(path.rva) || base_ != base_of(path))) {
       note(path, instruction);
     }
   }
@@ -39,6 +39,10 @@ class DeliveryLog {
   std::span<const Delivery> deliveries() const { return deliveries_; }
 
  private:
+  const Value& base_of(const Path& path) const {
+    const uint8_t frame_register = primary_->info.frame_register;
+    return path.state.gprs[frame_register != 0 ? frame_register : uint8_t{kRsp}];
+  }
   void note(const Path& path, const Instruction& instruction);
 
   const Module& module_;

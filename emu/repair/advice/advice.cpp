@@ -119,9 +119,10 @@ bool has_very_many_faults(const ModuleReport& report) {
 
 /// A function that lies in another's entry is surveyed with all that the entry holds.
 bool is_quick_to_advise(const Module& module, const FunctionReport& function) {
-  constexpr Rva kMostBytes = 16'384;
+  constexpr uint32_t kMostInstructions = 500;
+  constexpr Rva kMostBytes = 4096;
   const RuntimeFunction* row = module.find_entry(function.rva);
-  return row == nullptr || row->range().size() <= kMostBytes;
+  return function.instructions <= kMostInstructions && (row == nullptr || row->range().size() <= kMostBytes);
 }
 
 std::vector<Rva> functions_to_advise(const Module& module, const ModuleReport& report, bool is_for_all) {

@@ -10,7 +10,7 @@ struct AdviceOptions {
   /// Nothing to go by the source.
   std::optional<Syntax> syntax;
   /// Advice costs as much as checking. So unless this is set, a module with very many wrong functions gets it
-  /// only for the first few of each rule.
+  /// only for the first few of each rule, if they are small.
   bool is_for_all = false;
 };
 
