@@ -58,8 +58,7 @@ std::vector<ListingLine> excerpt(const Module& module, const Finding& finding) {
     lister.add(note.rva, note.text);
   }
   const Rva last = finding.notes.back().rva;
-  if (disassemble(module.bytes_at(last), last).runs_on &&
-      !std::ranges::binary_search(finding.rvas, lister.next())) {
+  if (outline(module.bytes_at(last)).runs_on && !std::ranges::binary_search(finding.rvas, lister.next())) {
     lister.add(lister.next(), "");
   }
   return std::move(lister).take();

@@ -5,7 +5,6 @@
 #include <functional>
 
 #include "emu/check/selection.h"
-#include "emu/host/huge_pages.h"
 #include "emu/host/parallel.h"
 
 namespace unspool {
@@ -103,15 +102,18 @@ ModuleReport ModuleCheck::run() && {
     order.emplace_back(outcome.report.rva, order.size());
   }
   std::ranges::stable_sort(order);
-  reserve_on_huge_pages(report.functions, outcomes_.size());
+  report.functions.reserve(outcomes_.size());
   for (const auto& [rva, position] : order) {
     report.functions.push_back(settle(outcomes_[position]));
     report.instructions += report.functions.back().instructions;
   }
   name_link_causes(module_, report);
   if (is_whole) {
-    report.instructions = compared_.count();
-    bytes_.account(report);
+    const auto count_bytes = [&] {
+      report.instructions = compared_.count();
+      bytes_.account(report);
+    };
+    side_by_side(jobs_for(outcomes_.size()), count_bytes, [this] { outcomes_.clear(); });
     if (report.functions.empty() && !report.unknown.empty()) {
       report.functions.push_back(
           {.rva = report.unknown.front().begin,
@@ -251,7 +253,7 @@ void ModuleCheck::recheck(const std::vector<MisledCaller>& callers) {
 void ModuleCheck::check_everything() {
   const Functions listed =
       pointers_to(index_.functions(), [](const Function& f) { return f.evidence != Function::kFragment; });
-  reserve_on_huge_pages(outcomes_, listed.size() + (listed.size() / 2));
+  outcomes_.reserve(listed.size() + (listed.size() / 2));
   for (const Function* function : listed) {
     entries_.add(std::array{function->entry, function->start});
   }

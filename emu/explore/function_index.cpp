@@ -3,7 +3,6 @@
 #include <tuple>
 
 #include "decode/unwind/epilog.h"
-#include "emu/host/huge_pages.h"
 #include "emu/host/parallel.h"
 
 namespace unspool {
@@ -81,7 +80,7 @@ void FunctionIndex::group_rows() {
   if (!std::ranges::is_sorted(rows, {}, order)) {
     std::ranges::stable_sort(rows, {}, order);
   }
-  reserve_on_huge_pages(functions_, rows.size());
+  functions_.reserve(rows.size());
   extents_.reserve(rows.size());
   for (const Row& row : rows) {
     if (functions_.empty() || functions_.back().entry != row.function) {

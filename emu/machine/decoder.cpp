@@ -237,21 +237,29 @@ void Decoder::trim() {
   }
 }
 
+Outline outline(Bytes code) {
+  static const ZydisDecoder decoder = make_decoder(false);
+  ZydisDecodedInstruction decoded;
+  if (code.empty() ||
+      !ZYAN_SUCCESS(ZydisDecoderDecodeInstruction(&decoder, nullptr, code.data(), code.size(), &decoded)) ||
+      decoded.encoding == ZYDIS_INSTRUCTION_ENCODING_MVEX) {
+    const std::optional<apx::Lowered> lowered = apx::Lowered::from(code);
+    return lowered ? Outline{lowered->length(), lowered->opcode_length(), lowered->runs_on()} : Outline{};
+  }
+  const ZydisInstructionCategory category = decoded.meta.category;
+  return {decoded.length,
+          static_cast<uint8_t>(decoded.length - ((decoded.raw.disp.size + decoded.raw.imm[0].size) / 8)),
+          category != ZYDIS_CATEGORY_RET && category != ZYDIS_CATEGORY_UNCOND_BR};
+}
+
 Disassembly disassemble(Bytes code, Rva rva) {
   DecodedInstruction decoded;
   std::string text = decode_fully(code, decoded) ? format_instruction(decoded, rva) : "";
   if (text.empty()) {
     const std::optional<apx::Lowered> lowered = apx::Lowered::from(code);
-    return lowered ? Disassembly{lowered->text(rva), lowered->length(), lowered->opcode_length(),
-                                 lowered->runs_on()}
-                   : Disassembly{"(bad)", 1};
+    return lowered ? Disassembly{lowered->text(rva), lowered->length()} : Disassembly{"(bad)", 1};
   }
-  const ZydisInstructionCategory category = decoded.instruction.meta.category;
-  const auto& raw = decoded.instruction.raw;
-  const auto opcode_length =
-      static_cast<uint8_t>(decoded.instruction.length - ((raw.disp.size + raw.imm[0].size) / 8));
-  return {std::move(text), decoded.instruction.length, opcode_length,
-          category != ZYDIS_CATEGORY_RET && category != ZYDIS_CATEGORY_UNCOND_BR};
+  return {std::move(text), decoded.instruction.length};
 }
 
 }  // namespace unspool

@@ -49,14 +49,21 @@ class Decoder {
   std::deque<apx::Recipe> recipes_;
 };
 
-struct Disassembly {
-  /// Intel syntax, with targets as RVAs. "(bad)" if the bytes are not an instruction.
-  std::string text;
+/// What can be said of an instruction without its operands.
+struct Outline {
   uint8_t length = 1;
   /// The bytes ahead of its displacement and immediate, which a linker may change.
   uint8_t opcode_length = 1;
   /// It is no jump and no return.
   bool runs_on = false;
+};
+
+Outline outline(Bytes code);
+
+struct Disassembly {
+  /// Intel syntax, with targets as RVAs. "(bad)" if the bytes are not an instruction.
+  std::string text;
+  uint8_t length = 1;
 };
 
 Disassembly disassemble(Bytes code, Rva rva);

@@ -3,7 +3,6 @@
 #include <algorithm>
 #include <vector>
 
-#include "emu/host/huge_pages.h"
 #include "emu/machine/bits.h"
 #include "emu/machine/instruction.h"
 
@@ -29,7 +28,7 @@ class EncodingMap {
       grow();
     }
     if (blocks_.empty() || blocks_.back().size() == blocks_.back().capacity()) {
-      reserve_on_huge_pages(blocks_.emplace_back(), std::max<size_t>(size_, 16));
+      blocks_.emplace_back().reserve(std::max<size_t>(size_, 16));
     }
     ++size_;
     const T& added = blocks_.back().emplace_back(value);

@@ -31,7 +31,7 @@ std::string identity_of(const Module& module, const FunctionReport& function) {
   Rva rva = function.rva;
   // Up to the first jump or return, since a table or another function may come after it.
   for (int count = 0; count < kMostInstructions; ++count) {
-    const Disassembly instruction = disassemble(module.bytes_at(rva), rva);
+    const Outline instruction = outline(module.bytes_at(rva));
     opcodes += as_text(head(module.bytes_at(rva), instruction.opcode_length));
     rva += instruction.length;
     const auto holds = [rva](Range part) { return part.contains(rva); };

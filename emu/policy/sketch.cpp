@@ -19,7 +19,7 @@ uint16_t hash_of_instruction(Bytes code, const Instruction& instruction) {
   if (instruction.form->is_direct) {
     length -= length > sizeof(int32_t) ? sizeof(int32_t) : 1;
   } else if (instruction.form->memory.rip_relative || length == kLengthWithAddress) {
-    length = disassemble(code, instruction.rva).opcode_length;
+    length = outline(code).opcode_length;
   }
   // The upper bits of the hash hardly depend on the last byte.
   return static_cast<uint16_t>((hash_of_text(as_text(head(code, length))) * 0x9e3779b97f4a7c15) >> 48U);

@@ -117,12 +117,14 @@ bool has_very_many_faults(const ModuleReport& report) {
   return report.summary().wrong > kManyFunctions;
 }
 
-/// A function that lies in another's entry is surveyed with all that the entry holds.
+/// A function is surveyed with all that shares its entry, or that it jumps into with its frame, as V8's
+/// builtins do.
 bool is_quick_to_advise(const Module& module, const FunctionReport& function) {
   constexpr uint32_t kMostInstructions = 500;
   constexpr Rva kMostBytes = 4096;
   const RuntimeFunction* row = module.find_entry(function.rva);
-  return function.instructions <= kMostInstructions && (row == nullptr || row->range().size() <= kMostBytes);
+  return function.convention == Convention::kWindows && function.instructions <= kMostInstructions &&
+         (row == nullptr || row->range().size() <= kMostBytes);
 }
 
 std::vector<Rva> functions_to_advise(const Module& module, const ModuleReport& report, bool is_for_all) {
