@@ -58,7 +58,8 @@ class LlvmNames {
       Command command = {tools.back().string()};
       command.insert(command.end(), batch.begin(), batch.end());
       std::istringstream answers(
-          run_program(command, {.output_limit = size_t{64} << 20U, .may_fail = true}).value_or(""));
+          run_program(command, {.output_limit = size_t{64} << 20U, .may_fail = true, .ends_by_itself = true})
+              .value_or(""));
       for (const std::string& name : batch) {
         std::string text;
         while (repeats_names && text != name && std::getline(answers, text)) {

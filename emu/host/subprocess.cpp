@@ -69,7 +69,7 @@ Result<pid_t> spawn(Command command, const ProgramOptions& options, int input, i
   }
   posix_spawnattr_t attributes;
   posix_spawnattr_init(&attributes);
-  posix_spawnattr_setflags(&attributes, POSIX_SPAWN_SETPGROUP);
+  posix_spawnattr_setflags(&attributes, options.ends_by_itself ? 0 : POSIX_SPAWN_SETPGROUP);
   pid_t child = 0;
   const int error = posix_spawnp(&child, arguments.front(), &actions, &attributes, arguments.data(),
                                  pointers_into(environment).data());
@@ -80,7 +80,9 @@ Result<pid_t> spawn(Command command, const ProgramOptions& options, int input, i
         fmt::format("{} cannot be started: {}", command.front(), std::generic_category().message(error)));
   }
   // Its group is its own, which the terminal's Ctrl-C does not reach.
-  janitor::watch_group(child);
+  if (!options.ends_by_itself) {
+    janitor::watch_group(child);
+  }
   return child;
 }
 
@@ -175,10 +177,12 @@ Result<std::string> run_program(const Command& command, const ProgramOptions& op
   if (child) {
     status = await(*child, ends[0], options, output);
     if (!status) {
-      kill(-*child, SIGKILL);
+      kill(options.ends_by_itself ? *child : -*child, SIGKILL);
       waitpid(*child, nullptr, 0);
     }
-    janitor::forget_group(*child);
+    if (!options.ends_by_itself) {
+      janitor::forget_group(*child);
+    }
   }
   close(ends[0]);
   if (!child || !status) {

@@ -33,6 +33,9 @@ struct ProgramOptions {
   bool drops_errors = false;
   /// Is given how it ended, as `waitpid` says it.
   int* wait_status = nullptr;
+  /// It is quick and starts no others, so it need not be killed if unspool dies. Starting the janitor late in
+  /// a large check would make every page of it fault again.
+  bool ends_by_itself = false;
 };
 
 /// Gives stdout and stderr together. The error says how the program failed, with the line that says why.
