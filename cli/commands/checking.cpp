@@ -87,13 +87,13 @@ Result<void> require_functions(const std::vector<Input>& inputs, const std::vect
 }
 
 void annotate(Checker& checker, std::string_view file, const Module& module, const CheckOptions& options,
-              const AdviceOptions& advice, ModuleReport& report) {
+              const AdviceOptions& advice, ModuleReport& report, bool names_only_reported) {
   Sources sources(file, module);
   sources.add_lines(report);
   // Each fills in fields of its own.
   side_by_side(
       job_count(options.jobs), [&] { add_advice(checker, module, sources, options, advice, report); },
-      [&] { add_demangled_names(report); });
+      [&] { add_demangled_names(report, names_only_reported); });
 }
 
 Error no_compiler() {

@@ -26,7 +26,7 @@ Result<void> require_functions(const std::vector<Input>& inputs, const std::vect
 
 /// Adds what only a person needs: readable names, source lines and exact advice.
 void annotate(Checker& checker, std::string_view file, const Module& module, const CheckOptions& options,
-              const AdviceOptions& advice, ModuleReport& report);
+              const AdviceOptions& advice, ModuleReport& report, bool names_only_reported = false);
 
 Error no_such_function(std::string_view selector);
 Error no_compiler();

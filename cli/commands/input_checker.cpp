@@ -2,6 +2,7 @@
 
 #include "cli/commands/checking.h"
 #include "emu/check/selection.h"
+#include "emu/host/parallel.h"
 
 namespace unspool::cli {
 
@@ -9,9 +10,10 @@ void InputChecker::rehearse(std::span<const InputFile> files) {
   cli::rehearse(files, options_, *checker_);
 }
 
-Result<ModuleReport> InputChecker::check_within_memory(const Module& module, const CheckOptions& options) {
+Result<ModuleReport> InputChecker::check_within_memory(const Module& module, const CheckOptions& options,
+                                                       std::optional<FunctionIndex>& index) {
   try {
-    return checker_->check(module, options);
+    return checker_->check_indexed(index.emplace(module, job_count(options.jobs)), options);
   } catch (const std::bad_alloc&) {
     // It may have been left halfway, and the next file may need its memory.
     checker_.emplace();
@@ -27,12 +29,13 @@ void InputChecker::check(const Input& input, std::optional<size_t> position) {
   std::erase_if(unmatched_, [&](const std::string& selector) { return selects_anything(module, selector); });
   CheckOptions options = input.content->with_convention(options_);
   options.on_progress = [&](size_t done, size_t total) { progress_.show(input.name, done, total); };
-  Result<ModuleReport> report = check_within_memory(module, options);
+  std::optional<FunctionIndex> index;
+  Result<ModuleReport> report = check_within_memory(module, options, index);
   progress_.clear();
   if (!report) {
     return session_.omit({input.name, report.error().message, false, "", position});
   }
-  session_.judge(*checker_, input.name, module, options, *report);
+  session_.judge(*checker_, input.name, module, options, *report, index ? &*index : nullptr);
   if (options.unwinder == nullptr) {
     return session_.add({input.name, module, *report, options, input.member, "", position});
   }

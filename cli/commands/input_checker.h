@@ -3,6 +3,7 @@
 #include <set>
 
 #include "cli/reports/report_session.h"
+#include "emu/explore/function_index.h"
 #include "fuzz/conformance/causes.h"
 
 namespace unspool::cli {
@@ -26,7 +27,8 @@ class InputChecker {
   bool has_untested_unwinder() const { return options_.unwinder != nullptr && !has_tested_; }
 
  private:
-  Result<ModuleReport> check_within_memory(const Module& module, const CheckOptions& options);
+  Result<ModuleReport> check_within_memory(const Module& module, const CheckOptions& options,
+                                           std::optional<FunctionIndex>& index);
 
   CheckOptions options_;
   ReportSession& session_;

@@ -55,7 +55,10 @@ void DiffTable::add(size_t column, const Module& module, const ModuleReport& rep
       group.rows.push_back({"", std::vector<Cell>(columns_.size())});
     }
     Row& row = group.rows[position->second];
-    row.name = display_name(function).substr(0, kWidestName);
+    // Only a function that is reported need have its name demangled.
+    if (is_new || !function.demangled.empty()) {
+      row.name = display_name(function).substr(0, kWidestName);
+    }
     row.cells[column].verdict = function.verdict;
     for (const Finding& finding : function.findings) {
       row.cells[column].findings.emplace_back(finding.rule, int64_t{finding.location()} - function.rva);

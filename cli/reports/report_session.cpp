@@ -97,6 +97,7 @@ Result<ReportSession> ReportSession::open(const ReportArguments& arguments, cons
                                           std::FILE* stream) {
   ReportSession session;
   session.advice_ = {syntax_from_name(checking.syntax), arguments.all};
+  session.names_only_reported_ = !arguments.all && format_of(arguments) != "json";
   session.new_baseline_ = arguments.write_baseline;
   session.policy_.fails_on_warnings = std::ranges::count(arguments.fail_on, "warning") > 0;
   session.policy_.fails_on_inconclusive = std::ranges::count(arguments.fail_on, "inconclusive") > 0;
@@ -158,10 +159,11 @@ void ReportSession::add_failure() {
 }
 
 void ReportSession::judge(Checker& checker, std::string_view file, const Module& module,
-                          const CheckOptions& options, ModuleReport& report) {
+                          const CheckOptions& options, ModuleReport& report, const FunctionIndex* index) {
   ++modules_;
   totals_.summary += report.summary();
-  annotate(checker, file, module, options, advice_, report);
+  annotate(checker, file, module, options, {advice_.syntax, advice_.is_for_all, index}, report,
+           names_only_reported_);
   const bool fails = policy_.apply(file, module, report);
   if (build_ == Build::kEarlier) {
     remember(file, module, report);

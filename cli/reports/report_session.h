@@ -43,7 +43,7 @@ class ReportSession {
 
   /// Completes a report with names, lines, advice, fingerprints and waivers, and counts it.
   void judge(Checker& checker, std::string_view file, const Module& module, const CheckOptions& options,
-             ModuleReport& report);
+             ModuleReport& report, const FunctionIndex* index = nullptr);
   /// Takes a report that has been judged.
   void add(const CheckedModule& checked) { writer_->add(checked); }
   /// Fails the run for a cause that is no finding.
@@ -65,6 +65,8 @@ class ReportSession {
   std::unique_ptr<ReportWriter> writer_;
   Policy policy_;
   AdviceOptions advice_;
+  /// The report does not list the functions that there is nothing to say of.
+  bool names_only_reported_ = false;
   std::string new_baseline_;
   Totals totals_;
   Build build_ = Build::kOnly;

@@ -61,15 +61,20 @@ bool misleads(const Departure& departure, const Call& call, Callees& callees) {
   if (departure.may_fill_buffer && call.has_counted_argument) {
     return true;
   }
-  const Extents reach = departure.may_fill_buffer && call.arguments != Arguments()
-                            ? reach_of(callees.effects_with(call.callee, call.arguments).writes)
-                            : departure.reach;
+  Extents reach = departure.reach;
+  const auto fits = [&] { return std::ranges::equal(reach, call.room, std::less_equal()); };
+  // Its summary is what the caller would be checked with again, and that of a large callee holds for any
+  // arguments.
+  if ((departure.may_fill_buffer && call.arguments != Arguments()) ||
+      (!fits() && callees.is_large(call.callee))) {
+    reach = reach_of(callees.effects_with(call.callee, call.arguments).writes);
+  }
   const bool result_may_hit_save =
       departure.result_offset && call.reach_of_result != 0 &&
       *departure.result_offset + call.reach_of_result > std::ranges::min(call.room);
   const bool walks_along_frame = call.has_counted_pointer && departure.reach != Extents();
   return departure.changes_state || walks_along_frame || (departure.slots_written & call.saves) != 0 ||
-         result_may_hit_save || !std::ranges::equal(reach, call.room, std::less_equal());
+         result_may_hit_save || !fits();
 }
 
 RegisterSet wrong_in(const FunctionReport& report) {

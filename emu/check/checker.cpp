@@ -16,15 +16,20 @@ Workbench& Checker::workbench(unsigned job) {
 }
 
 ModuleReport Checker::check(const Module& module, const CheckOptions& options) {
+  FunctionIndex index(module, job_count(options.jobs));
+  return check_indexed(index, options);
+}
+
+ModuleReport Checker::check_indexed(FunctionIndex& index, const CheckOptions& options) {
   const unsigned jobs = job_count(options.jobs);
   workbench(jobs - 1);
   const auto benches = std::span(benches_).first(jobs);
   if (options.unwinder == nullptr) {
-    return ModuleCheck(module, options, benches, {}).run();
+    return ModuleCheck(index, options, benches, {}).run();
   }
   if (std::shared_ptr<const UnwinderSource> listener = options.unwinder->listener()) {
-    check(module,
-          {jobs, options.functions, options.convention, std::move(listener), false, options.on_progress});
+    check_indexed(index, {jobs, options.functions, options.convention, std::move(listener), false,
+                          options.on_progress});
   }
   if (source_ != options.unwinder) {
     unwinders_.clear();
@@ -33,7 +38,7 @@ ModuleReport Checker::check(const Module& module, const CheckOptions& options) {
   while (unwinders_.size() < jobs) {
     unwinders_.push_back(source_->create());
   }
-  ModuleReport report = ModuleCheck(module, options, benches, unwinders_).run();
+  ModuleReport report = ModuleCheck(index, options, benches, unwinders_).run();
   bool is_reported = false;
   for (FunctionReport& function : report.functions) {
     std::erase_if(function.findings, [&](const Finding& finding) {

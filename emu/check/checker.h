@@ -9,6 +9,7 @@
 namespace unspool {
 
 class ForeignUnwinder;
+class FunctionIndex;
 class UnwinderSource;
 struct Workbench;
 
@@ -37,6 +38,8 @@ class Checker {
 
   ModuleReport check(const Module& module, const CheckOptions& options = {});
 
+  /// For unspool's own use: the same for a module whose index is to serve again.
+  ModuleReport check_indexed(FunctionIndex& index, const CheckOptions& options);
   /// For unspool's own use: an emulator takes so much address space that repair borrows these.
   Workbench& workbench(unsigned job);
 

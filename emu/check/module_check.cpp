@@ -48,24 +48,24 @@ void fold_missing_table(ModuleReport& report) {
 
 }  // namespace
 
-ModuleCheck::ModuleCheck(const Module& module, const CheckOptions& options,
+ModuleCheck::ModuleCheck(FunctionIndex& index, const CheckOptions& options,
                          std::span<const std::unique_ptr<Workbench>> benches,
                          std::span<const std::unique_ptr<ForeignUnwinder>> unwinders)
-    : module_(module),
+    : module_(index.module()),
       options_(options),
       benches_(benches),
       unwinders_(unwinders),
-      index_(module, static_cast<unsigned>(benches.size())),
+      index_(index),
       runtime_(index_, benches.front()->decoder),
       bytes_(index_, benches.front()->decoder),
-      compared_(module),
-      entries_(module) {
+      compared_(module_),
+      entries_(module_) {
   callees_.reserve(benches.size());
   for (const std::unique_ptr<Workbench>& bench : benches) {
     callees_.emplace_back(index_, *bench);
   }
   for (const std::unique_ptr<ForeignUnwinder>& unwinder : unwinders) {
-    unwinder->set_module(&module);
+    unwinder->set_module(&module_);
   }
   if (!options.convention) {
     conventions_.emplace(index_, *benches.front(), callees_.front());
@@ -73,6 +73,7 @@ ModuleCheck::ModuleCheck(const Module& module, const CheckOptions& options,
 }
 
 ModuleCheck::~ModuleCheck() {
+  index_.forget_called();
   for (const std::unique_ptr<ForeignUnwinder>& unwinder : unwinders_) {
     unwinder->set_module(nullptr);
   }
@@ -296,7 +297,8 @@ bool ModuleCheck::needs_context(size_t position) const {
 
 /// Checks the whole module, and keeps the functions that hold the selected ones.
 void ModuleCheck::keep_only(const std::vector<Function>& selected) {
-  ModuleCheck whole(module_, options_, benches_, {});
+  FunctionIndex index(module_, static_cast<unsigned>(benches_.size()));
+  ModuleCheck whole(index, options_, benches_, {});
   whole.round_.has_extras = false;
   whole.check_everything();
   const auto is_selected = [&](Rva rva) {

@@ -15,7 +15,8 @@ namespace unspool {
 /// so the report does not depend on the number of jobs.
 class ModuleCheck {
  public:
-  ModuleCheck(const Module& module, const CheckOptions& options,
+  /// It leaves the index as it has found it.
+  ModuleCheck(FunctionIndex& index, const CheckOptions& options,
               std::span<const std::unique_ptr<Workbench>> benches,
               std::span<const std::unique_ptr<ForeignUnwinder>> unwinders);
   ~ModuleCheck();
@@ -60,7 +61,7 @@ class ModuleCheck {
   const CheckOptions& options_;
   std::span<const std::unique_ptr<Workbench>> benches_;
   std::span<const std::unique_ptr<ForeignUnwinder>> unwinders_;
-  FunctionIndex index_;
+  FunctionIndex& index_;
   RuntimeKnowledge runtime_;
   ByteMap bytes_;
   ByteSet compared_;

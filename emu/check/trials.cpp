@@ -45,13 +45,18 @@ class Trials {
     if (trial_.depends_on_branches) {
       refine(1);
     }
+    if (needs_only_witness() && may_keep_more_apart(trial_)) {
+      settle_by_witness();
+      return std::move(trial_);
+    }
     for (const unsigned paths : kMorePaths) {
       if (may_keep_more_apart(trial_)) {
         refine(paths);
       }
     }
     if (trial_.depends_on_locals && has_errors(trial_.findings)) {
-      ask_for_witness();
+      doubt_unless_shown_by(
+          find_witness(std::max(options_.exploring.precision.exact_paths, kMorePaths.front())));
     }
     return std::move(trial_);
   }
@@ -198,9 +203,21 @@ class Trials {
     return true;
   }
 
-  void ask_for_witness() {
-    const Trial witness =
-        find_witness(std::max(options_.exploring.precision.exact_paths, kMorePaths.front()));
+  /// Under a private convention no callee is studied, so each call makes a sound trial forget the locals,
+  /// however many paths it keeps apart. In a large function, such a trial is not worth its time.
+  bool needs_only_witness() const {
+    constexpr uint64_t kStepsOfLargeFunction = 1000;
+    return options_.convention != Convention::kWindows && trial_.depends_on_locals &&
+           trial_.exploration.steps > kStepsOfLargeFunction;
+  }
+
+  void settle_by_witness() {
+    Trial witness = find_witness(kMorePaths.front());
+    doubt_unless_shown_by(witness);
+    take_faults(std::move(witness));
+  }
+
+  void doubt_unless_shown_by(const Trial& witness) {
     if (!has_errors(witness.findings) && !witness.exploration.ledger.has(Assumption::kTooManySteps)) {
       if (const auto first = std::ranges::find_if(trial_.findings, is_fault);
           first != trial_.findings.end()) {

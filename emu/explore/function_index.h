@@ -66,6 +66,7 @@ class FunctionIndex {
   const std::vector<Function>& named_entries() const { return named_entries_; }
   /// Notes where calls were seen to go. Not while other threads use the index.
   void add_called(std::span<const Rva> addresses) { called_.insert(addresses.begin(), addresses.end()); }
+  void forget_called() { called_.clear(); }
   /// Whether the table, a name or a call says that a function starts here.
   bool starts_function(Rva rva) const;
   Rva next_named_entry(Rva rva) const;

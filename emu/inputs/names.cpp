@@ -64,12 +64,18 @@ void prepare_names(std::span<const Module* const> modules) {
   prepare_to_demangle(names);
 }
 
-void add_demangled_names(ModuleReport& report) {
+void add_demangled_names(ModuleReport& report, bool only_reported) {
+  std::vector<FunctionReport*> functions;
   std::vector<std::string_view> names;
-  std::ranges::transform(report.functions, std::back_inserter(names), &FunctionReport::name);
-  prepare_to_demangle(names);
   for (FunctionReport& function : report.functions) {
-    function.demangled = demangle(function.name);
+    if (!only_reported || function.verdict != Verdict::kCorrect || !function.findings.empty()) {
+      functions.push_back(&function);
+      names.push_back(function.name);
+    }
+  }
+  prepare_to_demangle(names);
+  for (FunctionReport* function : functions) {
+    function->demangled = demangle(function->name);
   }
 }
 

@@ -34,13 +34,15 @@ const FunctionReport* reported_function(const ModuleReport& report, Rva entry) {
   return found != report.functions.end() && found->rva == entry ? &*found : nullptr;
 }
 
-Atlas::Atlas(Checker& checker, const Module& module, const ModuleReport& report, const CheckOptions& options)
+Atlas::Atlas(Checker& checker, const Module& module, const ModuleReport& report, const CheckOptions& options,
+             const FunctionIndex* index)
     : checker_(checker),
       report_(report),
       convention_(options.convention),
       most_jobs_(job_count(options.jobs)),
       usable_(without_unusable_rows(module, report)),
-      index_(usable_ ? *usable_ : module, most_jobs_) {
+      index_(index != nullptr && !usable_ ? *index
+                                          : own_index_.emplace(usable_ ? *usable_ : module, most_jobs_)) {
   std::ranges::transform(report.functions, std::back_inserter(entries_), &FunctionReport::rva);
   // A report on a few functions does not list the others.
   for (const Function& function :

@@ -11,7 +11,9 @@ namespace unspool::repair {
 class Atlas {
  public:
   /// `report` is that of `module`. Both, and the checker whose emulators it uses, must outlive the atlas.
-  Atlas(Checker& checker, const Module& module, const ModuleReport& report, const CheckOptions& options);
+  /// So must the module's `index`, which saves making one.
+  Atlas(Checker& checker, const Module& module, const ModuleReport& report, const CheckOptions& options,
+        const FunctionIndex* index = nullptr);
 
   /// Surveys the functions at these addresses. Unless they are `surely_entered`, one that others run into
   /// with their frame in place is taken for a part of those.
@@ -48,7 +50,8 @@ class Atlas {
   std::optional<Convention> convention_;
   unsigned most_jobs_;
   std::optional<Module> usable_;
-  FunctionIndex index_;
+  std::optional<FunctionIndex> own_index_;
+  const FunctionIndex& index_;
   std::vector<std::unique_ptr<Worker>> workers_;
   /// Sorted.
   std::vector<Rva> entries_;

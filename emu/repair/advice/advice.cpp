@@ -212,7 +212,7 @@ void add_advice(Checker& checker, const Module& module, Sources& sources, const 
   if (entries.empty() || !origin) {
     return;
   }
-  repair::Atlas atlas(checker, module, report, checking);
+  repair::Atlas atlas(checker, module, report, checking, options.index);
   // There the fault is one of the link, or of the table's order, and no function's own.
   if (atlas.index().lacks_table() || !atlas.index().are_rows_disjoint()) {
     return;

@@ -6,12 +6,16 @@
 
 namespace unspool {
 
+class FunctionIndex;
+
 struct AdviceOptions {
   /// Nothing to go by the source.
   std::optional<Syntax> syntax;
   /// Advice costs as much as checking. So unless this is set, a module with very many wrong functions gets it
   /// only for the first few of each rule, if they are small.
   bool is_for_all = false;
+  /// That of the module, if there is one already.
+  const FunctionIndex* index = nullptr;
 };
 
 /// Gives the errors of each wrong function one advice that mends them all, where there is such. `checking`
