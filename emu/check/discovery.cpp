@@ -66,10 +66,11 @@ void ModuleCheck::check_gaps() {
 /// Some entries start after the first few instructions of their functions, which need none. Such a function
 /// is checked again from where it really starts.
 void ModuleCheck::check_from_prefixes() {
-  std::unordered_map<Rva, const Function*> prefixes;
+  // By the entry that each leads up to.
+  std::unordered_map<Rva, size_t> prefixes;
   for (size_t position = 0; position < outcomes_.size(); ++position) {
     for (const Function* function : outcomes_[position].continued) {
-      prefixes.try_emplace(function->entry, functions_[position]);
+      prefixes.try_emplace(function->entry, position);
     }
   }
   std::unordered_set<Rva> called;
@@ -85,7 +86,7 @@ void ModuleCheck::check_from_prefixes() {
   for (size_t position = 0; position < outcomes_.size() && !prefixes.empty(); ++position) {
     const Function& function = *functions_[position];
     if (const auto prefix = prefixes.find(function.entry); prefix != prefixes.end() && function.primary) {
-      discovered_.emplace_back(function).start = prefix->second->start;
+      discovered_.emplace_back(function).start = functions_[prefix->second]->start;
       longer.push_back(&discovered_.back());
       positions.push_back(position);
     }
@@ -96,12 +97,14 @@ void ModuleCheck::check_from_prefixes() {
     const size_t position = positions[index];
     const Function& function = *functions_[position];
     FunctionOutcome& outcome = outcomes[index];
-    // Bytes that nothing refers to may clear a function, but not accuse it. If both starts are real, both
-    // count.
-    const bool is_accused = has_errors(outcome.report.findings) &&
-                            prefixes.at(function.entry)->evidence != Function::kUnreferenced;
+    const size_t prefix = prefixes.at(function.entry);
     const bool has_own_callers =
         called.contains(function.entry) || has_unseen_callers(index_, function.start);
+    // Bytes that nothing refers to may clear a function, but not accuse it. If both starts are real, both
+    // count, but a fault of the first is not the second's.
+    const bool is_accused = has_errors(outcome.report.findings) &&
+                            functions_[prefix]->evidence != Function::kUnreferenced &&
+                            !(has_own_callers && has_errors(outcomes_[prefix].report.findings));
     const bool was_wrong = has_errors(outcomes_[position].report.findings);
     if (was_wrong ? !has_errors(outcome.report.findings) && !has_own_callers : is_accused) {
       functions_[position] = longer[index];

@@ -12,6 +12,8 @@ class Array {
       : module_(module), value_(value), entry_(symbols.meaning(value)) {}
 
   const Meaning& entry() const { return entry_; }
+  /// The address that the entries count from.
+  std::optional<Rva> origin() const { return module_.to_rva(value_.offset); }
 
   Rva address(int64_t index) const {
     return static_cast<Rva>(wrapping_add(entry_.first.offset, wrapping_multiply(index, entry_.stride)) -
@@ -235,8 +237,10 @@ class TableReader {
     const Instruction first = parts_.decode(rva);
     const bool is_padding =
         first.is_nop() || !(first.flows(Flow::kNext) || first.flows(Flow::kJump) || first.flows(Flow::kCall));
-    // A table of whole addresses refers to each of its arms itself.
-    const bool is_held_elsewhere = array_.entry().size != 8 && !index_.references_in({rva, rva + 1}).empty();
+    // A table of whole addresses refers to each of its arms itself, and a switch to the one that its offsets
+    // count from.
+    const bool is_held_elsewhere =
+        array_.entry().size != 8 && array_.origin() != rva && !index_.references_in({rva, rva + 1}).empty();
     return index_.owner(rva) == nullptr && !index_.starts_function(rva) && !is_padding &&
            !first.form->is_exotic && (rva % 16 != 0 || parts_.contains(index_.gap_around(rva).end)) &&
            !is_held_elsewhere && !table_.extent.contains(rva);

@@ -294,5 +294,27 @@ TEST(Explorer, ReachesExceptBlocksLandingPadsAndContinuations) {
   }
 }
 
+TEST(Explorer, AnEntryThatEndsAtTheArmThatOffsetsCountFromIsWrong) {
+  const auto ending_at = [](const std::string& early, const std::string& late) {
+    return result_of_assembly(
+        R"(.globl f; .seh_proc f; f: sub rsp, 0x28; .seh_stackalloc 0x28; .seh_endprologue; jmp 1f
+        .Lother: add rsp, 0x28; ret
+        1: cmp ecx, 1; ja .Lother; mov ecx, ecx; lea rdx, [rip+.Ltable]; movsx rax, word ptr [rdx+rcx*2]
+        lea rdx, [rip+.Lfirst]; add rax, rdx; jmp rax;)" +
+        early + "; .Lfirst: inc eax; add rsp, 0x28; ret;" + late +
+        "; .section .rdata, \"dr\"; .Ltable: .short 0, .Lother-.Lfirst");
+  };
+  EXPECT_EQ(ending_at("", ".seh_endproc"), "correct");
+  EXPECT_THAT(ending_at(".seh_endproc", ""), testing::StartsWith("wrong"));
+}
+
+TEST(Explorer, AWrongFunctionThatRunsIntoTheNextDoesNotAccuseIt) {
+  const ModuleReport report = check(load_case(Sandbox().assemble("a.obj", R"(.globl g; g: push rbx; nop
+      .globl f; .seh_proc f; f: .seh_endprologue; ret; .seh_endproc)"))
+                                        .module);
+  EXPECT_EQ(function_named(report, "g").verdict, Verdict::kWrong);
+  EXPECT_EQ(function_named(report, "f").verdict, Verdict::kCorrect);
+}
+
 }  // namespace
 }  // namespace unspool::test
