@@ -22,8 +22,36 @@ struct Departure {
   bool operator==(const Departure&) const = default;
 };
 
-std::unordered_map<Rva, Departure> find_departures(const std::vector<FunctionOutcome>& outcomes) {
-  std::unordered_map<Rva, Departure> departures;
+using Departures = std::unordered_map<Rva, Departure>;
+
+/// A function writes through the pointers that it passes on, as far as its callees do.
+void add_forwarded_reach(const std::vector<FunctionOutcome>& outcomes, Departures& departures) {
+  std::vector<std::pair<Rva, const Call*>> calls;
+  for (const FunctionOutcome& outcome : outcomes) {
+    for (const Call& call : outcome.calls) {
+      if (call.forwarding != Forwarding()) {
+        calls.emplace_back(outcome.report.rva, &call);
+      }
+    }
+  }
+  for (unsigned depth = 1; depth < Callees::kDeepestCallee; ++depth) {
+    for (const auto& [caller, call] : calls) {
+      const auto callee = departures.find(call->callee);
+      const Extents theirs = callee != departures.end() ? callee->second.reach : Extents();
+      for (size_t argument = 0; argument < call->forwarding.size(); ++argument) {
+        if (const Forwarded passed = call->forwarding[argument];
+            passed.source != 0 && theirs[argument] != 0) {
+          uint16_t& ours = departures[caller].reach[passed.source - 1];
+          ours = std::max(
+              ours, static_cast<uint16_t>(std::min<int64_t>(passed.offset + theirs[argument], kFurthest)));
+        }
+      }
+    }
+  }
+}
+
+Departures find_departures(const std::vector<FunctionOutcome>& outcomes) {
+  Departures departures;
   std::vector<std::pair<Rva, Rva>> tail_calls;
   for (const FunctionOutcome& outcome : outcomes) {
     const Behaviour& behaviour = outcome.behaviour;
@@ -54,6 +82,7 @@ std::unordered_map<Rva, Departure> find_departures(const std::vector<FunctionOut
       }
     }
   }
+  add_forwarded_reach(outcomes, departures);
   return departures;
 }
 
@@ -89,7 +118,7 @@ RegisterSet wrong_in(const FunctionReport& report) {
 
 std::vector<MisledCaller> find_misled_callers(const std::vector<FunctionOutcome>& outcomes,
                                               std::span<Callees> jobs) {
-  const std::unordered_map<Rva, Departure> departures = find_departures(outcomes);
+  const Departures departures = find_departures(outcomes);
   std::vector<MisledCaller> callers(departures.empty() ? 0 : outcomes.size());
   for_each_in_parallel(callers.size(), static_cast<unsigned>(jobs.size()),
                        [&](size_t position, unsigned job) {

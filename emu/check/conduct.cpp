@@ -5,9 +5,6 @@
 namespace unspool {
 namespace {
 
-/// An extent that no room is enough for.
-constexpr int64_t kFurthest = UINT16_MAX - 1;
-
 /// The slots from RSP up that hold saves.
 SlotSet saves_above_rsp(const State& state) {
   SlotSet saves = 0;
@@ -65,8 +62,24 @@ Extents reach_of(const Writes& writes) {
   return reach;
 }
 
+Forwarding forwarding_in(const State& state) {
+  constexpr uint64_t kOffsets = 1U << 13U;
+  Forwarding forwarding{};
+  for (size_t argument = 0; argument < forwarding.size(); ++argument) {
+    const Value& value = state.gprs[kArgumentGprs[argument]];
+    const std::optional<unsigned> reg = entry_register_of(value);
+    if (reg && (gpr_bit(*reg) & kArgumentGprMask) != 0 && static_cast<uint64_t>(value.offset) < kOffsets) {
+      const auto source =
+          static_cast<unsigned>(std::ranges::find(kArgumentGprs, *reg) - kArgumentGprs.begin());
+      forwarding[argument].source = (source + 1) & 7U;
+      forwarding[argument].offset = static_cast<uint64_t>(value.offset) & (kOffsets - 1);
+    }
+  }
+  return forwarding;
+}
+
 void Conduct::note_call(const State& state, const Symbols& symbols, Rva rva, Rva target) {
-  Call call{.callee = target, .room = room_above_arguments(state)};
+  Call call{.callee = target, .room = room_above_arguments(state), .forwarding = forwarding_in(state)};
   const auto is_counted = [&](Gpr reg) { return symbols.meaning(state.gprs[reg]).loops != 0; };
   call.has_counted_pointer = std::ranges::any_of(
       kArgumentGprs, [&](Gpr reg) { return state.gprs[reg].is_on_stack() && is_counted(reg); });
@@ -108,9 +121,10 @@ void Conduct::note_exit(const Path& path, const Instruction& instruction, Exit e
   }
 }
 
-Behaviour Conduct::behaviour(const Writes& writes, const FlowGraph& graph) const {
+Behaviour Conduct::behaviour(const Writes& writes, const FlowGraph& graph, const Symbols& symbols) const {
   Behaviour whole = behaviour_;
-  const bool may_walk = writes.has_wild_stores && !graph.ordering().loops.empty();
+  const bool may_walk =
+      writes.has_wild_stores && (!graph.ordering().loops.empty() || symbols.has_blurred_argument());
   whole.may_fill_buffer =
       graph.sites().size() <= Callees::kSmallCallee && (writes.has_indexed_stores || may_walk);
   whole.slots_written = writes.slots;
@@ -120,7 +134,7 @@ Behaviour Conduct::behaviour(const Writes& writes, const FlowGraph& graph) const
 }
 
 std::vector<Call> Conduct::take_calls(const Accesses& accesses) {
-  const auto key_of = [](const Call& call) { return std::tie(call.callee, call.arguments); };
+  const auto key_of = [](const Call& call) { return std::tie(call.callee, call.arguments, call.forwarding); };
   std::ranges::sort(calls_, {}, [&](const NotedCall& noted) { return key_of(noted.call); });
   Scratch<Call> merged;
   for (auto [call, rva] : calls_) {

@@ -7,8 +7,22 @@ namespace unspool {
 
 /// A number of bytes for each argument in a register, and one for all those on the stack.
 using Extents = std::array<uint16_t, 5>;
+/// An extent that no room is enough for.
+inline constexpr int64_t kFurthest = UINT16_MAX - 1;
 
-/// All the calls or tail calls from one function to another with the same known arguments.
+/// An argument that is one of the caller's own, plus an offset.
+struct Forwarded {
+  /// Which of those, counted from one. Zero if it is none.
+  uint16_t source : 3 = 0;
+  uint16_t offset : 13 = 0;
+
+  auto operator<=>(const Forwarded&) const = default;
+};
+using Forwarding = std::array<Forwarded, kArgumentGprs.size()>;
+
+Forwarding forwarding_in(const State& state);
+
+/// All the calls or tail calls from one function to another with the same known and forwarded arguments.
 struct Call {
   Rva callee = 0;
   /// The registers that the tables restore at each return address.
@@ -21,6 +35,7 @@ struct Call {
   uint16_t reach_of_result = 0;
   /// Only if some argument points into the stack.
   Arguments arguments;
+  Forwarding forwarding{};
   /// Likewise: some argument would be known if a loop were run, and that pointer would.
   bool has_counted_argument = false;
   bool has_counted_pointer = false;
@@ -47,7 +62,7 @@ struct Behaviour {
   bool has_other_pointers = false;
   /// If some return gives an argument back, how far that has moved.
   std::optional<uint16_t> result_offset;
-  /// It is small, and its other arguments may make it write further.
+  /// It is small, and may be seen to write further once its loops are run and its paths are kept apart.
   bool may_fill_buffer = false;
   /// How far above the first RSP an IRETQ finds a frame that the function did not make.
   std::optional<int64_t> machine_frame;
@@ -71,7 +86,7 @@ class Conduct {
     returned_ = calls_.size();
   }
 
-  Behaviour behaviour(const Writes& writes, const FlowGraph& graph) const;
+  Behaviour behaviour(const Writes& writes, const FlowGraph& graph, const Symbols& symbols) const;
   std::vector<Call> take_calls(const Accesses& accesses);
 
  private:

@@ -111,8 +111,7 @@ bool reloads_own_copy(const FlowGraph& graph, const Instruction& load) {
   const auto is_copy = [](const Form& form) {
     return form.effect == Effect::kCopy || form.effect == Effect::kVectorCopy;
   };
-  if (load.form == nullptr || !is_copy(*load.form) || !load.form->memory.reads ||
-      load.form->memory.base >= kGprCount) {
+  if (load.form == nullptr || !is_copy(*load.form) || !load.form->memory.reads) {
     return false;
   }
   const MemoryOperand& place = load.form->memory;
@@ -127,8 +126,10 @@ bool reloads_own_copy(const FlowGraph& graph, const Instruction& load) {
     if ((changed & place.registers()) != 0) {
       return false;
     }
-    if (form.memory.writes && form.memory.base == place.base && form.memory.index == place.index &&
-        earlier.displacement == load.displacement) {
+    const bool is_same_offset = place.rip_relative
+                                    ? form.memory.rip_relative && earlier.reference() == load.reference()
+                                    : earlier.displacement == load.displacement;
+    if (form.memory.writes && form.memory.registers() == place.registers() && is_same_offset) {
       return is_copy(form) && form.second.kind == target.kind && form.second.reg == target.reg &&
              form.memory.size >= place.size;
     }

@@ -8,8 +8,8 @@ namespace {
 bool has_loaded_from_elsewhere(const FlowGraph& graph, const Path& path) {
   const Rva last = path.history.previous[0];
   const Form* form = last != kNoRva ? graph.parts().decode(last).form : nullptr;
-  return form != nullptr && form->memory.reads && form->memory.base < kGprCount &&
-         !path.state.any_gpr(form->memory.base).is_on_stack();
+  return form != nullptr && form->memory.reads &&
+         (form->memory.base >= kGprCount || !path.state.any_gpr(form->memory.base).is_on_stack());
 }
 
 }  // namespace

@@ -140,7 +140,7 @@ class Judge final : public Observer {
   void leave(const Path& path, const Instruction& instruction, Exit exit,
              std::optional<Rva> target) override {
     if (target) {
-      conduct_.add({.callee = *target, .is_tail_call = true});
+      conduct_.add({.callee = *target, .forwarding = forwarding_in(path.state), .is_tail_call = true});
     }
     conduct_.note_exit(path, instruction, exit, is_on_other_stack(path));
   }
@@ -326,7 +326,8 @@ class Judge final : public Observer {
       conduct_.add({.callee = function_.primary->info.handler});
     }
     trial_.calls = conduct_.take_calls(trial_.exploration.accesses);
-    trial_.behaviour = conduct_.behaviour(trial_.exploration.accesses.writes, explorer_.graph());
+    trial_.behaviour =
+        conduct_.behaviour(trial_.exploration.accesses.writes, explorer_.graph(), explorer_.symbols());
   }
 
   /// Compilers leave the nop out where the handler has nothing to do, so its data decides.

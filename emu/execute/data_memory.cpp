@@ -21,7 +21,16 @@ Source place_of(const Instruction& instruction, const State& state) {
 
 }  // namespace
 
+void Writes::add_store(unsigned place, Interval written) {
+  const uint32_t bit = 1U << place;
+  const bool is_first = (pointers & bit) == 0;
+  sparse |= !is_first && (offsets[place].plus({-1, 1}) & written).is_empty() ? bit : 0;
+  offsets[place] = is_first ? written : offsets[place] | written;
+  pointers |= bit;
+}
+
 void Writes::add(const Writes& other) {
+  sparse |= other.sparse;
   slots |= other.slots;
   buffers |= other.buffers;
   for_each_bit(other.pointers, [&](unsigned place) { add_store(place, other.offsets[place]); });

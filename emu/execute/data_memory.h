@@ -28,16 +28,15 @@ struct Writes {
   uint32_t pointers = 0;
   /// Those of them for which another argument says how far, as with memcpy.
   uint32_t buffers = 0;
+  /// Those of them that may have gaps among their bytes.
+  uint32_t sparse = 0;
   /// For each of them, the offsets that it writes.
   std::array<Interval, kPointerPlaces> offsets;
   /// It also stores where the inputs say, or calls what may.
   bool has_wild_stores = false;
   bool has_indexed_stores = false;
 
-  void add_store(unsigned place, Interval written) {
-    offsets[place] = (pointers & (1U << place)) != 0 ? offsets[place] | written : written;
-    pointers |= 1U << place;
-  }
+  void add_store(unsigned place, Interval written);
   void add(const Writes& other);
 };
 
@@ -55,6 +54,7 @@ struct Accesses {
   std::vector<Rva> data_in_code;
   /// The offsets that are written through the result of a call that was given a stack address.
   std::map<Rva, Interval> stores_through_results;
+
   bool has_forgotten_locals = false;
   /// It has used a stack address that is not fixed, where forgotten numbers could have told more.
   bool needs_numbers = false;
@@ -81,6 +81,7 @@ class DataMemory {
   void store(const Instruction& instruction, State& state, std::span<const Value> values);
   void note_need_of_numbers() { accesses_.needs_numbers = true; }
   void note_indexed_store() { accesses_.writes.has_indexed_stores = true; }
+
   /// A store that happens on only some of the state's paths, if on any.
   void may_store_at(const Value& address, uint64_t size, Rva rva, const State& state, LoopSet loops = 0);
 

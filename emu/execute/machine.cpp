@@ -330,11 +330,21 @@ void Machine::apply_writes(const CallEffects& effects, Rva rva, State& state) {
     if (!effects.is_seen || writes.has_wild_stores || (is_written && !effects.always_writes)) {
       memory_.hand_over(pointer, state);
     }
-    if (is_written && offsets.width() < UINT32_MAX && effects.always_writes) {
-      memory_.store_at(pointer.plus(offsets.low), offsets.width() + 1, {}, rva, state);
-    } else if (is_written && offsets.width() < UINT32_MAX) {
-      memory_.may_store_at(pointer.plus(offsets.low), offsets.width() + 1, rva, state);
+    if (!is_written || offsets.width() >= UINT32_MAX) {
+      return;
     }
+    const Value first = pointer.plus(offsets.low);
+    const bool is_sparse = (writes.sparse & (1U << place)) != 0;
+    if (effects.always_writes && !is_sparse) {
+      return memory_.store_at(first, offsets.width() + 1, {}, rva, state);
+    }
+    if (effects.always_writes) {
+      // Only the bytes at its ends are sure to be written.
+      memory_.store_at(first, 1, {}, rva, state);
+      memory_.store_at(pointer.plus(offsets.high), 1, {}, rva, state);
+      memory_.hand_over(pointer, state);
+    }
+    memory_.may_store_at(first, offsets.width() + 1, rva, state);
   });
 }
 

@@ -5,8 +5,6 @@
 namespace unspool {
 namespace {
 
-constexpr unsigned kDeepestCallee = 4;
-
 /// What a stack probe does, whose code may be in another object.
 CallEffects probe_effects() {
   return {.gprs_kept = ~(gpr_bit(kR10) | gpr_bit(kR11)), .xmms_kept = UINT16_MAX, .writes = {}};
@@ -81,11 +79,11 @@ class Callees::Study final : public Observer {
   Summary run(const Function& function, std::vector<Rva> data = {}) {
     State start = entry_state({}, UINT32_MAX);
     for (size_t argument = 0; argument < kArgumentGprs.size(); ++argument) {
-      if (const int32_t number = arguments_.numbers[argument]; number != Arguments::kUnknown) {
+      if (const int32_t number = arguments_.numbers[argument]; number > Arguments::kStackAddress) {
         start.gprs[kArgumentGprs[argument]] = Value::number(number);
       }
     }
-    // With known arguments, loops may have known counts.
+    // Loops may have known counts, and then it shows how far they write.
     const ExploreOptions options{{.exact_paths = arguments_ != Arguments() ? 1U : 0U}, std::move(data)};
     Explorer explorer(callees_.index_, callees_.bench_, function, options);
     const Exploration found = explorer.run(start, *this);
@@ -100,7 +98,7 @@ class Callees::Study final : public Observer {
       return {};
     }
     effects_.writes.add(found.accesses.writes);
-    effects_.always_writes = !has_branched_;
+    effects_.always_writes = !has_branched_ && !has_possible_writes_;
     // Which of its stores to a buffer run depends on the size, and so on the inputs.
     effects_.writes.pointers &= has_branched_ ? ~effects_.writes.buffers : UINT32_MAX;
     if (has_overwritten_save_) {
@@ -128,7 +126,12 @@ class Callees::Study final : public Observer {
     }
     const bool is_ordinary =
         target && callees_.index_.owner(*target) != nullptr && !callees_.is_stack_probe(call);
-    return is_ordinary ? CallEffects() : callees_.learn(call, target, depth_ + 1);
+    if (is_ordinary && !forwards_argument(path.state)) {
+      return {};
+    }
+    const CallEffects inner = callees_.learn(call, target, depth_ + 1);
+    add_forwarded_writes(inner, path.state);
+    return is_ordinary ? CallEffects() : inner;
   }
 
   void leave(const Path& path, const Instruction& instruction, Exit exit,
@@ -138,6 +141,7 @@ class Callees::Study final : public Observer {
     if (exit == Exit::kTailCall) {
       const CallEffects tail = callees_.learn(instruction, target, depth_ + 1);
       effects_.writes.slots |= tail.writes.slots;
+      add_forwarded_writes(tail, state);
       effects_.writes.has_wild_stores |= !tail.is_seen || tail.writes.has_wild_stores;
       is_irregular_ = is_irregular_ || move != Value() || tail.stack_move != Value();
       if (!tail.returns) {
@@ -158,6 +162,23 @@ class Callees::Study final : public Observer {
   }
 
  private:
+  static bool forwards_argument(const State& state) {
+    return std::ranges::any_of(kArgumentGprs,
+                               [&](Gpr reg) { return entry_register_of(state.gprs[reg]).has_value(); });
+  }
+
+  /// What a further callee writes through the pointers that this one has been given.
+  void add_forwarded_writes(const CallEffects& inner, const State& state) {
+    for_each_bit(inner.writes.pointers & kArgumentGprMask, [&](unsigned reg) {
+      const Value& pointer = state.gprs[reg];
+      if (const std::optional<unsigned> source = entry_register_of(pointer)) {
+        effects_.writes.add_store(*source, inner.writes.offsets[reg].plus({pointer.offset, pointer.offset}));
+        effects_.writes.sparse |= (inner.writes.sparse >> reg & 1U) << *source;
+        has_possible_writes_ = has_possible_writes_ || !inner.always_writes;
+      }
+    });
+  }
+
   void note_result(const State& state, Exit exit) {
     const Value& result = state.gprs[kRax];
     const bool is_known = exit == Exit::kReturn && (result.is_known_number() || entry_register_of(result)) &&
@@ -199,6 +220,7 @@ class Callees::Study final : public Observer {
   bool is_irregular_ = false;
   bool has_overwritten_save_ = false;
   bool has_branched_ = false;
+  bool has_possible_writes_ = false;
 };
 
 const Callees::Summary& Callees::summary_of(Rva target, unsigned depth, const Arguments& arguments) {

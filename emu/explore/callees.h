@@ -22,6 +22,8 @@ class Callees {
   /// For a callee whose code is at hand. A small one is explored anew for each set of known arguments.
   CallEffects effects_with(Rva target, const Arguments& arguments);
   static constexpr size_t kSmallCallee = 150;
+  /// How many calls down callees are studied.
+  static constexpr unsigned kDeepestCallee = 4;
   bool is_large(Rva target) { return summary_of(target, 0).instructions > kSmallCallee; }
 
   /// Whether the call comes ahead of a `sub rsp, rax`, which only works if the callee is a stack probe.

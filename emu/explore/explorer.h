@@ -132,6 +132,7 @@ class Explorer {
   void jump(PathPtr path, const Site& site, Rva target, Turn::Kind kind);
   bool is_tail_call(const Path& path, Rva target) const;
   bool is_code_between_parts(Rva rva) const;
+  bool is_left_out_epilog(Rva rva) const;
   bool leads_nowhere(const Path& path, Rva target);
   bool call(Path& path, const Site& site);
   CallEffects effects_of_call(Path& path, const Instruction& instruction);

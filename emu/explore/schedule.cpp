@@ -244,8 +244,11 @@ void Schedule::note_branch(Path& path, const Site& branch, const Facts& facts, b
   }
 }
 
-void Schedule::widen_at_head(uint32_t loop, LoopState& state, Paths& arrivals) {
-  const LoopSet counted = state.is_counted ? bit_of(loop) : 0;
+LoopSet Schedule::bit_if_counted(uint32_t loop) {
+  return loop != kNoIndex && state_of(loop).is_counted ? bit_of(loop) : 0;
+}
+
+void Schedule::widen_at_head(uint32_t loop, LoopState& state, Paths& arrivals, LoopSet counted) {
   Scratch<const Path*> changed;
   for (PathPtr& path : arrivals) {
     const Path* kept = absorb(state.kept, *path, counted, graph_.ordering().loops[loop].depth);
@@ -273,7 +276,10 @@ void Schedule::enter_loop(uint32_t loop, Paths& arrivals) {
       path->lanes[extent.depth] = has_room ? ++state.lanes : 0;
     }
   }
-  widen_at_head(loop, state, arrivals);
+  // What differs from the last time that it was entered is the doing of the loop around it.
+  const LoopSet own = bit_if_counted(loop);
+  widen_at_head(loop, state, arrivals,
+                own != 0 || state.has_stopped_running ? own : bit_if_counted(extent.parent));
 }
 
 /// Whether the bounds allow a counted loop another round.
@@ -329,7 +335,7 @@ void Schedule::finish_round(uint32_t loop, Paths& arrivals) {
     const bool has_run = (precision_.loops_to_run & bit_of(loop)) != 0;
     state.is_counted = counts && !(has_run && state.has_open_exit);
   }
-  widen_at_head(loop, state, arrivals);
+  widen_at_head(loop, state, arrivals, bit_if_counted(loop));
 }
 
 }  // namespace unspool

@@ -105,7 +105,8 @@ class Schedule {
   void enter_loop(uint32_t loop, Paths& arrivals);
   void finish_round(uint32_t loop, Paths& arrivals);
   bool may_run(uint32_t loop, const LoopState& state) const;
-  void widen_at_head(uint32_t loop, LoopState& state, Paths& arrivals);
+  LoopSet bit_if_counted(uint32_t loop);
+  void widen_at_head(uint32_t loop, LoopState& state, Paths& arrivals, LoopSet counted);
   void merge(Path& path, const Path& other, ValueSet blurred);
   void forget_rounds(uint32_t loop);
 

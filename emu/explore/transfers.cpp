@@ -48,7 +48,7 @@ void Explorer::fall_through(PathPtr path, const Site& site) {
   if (site.next == kNoIndex && graph_.find_edge(path->from, next) == kNoIndex) {
     // Nothing is meant to run after a call that ends the code. An unchained fragment may follow at once.
     const Function* owner = index_.owner(next);
-    const bool goes_on = owner == nullptr ? is_code_between_parts(next)
+    const bool goes_on = owner == nullptr ? is_code_between_parts(next) || is_left_out_epilog(next)
                                           : path->at_return_address && path->episode == 0 &&
                                                 owner->evidence == Function::kFragment;
     if (path->after_call ? !goes_on : leads_nowhere(*path, next)) {
@@ -88,6 +88,32 @@ bool Explorer::is_code_between_parts(Rva rva) const {
     rva = instruction.next();
   }
   return rva == gap.end;
+}
+
+/// Whether code with no entry starts here and gives back stack that it has not taken, as no function would.
+bool Explorer::is_left_out_epilog(Rva rva) const {
+  constexpr int kLongestEpilog = 32;
+  const Range gap{rva, std::min(index_.gap_around(rva).end, index_.next_named_entry(rva))};
+  if (!graph_.parts().contains(rva - 1) || index_.starts_function(rva) ||
+      skip_padding(module_, decoder_, gap) != rva) {
+    return false;
+  }
+  bool has_released = false;
+  for (int count = 0; count < kLongestEpilog && gap.contains(rva); ++count) {
+    const Instruction instruction = graph_.parts().decode(rva);
+    if (!instruction.flows(Flow::kNext)) {
+      return has_released && (instruction.flows(Flow::kReturn) || instruction.flows(Flow::kJump));
+    }
+    const bool releases = instruction.is(ZYDIS_MNEMONIC_ADD) ? instruction.immediate > 0
+                                                             : instruction.is(ZYDIS_MNEMONIC_LEAVE) ||
+                                                                   (instruction.is(ZYDIS_MNEMONIC_LEA) &&
+                                                                    instruction.form->memory.base == kRbp);
+    if (instruction.writes(kRsp) && !std::exchange(has_released, true) && !releases) {
+      return false;
+    }
+    rva = instruction.next();
+  }
+  return false;
 }
 
 void Explorer::branch(PathPtr path, const Site& site) {

@@ -116,6 +116,7 @@ Value Joiner::choose(const Value& left, const Facts& left_facts, const Value& ri
   if (left.tagged(left.tags | Value::kStale) == right.tagged(right.tags | Value::kStale)) {
     return left.tagged(left.tags | right.tags);
   }
+  symbols_.note_if_blurring_argument(left, right);
   // Two stack addresses make a stack address, with a choice of offsets.
   const uint8_t base = left.tags & right.tags & Value::kOnStack;
   Meaning choice{.kind = Meaning::kChoice,
@@ -248,6 +249,7 @@ ValueSet Joiner::merge(State& state, const State& other) {
   // Nobody asks, and so it need not be worked out.
   bool has_changed = true;
   const auto choose_values = [&](const Value& ours, const Value& theirs) {
+    symbols_.note_if_blurring_argument(ours, theirs);
     // This is what most registers come to at most joins, and `choose` would take longer to say the same.
     if (state.facts.is_rough() && is_forgettable(ours) && is_forgettable(theirs)) {
       return symbols_.unknown();

@@ -72,6 +72,12 @@ class Symbols {
     return Value::of(kFirstDescribed + static_cast<SymbolId>(meanings_.size() - 1));
   }
 
+  /// Two values that are a known distance from one of the caller's have been merged into one that is not.
+  void note_if_blurring_argument(const Value& left, const Value& right) {
+    has_blurred_argument_ |= left.symbol == right.symbol && entry_register_of(left).has_value();
+  }
+  bool has_blurred_argument() const { return has_blurred_argument_; }
+
   static bool is_plain(SymbolId symbol) { return symbol < kFirstDescribed; }
 
   /// The reference lasts until the next `add`.
@@ -115,6 +121,7 @@ class Symbols {
   static constexpr SymbolId kAnyNumber = kEntrySymbols;
 
   SymbolId last_plain_ = kAnyNumber;
+  bool has_blurred_argument_ = false;
   Scratch<Meaning> meanings_;
 };
 

@@ -194,7 +194,8 @@ std::string_view known_fault_of_clang(const shapes::Evidence& evidence, const Bu
       if (is_funclet && shapes::fits(message, "`push rbx`*|`pushp rbx`*")) {
         return "clang-pushes-base-pointer";
       }
-      if (is_funclet && message.starts_with("`push 0x") && contains(join_command(build.command), "-Oz")) {
+      if (is_funclet && message.starts_with("`push 0x") &&
+          (contains(join_command(build.command), "-Oz") || contains(build.program.text, "minsize"))) {
         return "clang-oz-pushes-in-funclet";
       }
       return is_funclet && message.starts_with("`sub rsp") ? "clang-funclet-moves-rsp" : "";
@@ -294,6 +295,22 @@ bool spoils_frame(const Finding& finding) {
           (finding.registers & gpr_bit(kRsp)) != 0);
 }
 
+/// Some conventions have none, and `check` takes a callee that it cannot see through to keep Windows's. Only
+/// the generator's own functions, f0 to f7, have such conventions.
+bool may_need_no_home_area(const shapes::Evidence& evidence, const Build& build) {
+  const Finding& finding = evidence.finding;
+  const bool is_of_save = evidence.is(Rule::kSaveInHomeArea) && !finding.lead.empty();
+  if ((!is_of_save && !evidence.is(Rule::kDataInHomeArea)) ||
+      !shapes::fits(build.program.text, "*preserve_most*|*preserve_all*|*sysv_abi*")) {
+    return false;
+  }
+  const Rva callee =
+      address_in(evidence.text_at(is_of_save ? finding.lead.back() : finding.location()), "call ");
+  const Import* import = evidence.module().import_at(callee);
+  const std::string_view name = import != nullptr ? import->name : evidence.module().name_at(callee);
+  return contains(name, kPrivateAbiMark) || shapes::fits(name, "*f0*|*f1*|*f2*|*f3*|*f4*|*f5*|*f6*|*f7*");
+}
+
 std::string cause_of(const Finding& finding, std::string_view mark, std::string_view known) {
   const std::string_view rule = info(finding.rule).name;
   if (!known.empty()) {
@@ -373,7 +390,8 @@ std::vector<BuildSymptom> symptoms_in(const Module& module, const ModuleReport& 
       // An odd record of a function that is wrong anyway is no second bug.
       const bool is_aside = function.verdict == Verdict::kWrong && finding.level() == Level::kWarning &&
                             finding.impact == Impact::kNothingSeen;
-      if (is_aside || (finding.rule == Rule::kMissingStackProbe && !probes_stack)) {
+      if (is_aside || (finding.rule == Rule::kMissingStackProbe && !probes_stack) ||
+          may_need_no_home_area({marks, function, finding}, build)) {
         continue;
       }
       const std::string_view known = known_fault(faults, {marks, function, finding}, build);

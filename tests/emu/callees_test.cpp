@@ -1,3 +1,5 @@
+#include <fmt/format.h>
+
 #include "tests/support/checking.h"
 
 namespace unspool::test {
@@ -72,6 +74,51 @@ TEST(Callees, TheReturnAddressOfALastCallIsCheckedInAFunctionWithNoOtherFault) {
       result_of_assembly(".globl f; .seh_proc f; f: sub rsp, 0x28; .seh_stackalloc 0x28; .seh_endprologue;"
                          "call g; .seh_endproc; int3"),
       testing::StartsWith("wrong call-at-end-of-function"));
+}
+
+/// The verdict of a function that passes `g` an address 128 bytes below its saved RBX.
+Verdict verdict_with_writer(const std::string& writer) {
+  const Module module =
+      load_case(Sandbox().assemble("a.obj", R"(.globl f; .seh_proc f; f: push rbx; .seh_pushreg rbx
+      sub rsp, 160; .seh_stackalloc 160; .seh_endprologue; lea rcx, [rsp+32]; call g; nop; add rsp, 160; pop rbx; ret
+      .seh_endproc; )" + writer))
+          .module;
+  return function_named(check(module), "f").verdict;
+}
+
+TEST(Callees, WriteAsFarAsTheirOwnCountsTakeThem) {
+  for (const std::string_view loop :
+       {"g: xor eax, eax; 1: mov [rcx+rax*4], edx; inc eax; cmp eax, {}; jb 1b; ret",
+        "g: mov eax, {}; 1: mov [rcx], edx; add rcx, 4; dec eax; jnz 1b; ret"}) {
+    EXPECT_EQ(verdict_with_writer(fmt::format(fmt::runtime(loop), 32)), Verdict::kCorrect) << loop;
+    EXPECT_EQ(verdict_with_writer(fmt::format(fmt::runtime(loop), 33)), Verdict::kWrong) << loop;
+  }
+}
+
+TEST(Callees, WriteThroughWhatTheyPassOn) {
+  for (const std::string_view middle : {"g: add rcx, {}; jmp h",
+                                        ".seh_proc g; g: sub rsp, 40; .seh_stackalloc 40; .seh_endprologue; "
+                                        "add rcx, {}; call h; nop; add rsp, 40; ret; .seh_endproc"}) {
+    const std::string inner =
+        "; .globl h; .seh_proc h; h: .seh_endprologue; mov [rcx+64], rdx; ret; .seh_endproc";
+    EXPECT_EQ(verdict_with_writer(fmt::format(fmt::runtime(middle), 56) + inner), Verdict::kCorrect)
+        << middle;
+    EXPECT_EQ(verdict_with_writer(fmt::format(fmt::runtime(middle), 64) + inner), Verdict::kWrong) << middle;
+  }
+}
+
+TEST(Callees, MayWriteThroughEitherOfTwoPointers) {
+  for (const std::string_view choice :
+       {"g: test edx, edx; jz 1f; add rcx, {}; 1: mov [rcx], rdx; ret",
+        "g: lea rax, [rcx+{}]; test edx, edx; cmovnz rcx, rax; mov [rcx], rdx; ret"}) {
+    EXPECT_EQ(verdict_with_writer(fmt::format(fmt::runtime(choice), 120)), Verdict::kCorrect) << choice;
+    EXPECT_NE(verdict_with_writer(fmt::format(fmt::runtime(choice), 128)), Verdict::kCorrect) << choice;
+  }
+}
+
+TEST(Callees, AreNotAccusedOfTheGapsBetweenTheirStores) {
+  EXPECT_EQ(verdict_with_writer("g: mov [rcx], rdx; mov [rcx+144], rdx; ret"), Verdict::kInconclusive);
+  EXPECT_EQ(verdict_with_writer("g: mov [rcx], rdx; mov [rcx+128], rdx; ret"), Verdict::kWrong);
 }
 
 }  // namespace

@@ -108,6 +108,8 @@ TEST(Doubts, ARegisterThatIsReloadedFromItsOwnCopyIsOnlyADoubt) {
   EXPECT_EQ(result_of_body("mov rbx, rcx; vmovups [rbx+32], ymm6; call rdx; vmovups ymm6, [rbx+32]"),
             "inconclusive");
   EXPECT_EQ(result_of_body("mov [rcx+8], rsi; mov [rdx], rax; mov rsi, [rcx+8]"), "inconclusive");
+  EXPECT_EQ(result_of_body("mov [rip+.Lcopy], rsi; mov rsi, [rip+.Lcopy]", ".data; .Lcopy: .quad 0"),
+            "inconclusive");
   for (const char* body :
        {"mov [rcx+8], rsi; mov rsi, [rcx+16]", "mov [rcx+8], rdi; mov rsi, [rcx+8]",
         "mov [rcx+8], rsi; mov rcx, rdx; mov rsi, [rcx+8]", "mov [rcx+8], rsi; call rdx; mov rsi, [rcx+8]",

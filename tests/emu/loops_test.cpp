@@ -123,5 +123,14 @@ TEST(Loops, ACountedLoopRunsThoughASwitchLiesInside) {
   EXPECT_THAT(with_trap_in_round("3"), testing::StartsWith("wrong stack-moves-in-body"));
 }
 
+TEST(Loops, AnInnerLoopThatCountsToTheOuterCounterIsRun) {
+  const auto from = [](const std::string& start) {
+    return result_of_body("xor eax, eax; lea r9, [rsp+" + start + R"(]; 1: xor r8d, r8d
+        2: mov [r9], cx; add r9, 2; inc r8d; cmp r8d, eax; jle 2b; inc eax; cmp eax, 4; jl 1b)");
+  };
+  EXPECT_EQ(from("12"), "correct");
+  EXPECT_THAT(from("14"), testing::StartsWith("wrong save-overwritten"));
+}
+
 }  // namespace
 }  // namespace unspool::test

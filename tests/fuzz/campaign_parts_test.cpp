@@ -89,6 +89,17 @@ TEST(Findings, BelowRspAreKnownOnlyWithWhatCausesThem) {
   EXPECT_THAT(causes_for("preserve_most __finally", {}, red_zone), ElementsAre("new data-below-rsp"));
 }
 
+TEST(Findings, OfAMissingHomeAreaSpareACalleeThatMayNeedNone) {
+  const auto calling = [](const std::string& source, const std::string& callee) {
+    return causes_for(source, {},
+                      ".globl f; .seh_proc f; f: push rax; .seh_stackalloc 8; .seh_endprologue; call " +
+                          callee + "; nop; pop rax; ret; .seh_endproc");
+  };
+  EXPECT_THAT(calling("preserve_most", "f3"), IsEmpty());
+  EXPECT_THAT(calling("preserve_most", "work"), ElementsAre("new save-in-home-area"));
+  EXPECT_THAT(calling("", "f3"), ElementsAre("new save-in-home-area"));
+}
+
 TEST(Findings, AreNotNewInAFunctionWhoseFrameAKnownFaultHasSpoilt) {
   const auto funclet = [](const std::string& body) {
     return causes_for(
