@@ -17,6 +17,7 @@ struct Departure {
   SlotSet slots_written = 0;
   Extents reach{};
   bool may_fill_buffer = false;
+  bool may_hide_stores = false;
   std::optional<uint16_t> result_offset;
 
   bool operator==(const Departure&) const = default;
@@ -25,11 +26,12 @@ struct Departure {
 using Departures = std::unordered_map<Rva, Departure>;
 
 /// A function writes through the pointers that it passes on, as far as its callees do.
-void add_forwarded_reach(const std::vector<FunctionOutcome>& outcomes, Departures& departures) {
+void add_forwarded_reach(const FunctionIndex& index, const std::vector<FunctionOutcome>& outcomes,
+                         Departures& departures) {
   std::vector<std::pair<Rva, const Call*>> calls;
   for (const FunctionOutcome& outcome : outcomes) {
     for (const Call& call : outcome.calls) {
-      if (call.forwarding != Forwarding()) {
+      if (call.forwarding != Forwarding() && (call.is_tail_call || Callees::is_short(index, call.callee))) {
         calls.emplace_back(outcome.report.rva, &call);
       }
     }
@@ -50,15 +52,18 @@ void add_forwarded_reach(const std::vector<FunctionOutcome>& outcomes, Departure
   }
 }
 
-Departures find_departures(const std::vector<FunctionOutcome>& outcomes) {
+Departures find_departures(const FunctionIndex& index, const std::vector<FunctionOutcome>& outcomes) {
   Departures departures;
   std::vector<std::pair<Rva, Rva>> tail_calls;
   for (const FunctionOutcome& outcome : outcomes) {
     const Behaviour& behaviour = outcome.behaviour;
     const Departure departure{behaviour.not_preserved != 0 || behaviour.is_unbalanced ||
                                   behaviour.pops_arguments || behaviour.has_other_pointers,
-                              behaviour.slots_written & ~CallEffects::kHomeArea, behaviour.reach,
-                              behaviour.may_fill_buffer, behaviour.result_offset};
+                              behaviour.slots_written & ~CallEffects::kHomeArea,
+                              behaviour.reach,
+                              behaviour.may_fill_buffer,
+                              behaviour.may_hide_stores,
+                              behaviour.result_offset};
     if (departure != Departure() && outcome.report.convention == Convention::kWindows &&
         !behaviour.switches_stack) {
       departures[outcome.report.rva] = departure;
@@ -75,14 +80,14 @@ Departures find_departures(const std::vector<FunctionOutcome>& outcomes) {
       if (const auto found = departures.find(callee); found != departures.end()) {
         const Departure theirs = found->second;
         Departure& ours = departures[caller];
-        const Departure both{ours.changes_state || theirs.changes_state,
-                             ours.slots_written | theirs.slots_written, ours.reach, ours.may_fill_buffer,
-                             ours.result_offset};
+        Departure both = ours;
+        both.changes_state = ours.changes_state || theirs.changes_state;
+        both.slots_written |= theirs.slots_written;
         has_changed = std::exchange(ours, both) != both || has_changed;
       }
     }
   }
-  add_forwarded_reach(outcomes, departures);
+  add_forwarded_reach(index, outcomes, departures);
   return departures;
 }
 
@@ -92,10 +97,11 @@ bool misleads(const Departure& departure, const Call& call, Callees& callees) {
   }
   Extents reach = departure.reach;
   const auto fits = [&] { return std::ranges::equal(reach, call.room, std::less_equal()); };
-  // Its summary is what the caller would be checked with again, and that of a large callee holds for any
-  // arguments.
-  if ((departure.may_fill_buffer && call.arguments != Arguments()) ||
-      (!fits() && callees.is_large(call.callee))) {
+  const bool may_reach_further = (departure.may_fill_buffer && call.arguments != Arguments()) ||
+                                 (departure.may_hide_stores && call.room != Call().room && fits());
+  // Its summary is what the caller would be checked with again. But how far a buffer is filled depends on
+  // numbers, which the caller's first trial may have forgotten.
+  if (may_reach_further || (!fits() && !departure.may_fill_buffer)) {
     reach = reach_of(callees.effects_with(call.callee, call.arguments).writes);
   }
   const bool result_may_hit_save =
@@ -116,9 +122,10 @@ RegisterSet wrong_in(const FunctionReport& report) {
 
 }  // namespace
 
-std::vector<MisledCaller> find_misled_callers(const std::vector<FunctionOutcome>& outcomes,
+std::vector<MisledCaller> find_misled_callers(const FunctionIndex& index,
+                                              const std::vector<FunctionOutcome>& outcomes,
                                               std::span<Callees> jobs) {
-  const Departures departures = find_departures(outcomes);
+  const Departures departures = find_departures(index, outcomes);
   std::vector<MisledCaller> callers(departures.empty() ? 0 : outcomes.size());
   for_each_in_parallel(callers.size(), static_cast<unsigned>(jobs.size()),
                        [&](size_t position, unsigned job) {

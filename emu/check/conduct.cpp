@@ -121,12 +121,13 @@ void Conduct::note_exit(const Path& path, const Instruction& instruction, Exit e
   }
 }
 
-Behaviour Conduct::behaviour(const Writes& writes, const FlowGraph& graph, const Symbols& symbols) const {
+Behaviour Conduct::behaviour(const Exploration& exploration, const FlowGraph& graph) const {
+  const Writes& writes = exploration.accesses.writes;
+  const bool is_small = graph.sites().size() <= Callees::kSmallCallee;
   Behaviour whole = behaviour_;
-  const bool may_walk =
-      writes.has_wild_stores && (!graph.ordering().loops.empty() || symbols.has_blurred_argument());
-  whole.may_fill_buffer =
-      graph.sites().size() <= Callees::kSmallCallee && (writes.has_indexed_stores || may_walk);
+  const bool may_walk = writes.has_wild_stores && !graph.ordering().loops.empty();
+  whole.may_fill_buffer = is_small && (writes.has_indexed_stores || may_walk);
+  whole.may_hide_stores = is_small && exploration.may_hide_stores();
   whole.slots_written = writes.slots;
   whole.reach = reach_of(writes);
   whole.has_other_pointers = (writes.pointers & UINT16_MAX & ~kArgumentGprMask) != 0;

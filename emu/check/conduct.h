@@ -62,8 +62,10 @@ struct Behaviour {
   bool has_other_pointers = false;
   /// If some return gives an argument back, how far that has moved.
   std::optional<uint16_t> result_offset;
-  /// It is small, and may be seen to write further once its loops are run and its paths are kept apart.
+  /// It is small, and its other arguments may make it write further.
   bool may_fill_buffer = false;
+  /// It is small, and a closer look may show it to write further whatever they are.
+  bool may_hide_stores = false;
   /// How far above the first RSP an IRETQ finds a frame that the function did not make.
   std::optional<int64_t> machine_frame;
 };
@@ -86,7 +88,7 @@ class Conduct {
     returned_ = calls_.size();
   }
 
-  Behaviour behaviour(const Writes& writes, const FlowGraph& graph, const Symbols& symbols) const;
+  Behaviour behaviour(const Exploration& exploration, const FlowGraph& graph) const;
   std::vector<Call> take_calls(const Accesses& accesses);
 
  private:

@@ -277,7 +277,7 @@ void ModuleCheck::check_everything() {
   }));
   check_discoveries();
   check_from_prefixes();
-  recheck(find_misled_callers(outcomes_, std::span(callees_).first(jobs_for(outcomes_.size()))));
+  recheck(find_misled_callers(index_, outcomes_, std::span(callees_).first(jobs_for(outcomes_.size()))));
   accept_private_helpers(index_, outcomes_);
 }
 

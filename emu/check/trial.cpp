@@ -326,8 +326,7 @@ class Judge final : public Observer {
       conduct_.add({.callee = function_.primary->info.handler});
     }
     trial_.calls = conduct_.take_calls(trial_.exploration.accesses);
-    trial_.behaviour =
-        conduct_.behaviour(trial_.exploration.accesses.writes, explorer_.graph(), explorer_.symbols());
+    trial_.behaviour = conduct_.behaviour(trial_.exploration, explorer_.graph());
   }
 
   /// Compilers leave the nop out where the handler has nothing to do, so its data decides.

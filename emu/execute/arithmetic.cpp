@@ -290,7 +290,10 @@ void Machine::set_flags(const Form& form, const Operands& operands, const Value&
   Comparison comparison{left, right, Comparison::kSubtract, static_cast<uint8_t>(form.first.size)};
   if (form.has_high_byte || left.is_stale() || right.is_stale() ||
       (state.facts.is_rough() && left.term() != right.term())) {
-    return state.facts.set_flags(flags);
+    // A rough state has forgotten the numbers, but still tells a counted loop by them.
+    const bool is_counted = state.facts.is_rough() && symbols_.is_closed(left) && symbols_.is_closed(right) &&
+                            !left.is_on_stack();
+    return state.facts.set_flags(flags, is_counted ? 1 : 0);
   }
   if (subtracts && left == right) {
     return state.facts.set_flags(FlagSet{1} << (kZero | kParity));

@@ -4,12 +4,9 @@
 
 namespace unspool {
 
-/// The arguments of a call that are small known numbers, or stack addresses.
+/// The arguments of a call that are small known numbers.
 struct Arguments {
   static constexpr int32_t kUnknown = INT32_MIN;
-  /// No number, but an address in the stack. It then matters how far the callee writes.
-  static constexpr int32_t kStackAddress = INT32_MIN + 1;
-
   std::array<int32_t, 4> numbers = {kUnknown, kUnknown, kUnknown, kUnknown};
 
   static Arguments in(const State& state) {
@@ -17,10 +14,7 @@ struct Arguments {
     std::ranges::transform(kArgumentGprs, arguments.numbers.begin(), [&](Gpr reg) {
       const Value& value = state.gprs[reg];
       const auto number = static_cast<int32_t>(value.offset);
-      if (value.is_on_stack()) {
-        return kStackAddress;
-      }
-      return value == Value::number(number) && number > kStackAddress ? number : kUnknown;
+      return value == Value::number(number) ? number : kUnknown;
     });
     return arguments;
   }

@@ -73,18 +73,19 @@ CallEffects effects_by_name(std::string_view name) {
 /// Watches what is left of the entry state wherever a callee leaves.
 class Callees::Study final : public Observer {
  public:
-  Study(Callees& callees, unsigned depth, const Arguments& arguments)
+  /// With `arguments`, even if none is known, it keeps paths apart and runs counted loops.
+  Study(Callees& callees, unsigned depth, const std::optional<Arguments>& arguments)
       : callees_(callees), depth_(depth), arguments_(arguments) {}
 
   Summary run(const Function& function, std::vector<Rva> data = {}) {
     State start = entry_state({}, UINT32_MAX);
-    for (size_t argument = 0; argument < kArgumentGprs.size(); ++argument) {
-      if (const int32_t number = arguments_.numbers[argument]; number > Arguments::kStackAddress) {
+    for (size_t argument = 0; argument < kArgumentGprs.size() && arguments_; ++argument) {
+      if (const int32_t number = arguments_->numbers[argument]; number != Arguments::kUnknown) {
         start.gprs[kArgumentGprs[argument]] = Value::number(number);
       }
     }
-    // Loops may have known counts, and then it shows how far they write.
-    const ExploreOptions options{{.exact_paths = arguments_ != Arguments() ? 1U : 0U}, std::move(data)};
+
+    const ExploreOptions options{{.exact_paths = arguments_ ? 1U : 0U}, std::move(data)};
     Explorer explorer(callees_.index_, callees_.bench_, function, options);
     const Exploration found = explorer.run(start, *this);
     if (found.better_options && options.data.empty() && !found.better_options->data.empty()) {
@@ -106,7 +107,7 @@ class Callees::Study final : public Observer {
       effects_.gprs_kept |= CallEffects::kNonvolatileGprMask;
       effects_.xmms_kept |= CallEffects::kNonvolatileXmmMask;
     }
-    return {effects_, explorer.graph().sites().size()};
+    return {effects_, explorer.graph().sites().size(), found.may_hide_stores()};
   }
 
   bool visit(Path& path, const Instruction& /*instruction*/) override {
@@ -126,7 +127,7 @@ class Callees::Study final : public Observer {
     }
     const bool is_ordinary =
         target && callees_.index_.owner(*target) != nullptr && !callees_.is_stack_probe(call);
-    if (is_ordinary && !forwards_argument(path.state)) {
+    if (is_ordinary && !(forwards_argument(path.state) && is_short(callees_.index_, *target))) {
       return {};
     }
     const CallEffects inner = callees_.learn(call, target, depth_ + 1);
@@ -213,7 +214,7 @@ class Callees::Study final : public Observer {
 
   Callees& callees_;
   unsigned depth_;
-  Arguments arguments_;
+  std::optional<Arguments> arguments_;
   CallEffects effects_{
       .gprs_kept = UINT32_MAX, .xmms_kept = UINT16_MAX, .writes = {}, .returns = false, .is_seen = true};
   /// It does not come back as a function does: it switches stacks, say.
@@ -223,7 +224,8 @@ class Callees::Study final : public Observer {
   bool has_possible_writes_ = false;
 };
 
-const Callees::Summary& Callees::summary_of(Rva target, unsigned depth, const Arguments& arguments) {
+const Callees::Summary& Callees::summary_of(Rva target, unsigned depth,
+                                            const std::optional<Arguments>& arguments) {
   const std::tuple key(target, depth, arguments);
   if (const auto known = known_.find(key); known != known_.end()) {
     return known->second;
@@ -235,9 +237,14 @@ const Callees::Summary& Callees::summary_of(Rva target, unsigned depth, const Ar
   return known_.emplace(key, summary).first->second;
 }
 
+bool Callees::is_short(const FunctionIndex& index, Rva target) {
+  constexpr Rva kMostBytes = 512;
+  return index.owner(target) == nullptr || index.piece_around(target).size() <= kMostBytes;
+}
+
 CallEffects Callees::effects_with(Rva target, const Arguments& arguments) {
   const Summary& general = summary_of(target, 0);
-  if (arguments == Arguments() || general.instructions > kSmallCallee) {
+  if ((arguments == Arguments() && !general.may_hide_stores) || general.instructions > kSmallCallee) {
     return general.effects;
   }
   CallEffects effects = summary_of(target, 0, arguments).effects;

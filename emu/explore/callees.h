@@ -24,7 +24,8 @@ class Callees {
   static constexpr size_t kSmallCallee = 150;
   /// How many calls down callees are studied.
   static constexpr unsigned kDeepestCallee = 4;
-  bool is_large(Rva target) { return summary_of(target, 0).instructions > kSmallCallee; }
+  /// Whether the pointers that a callee passes on to this function are followed into it.
+  static bool is_short(const FunctionIndex& index, Rva target);
 
   /// Whether the call comes ahead of a `sub rsp, rax`, which only works if the callee is a stack probe.
   bool is_stack_probe(const Instruction& call) const;
@@ -36,17 +37,18 @@ class Callees {
   struct Summary {
     CallEffects effects;
     size_t instructions = SIZE_MAX;
+    bool may_hide_stores = false;
   };
 
   CallEffects learn(const Instruction& transfer, std::optional<Rva> target, unsigned depth,
                     const Arguments& arguments = {});
-  const Summary& summary_of(Rva target, unsigned depth, const Arguments& arguments = {});
+  const Summary& summary_of(Rva target, unsigned depth, const std::optional<Arguments>& arguments = {});
 
   const FunctionIndex& index_;
   Workbench& bench_;
   /// By callee, depth and arguments. The depth bounds a chain of thunks and wrappers, and is part of the key
   /// so that an answer never depends on what was asked before.
-  std::map<std::tuple<Rva, unsigned, Arguments>, Summary> known_;
+  std::map<std::tuple<Rva, unsigned, std::optional<Arguments>>, Summary> known_;
 };
 
 }  // namespace unspool

@@ -242,6 +242,8 @@ void Explorer::conclude() {
     }
   }
   result_.steps = schedule_.steps();
+  result_.has_counted_loop = schedule_.has_counted_loop();
+  result_.has_blurred_argument = machine_.symbols().has_blurred_argument();
   result_.has_open_loop_that_pushes = schedule_.has_open_loop_that_pushes();
 }
 

@@ -72,6 +72,14 @@ struct Exploration {
   bool needs_numbers = false;
   /// Options under which another exploration would know more, if there are any.
   std::optional<ExploreOptions> better_options;
+  /// Known numbers have a say in where some loop ends, or a merge has lost a pointer of the caller's.
+  bool has_counted_loop = false;
+  bool has_blurred_argument = false;
+
+  /// Whether running its loops and keeping its paths apart may show stores through its caller's pointers.
+  bool may_hide_stores() const {
+    return accesses.writes.has_wild_stores && (has_counted_loop || has_blurred_argument);
+  }
 };
 
 /// Computes the states in which each instruction of a function can run, as a fixed point.

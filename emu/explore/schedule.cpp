@@ -236,6 +236,7 @@ void Schedule::note_branch(Path& path, const Site& branch, const Facts& facts, b
                       !(stays_in(branch.next, loop) && stays_in(branch.target, loop));
        ++depth, loop = ordering.loops[loop].parent) {
     LoopState& state = state_of(loop);
+    has_counted_loop_ = has_counted_loop_ || facts.signature() != 0;
     state.has_open_exit = state.has_open_exit || !is_decided;
     state.signature += is_decided ? facts.signature() : 0;
     if (is_decided && facts.signature() != 0) {

@@ -69,6 +69,7 @@ class Schedule {
   uint64_t steps() const { return steps_; }
   /// Whether RSP moves in a loop that the inputs end.
   bool has_open_loop_that_pushes() const { return has_open_loop_that_pushes_; }
+  bool has_counted_loop() const { return has_counted_loop_; }
   bool has_long_loop() const { return loop_steps_ >= kLoopSteps; }
   /// The counted loops that moved RSP, and were not run.
   LoopSet loops_that_push() const { return loops_that_push_; }
@@ -135,6 +136,7 @@ class Schedule {
   uint64_t loop_steps_ = 0;
   uint64_t steps_at_last_round_ = 0;
   bool has_open_loop_that_pushes_ = false;
+  bool has_counted_loop_ = false;
   LoopSet loops_that_push_ = 0;
 };
 

@@ -316,15 +316,14 @@ TEST(Explorer, AWrongFunctionThatRunsIntoTheNextDoesNotAccuseIt) {
   EXPECT_EQ(function_named(report, "f").verdict, Verdict::kCorrect);
 }
 
-TEST(Explorer, ACallAndItsNopReturnToAnEpilogThatTheEntryLeavesOut) {
+TEST(Explorer, ACallAndItsNopMayReturnToAnEpilogThatTheEntryLeavesOut) {
   const auto followed_by = [](const std::string& rest) {
     return result_of_assembly(
         ".globl f; .seh_proc f; f: sub rsp, 0x28; .seh_stackalloc 0x28; .seh_endprologue; call rcx; nop; "
         ".seh_endproc;" +
         rest);
   };
-  EXPECT_THAT(followed_by("xor eax, eax; add rsp, 0x28; ret"),
-              testing::StartsWith("wrong code-outside-entry"));
+  EXPECT_EQ(followed_by("xor eax, eax; add rsp, 0x28; ret"), "inconclusive");
   EXPECT_EQ(followed_by("xor eax, eax; ret"), "correct");
 }
 
