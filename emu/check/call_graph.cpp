@@ -91,25 +91,70 @@ Departures find_departures(const FunctionIndex& index, const std::vector<Functio
   return departures;
 }
 
-bool misleads(const Departure& departure, const Call& call, Callees& callees) {
-  if (departure.may_fill_buffer && call.has_counted_argument) {
-    return true;
+bool fits(const Extents& reach, const Call& call) {
+  return std::ranges::equal(reach, call.room, std::less_equal());
+}
+
+/// A callee that is to be studied, with its arguments if its loops are to be run.
+using Inquiry = std::pair<Rva, std::optional<Arguments>>;
+
+/// Nothing if the callee's own check tells enough of how far it writes.
+std::optional<Inquiry> inquiry_for(const Departure& departure, const Call& call) {
+  const bool has_room = fits(departure.reach, call);
+  if ((departure.may_fill_buffer && call.arguments != Arguments()) ||
+      (departure.may_hide_stores && call.room != Call().room && has_room)) {
+    return Inquiry{call.callee, call.arguments};
   }
-  Extents reach = departure.reach;
-  const auto fits = [&] { return std::ranges::equal(reach, call.room, std::less_equal()); };
-  const bool may_reach_further = (departure.may_fill_buffer && call.arguments != Arguments()) ||
-                                 (departure.may_hide_stores && call.room != Call().room && fits());
   // Its summary is what the caller would be checked with again. But how far a buffer is filled depends on
   // numbers, which the caller's first trial may have forgotten.
-  if (may_reach_further || (!fits() && !departure.may_fill_buffer)) {
-    reach = reach_of(callees.effects_with(call.callee, call.arguments).writes);
-  }
+  const bool has_one_summary = !departure.may_fill_buffer && !departure.may_hide_stores;
+  return !has_room && has_one_summary ? std::optional(Inquiry{call.callee, std::nullopt}) : std::nullopt;
+}
+
+/// Whatever it writes through its arguments.
+bool misleads(const Departure& departure, const Call& call) {
   const bool result_may_hit_save =
       departure.result_offset && call.reach_of_result != 0 &&
       *departure.result_offset + call.reach_of_result > std::ranges::min(call.room);
   const bool walks_along_frame = call.has_counted_pointer && departure.reach != Extents();
-  return departure.changes_state || walks_along_frame || (departure.slots_written & call.saves) != 0 ||
-         result_may_hit_save || !fits();
+  return (departure.may_fill_buffer && call.has_counted_argument) || departure.changes_state ||
+         walks_along_frame || (departure.slots_written & call.saves) != 0 || result_may_hit_save;
+}
+
+/// A call that misleads its caller, or that does if an inquiry shows the callee to write too far.
+struct Suspect {
+  size_t position;
+  const Call* call;
+  std::optional<Inquiry> inquiry;
+};
+
+/// By position.
+std::vector<Suspect> find_suspects(const std::vector<FunctionOutcome>& outcomes, const Departures& departures,
+                                   unsigned jobs) {
+  std::vector<std::vector<Suspect>> found(jobs);
+  for_each_in_parallel(departures.empty() ? 0 : outcomes.size(), jobs, [&](size_t position, unsigned job) {
+    if (outcomes[position].report.convention != Convention::kWindows) {
+      return;
+    }
+    for (const Call& call : outcomes[position].calls) {
+      const auto callee = departures.find(call.callee);
+      if (callee == departures.end()) {
+        continue;
+      }
+      const std::optional<Inquiry> inquiry = inquiry_for(callee->second, call);
+      if (misleads(callee->second, call) || (!inquiry && !fits(callee->second.reach, call))) {
+        found[job].push_back({position, &call, std::nullopt});
+      } else if (inquiry) {
+        found[job].push_back({position, &call, inquiry});
+      }
+    }
+  });
+  std::vector<Suspect> suspects;
+  for (const std::vector<Suspect>& some : found) {
+    suspects.insert(suspects.end(), some.begin(), some.end());
+  }
+  std::ranges::stable_sort(suspects, {}, &Suspect::position);
+  return suspects;
 }
 
 RegisterSet wrong_in(const FunctionReport& report) {
@@ -125,22 +170,29 @@ RegisterSet wrong_in(const FunctionReport& report) {
 std::vector<MisledCaller> find_misled_callers(const FunctionIndex& index,
                                               const std::vector<FunctionOutcome>& outcomes,
                                               std::span<Callees> jobs) {
-  const Departures departures = find_departures(index, outcomes);
-  std::vector<MisledCaller> callers(departures.empty() ? 0 : outcomes.size());
-  for_each_in_parallel(callers.size(), static_cast<unsigned>(jobs.size()),
-                       [&](size_t position, unsigned job) {
-                         callers[position].position = position;
-                         if (outcomes[position].report.convention != Convention::kWindows) {
-                           return;
-                         }
-                         for (const Call& call : outcomes[position].calls) {
-                           const auto found = departures.find(call.callee);
-                           if (found != departures.end() && misleads(found->second, call, jobs[job])) {
-                             callers[position].callees.push_back(call.callee);
-                           }
-                         }
-                       });
-  std::erase_if(callers, [](const MisledCaller& caller) { return caller.callees.empty(); });
+  const auto job_count = static_cast<unsigned>(jobs.size());
+  const std::vector<Suspect> suspects = find_suspects(outcomes, find_departures(index, outcomes), job_count);
+  std::vector<Inquiry> inquiries;
+  for (const Suspect& suspect : suspects) {
+    if (suspect.inquiry) {
+      inquiries.push_back(*suspect.inquiry);
+    }
+  }
+  sort_unique(inquiries);
+  std::vector<Extents> reaches(inquiries.size());
+  for_each_in_parallel(inquiries.size(), job_count, [&](size_t item, unsigned job) {
+    reaches[item] = reach_of(jobs[job].writes_of(inquiries[item].first, inquiries[item].second));
+  });
+  std::vector<MisledCaller> callers;
+  for (const auto& [position, call, inquiry] : suspects) {
+    if (inquiry && fits(reaches[std::ranges::lower_bound(inquiries, *inquiry) - inquiries.begin()], *call)) {
+      continue;
+    }
+    if (callers.empty() || callers.back().position != position) {
+      callers.push_back({position, {}});
+    }
+    callers.back().callees.push_back(call->callee);
+  }
   return callers;
 }
 

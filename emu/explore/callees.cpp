@@ -230,11 +230,19 @@ const Callees::Summary& Callees::summary_of(Rva target, unsigned depth,
   if (const auto known = known_.find(key); known != known_.end()) {
     return known->second;
   }
+  const Summary summary = study(target, depth, arguments);
+  return known_.emplace(key, summary).first->second;
+}
+
+Callees::Summary Callees::study(Rva target, unsigned depth, const std::optional<Arguments>& arguments) {
   const Function bare{.entry = target};
   const Function* owner = index_.owner(target);
-  const Summary summary =
-      Study(*this, depth, arguments).run(owner != nullptr && owner->start == target ? *owner : bare);
-  return known_.emplace(key, summary).first->second;
+  return Study(*this, depth, arguments).run(owner != nullptr && owner->start == target ? *owner : bare);
+}
+
+Writes Callees::writes_of(Rva target, const std::optional<Arguments>& arguments) {
+  const CallEffects effects = study(target, 0, arguments).effects;
+  return effects.is_seen || !arguments ? effects.writes : writes_of(target, std::nullopt);
 }
 
 bool Callees::is_short(const FunctionIndex& index, Rva target) {

@@ -21,6 +21,8 @@ class Callees {
 
   /// For a callee whose code is at hand. A small one is explored anew for each set of known arguments.
   CallEffects effects_with(Rva target, const Arguments& arguments);
+  /// What it writes by either of those two ways, for a question that is asked once. Nothing is kept.
+  Writes writes_of(Rva target, const std::optional<Arguments>& arguments);
   static constexpr size_t kSmallCallee = 150;
   /// How many calls down callees are studied.
   static constexpr unsigned kDeepestCallee = 4;
@@ -42,6 +44,7 @@ class Callees {
 
   CallEffects learn(const Instruction& transfer, std::optional<Rva> target, unsigned depth,
                     const Arguments& arguments = {});
+  Summary study(Rva target, unsigned depth, const std::optional<Arguments>& arguments);
   const Summary& summary_of(Rva target, unsigned depth, const std::optional<Arguments>& arguments = {});
 
   const FunctionIndex& index_;
