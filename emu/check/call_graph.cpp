@@ -26,12 +26,11 @@ struct Departure {
 using Departures = std::unordered_map<Rva, Departure>;
 
 /// A function writes through the pointers that it passes on, as far as its callees do.
-void add_forwarded_reach(const FunctionIndex& index, const std::vector<FunctionOutcome>& outcomes,
-                         Departures& departures) {
+void add_forwarded_reach(const std::vector<FunctionOutcome>& outcomes, Departures& departures) {
   std::vector<std::pair<Rva, const Call*>> calls;
   for (const FunctionOutcome& outcome : outcomes) {
     for (const Call& call : outcome.calls) {
-      if (call.forwarding != Forwarding() && (call.is_tail_call || Callees::is_short(index, call.callee))) {
+      if (call.forwarding != Forwarding()) {
         calls.emplace_back(outcome.report.rva, &call);
       }
     }
@@ -52,7 +51,7 @@ void add_forwarded_reach(const FunctionIndex& index, const std::vector<FunctionO
   }
 }
 
-Departures find_departures(const FunctionIndex& index, const std::vector<FunctionOutcome>& outcomes) {
+Departures find_departures(const std::vector<FunctionOutcome>& outcomes) {
   Departures departures;
   std::vector<std::pair<Rva, Rva>> tail_calls;
   for (const FunctionOutcome& outcome : outcomes) {
@@ -87,7 +86,7 @@ Departures find_departures(const FunctionIndex& index, const std::vector<Functio
       }
     }
   }
-  add_forwarded_reach(index, outcomes, departures);
+  add_forwarded_reach(outcomes, departures);
   return departures;
 }
 
@@ -167,11 +166,10 @@ RegisterSet wrong_in(const FunctionReport& report) {
 
 }  // namespace
 
-std::vector<MisledCaller> find_misled_callers(const FunctionIndex& index,
-                                              const std::vector<FunctionOutcome>& outcomes,
+std::vector<MisledCaller> find_misled_callers(const std::vector<FunctionOutcome>& outcomes,
                                               std::span<Callees> jobs) {
   const auto job_count = static_cast<unsigned>(jobs.size());
-  const std::vector<Suspect> suspects = find_suspects(outcomes, find_departures(index, outcomes), job_count);
+  const std::vector<Suspect> suspects = find_suspects(outcomes, find_departures(outcomes), job_count);
   std::vector<Inquiry> inquiries;
   for (const Suspect& suspect : suspects) {
     if (suspect.inquiry) {

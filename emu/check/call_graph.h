@@ -14,8 +14,7 @@ struct MisledCaller {
 
 /// The functions that were checked as if their callees kept the convention, where one does not in a way that
 /// matters to them. It runs one job for each of `jobs`.
-std::vector<MisledCaller> find_misled_callers(const FunctionIndex& index,
-                                              const std::vector<FunctionOutcome>& outcomes,
+std::vector<MisledCaller> find_misled_callers(const std::vector<FunctionOutcome>& outcomes,
                                               std::span<Callees> jobs);
 
 /// Whether all that is wrong with a function is that it changes registers without saving them.

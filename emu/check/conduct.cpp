@@ -80,6 +80,9 @@ Forwarding forwarding_in(const State& state) {
 
 void Conduct::note_call(const State& state, const Symbols& symbols, Rva rva, Rva target) {
   Call call{.callee = target, .room = room_above_arguments(state), .forwarding = forwarding_in(state)};
+  if (call.forwarding != Forwarding() && !Callees::is_short(index_, target)) {
+    call.forwarding = {};
+  }
   const auto is_counted = [&](Gpr reg) { return symbols.meaning(state.gprs[reg]).loops != 0; };
   call.has_counted_pointer = std::ranges::any_of(
       kArgumentGprs, [&](Gpr reg) { return state.gprs[reg].is_on_stack() && is_counted(reg); });
@@ -135,7 +138,9 @@ Behaviour Conduct::behaviour(const Exploration& exploration, const FlowGraph& gr
 }
 
 std::vector<Call> Conduct::take_calls(const Accesses& accesses) {
-  const auto key_of = [](const Call& call) { return std::tie(call.callee, call.arguments, call.forwarding); };
+  const auto key_of = [](const Call& call) {
+    return std::tuple(call.callee, std::bit_cast<uint64_t>(call.forwarding), call.arguments);
+  };
   std::ranges::sort(calls_, {}, [&](const NotedCall& noted) { return key_of(noted.call); });
   Scratch<Call> merged;
   for (auto [call, rva] : calls_) {

@@ -16,7 +16,7 @@ struct Forwarded {
   uint16_t source : 3 = 0;
   uint16_t offset : 13 = 0;
 
-  auto operator<=>(const Forwarded&) const = default;
+  bool operator==(const Forwarded&) const = default;
 };
 using Forwarding = std::array<Forwarded, kArgumentGprs.size()>;
 
@@ -35,6 +35,7 @@ struct Call {
   uint16_t reach_of_result = 0;
   /// Only if some argument points into the stack.
   Arguments arguments;
+  /// Only for a tail call, or a short callee.
   Forwarding forwarding{};
   /// Likewise: some argument would be known if a loop were run, and that pointer would.
   bool has_counted_argument = false;
@@ -76,7 +77,7 @@ Extents reach_of(const Writes& writes);
 /// Gathers both while one function is explored.
 class Conduct {
  public:
-  explicit Conduct(const Value& entry_rsp) : entry_rsp_(entry_rsp) {}
+  Conduct(const FunctionIndex& index, const Value& entry_rsp) : index_(index), entry_rsp_(entry_rsp) {}
 
   /// For each function that the call at `rva` may go to.
   void note_call(const State& state, const Symbols& symbols, Rva rva, Rva target);
@@ -97,6 +98,7 @@ class Conduct {
     Rva rva = kNoRva;
   };
 
+  const FunctionIndex& index_;
   Value entry_rsp_;
   Behaviour behaviour_;
   Scratch<NotedCall> calls_;

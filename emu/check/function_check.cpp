@@ -136,13 +136,12 @@ void take_trial(const FunctionIndex& index, const Function& function, Trial tria
     report.doubts.push_back(describe(entry));
   }
   report.parts = std::move(trial.parts);
-  report.instructions = static_cast<uint32_t>(trial.compared.size());
+
   report.observations = distinct(std::move(trial.observations));
   if (!report.observations.empty()) {
     report.tables = std::move(trial.exploration.jump_tables);
   }
-  outcome.compared = std::move(trial.compared);
-  outcome.executed = std::move(trial.executed);
+
   outcome.data = std::move(trial.leftovers.data);
   std::ranges::copy_if(trial.exploration.data, std::back_inserter(outcome.data), [&](Range data) {
     return std::ranges::none_of(report.parts, [&](Range part) { return part.contains(data.begin); });
@@ -181,7 +180,7 @@ std::vector<Finding> lint_function(const Module& module, const Function& functio
 }
 
 FunctionOutcome check_function(const FunctionIndex& index, Workbench& bench, Callees& callees,
-                               const Function& function, const TrialOptions& options) {
+                               const Function& function, const TrialOptions& options, Coverage& coverage) {
   const Module& module = index.module();
   FunctionOutcome outcome;
   FunctionReport& report = outcome.report;
@@ -218,6 +217,8 @@ FunctionOutcome check_function(const FunctionIndex& index, Workbench& bench, Cal
   Trial trial =
       run_trials(index, bench, callees, function, spare_older_unwinder(module, function, options, report));
   if (behaves_as_function(index, function, trial)) {
+    report.instructions = static_cast<uint32_t>(trial.compared.size());
+    coverage = {std::exchange(trial.compared, {}), std::exchange(trial.executed, {})};
     take_trial(index, function, std::move(trial), outcome);
   } else if (function.rows.empty()) {
     outcome.kind = reads_as_code(trial) && has_errors(trial.findings) ? FunctionOutcome::kStrayCode

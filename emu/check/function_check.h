@@ -19,8 +19,7 @@ struct FunctionOutcome {
   FunctionReport report;
   /// Those instructions that cannot be called dead.
   std::vector<Rva> unexplained;
-  std::vector<Rva> compared;
-  std::vector<Range> executed;
+
   /// An empty range has an unknown end.
   std::vector<Range> data;
   std::vector<const Function*> fragments;
@@ -30,11 +29,17 @@ struct FunctionOutcome {
   std::vector<Call> calls;
 };
 
+/// The addresses at which the comparison was made, and the instructions that ran.
+struct Coverage {
+  std::vector<Rva> compared;
+  std::vector<Range> executed;
+};
+
 /// The findings about a function's rows and records that need no execution.
 std::vector<Finding> lint_function(const Module& module, const Function& function);
 
 /// Lints and executes one function, in as many trials as it takes to be sure.
 FunctionOutcome check_function(const FunctionIndex& index, Workbench& bench, Callees& callees,
-                               const Function& function, const TrialOptions& options);
+                               const Function& function, const TrialOptions& options, Coverage& coverage);
 
 }  // namespace unspool

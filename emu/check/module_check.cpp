@@ -140,9 +140,10 @@ FunctionOutcome ModuleCheck::check_one(const Function& function, Round round, un
   trial.runtime = &runtime_;
   FunctionOutcome outcome;
   try {
-    outcome = check_function(index_, *benches_[job], callees_[job], function, trial);
-    compared_.add(std::exchange(outcome.compared, {}));
-    bytes_.add_executed(std::exchange(outcome.executed, {}));
+    Coverage coverage;
+    outcome = check_function(index_, *benches_[job], callees_[job], function, trial, coverage);
+    compared_.add(coverage.compared);
+    bytes_.add_executed(coverage.executed);
     outcome.calls.shrink_to_fit();
   } catch (const std::bad_alloc&) {
     throw;
@@ -277,7 +278,7 @@ void ModuleCheck::check_everything() {
   }));
   check_discoveries();
   check_from_prefixes();
-  recheck(find_misled_callers(index_, outcomes_, std::span(callees_).first(jobs_for(outcomes_.size()))));
+  recheck(find_misled_callers(outcomes_, std::span(callees_).first(jobs_for(outcomes_.size()))));
   accept_private_helpers(index_, outcomes_);
 }
 

@@ -374,7 +374,7 @@ class Judge final : public Observer {
   RuntimeCheck runtime_{index_, function_, explorer_,
                         options_.convention == Convention::kWindows && !options_.entry.machine_frame};
   EpisodeLog log_{index_, function_, explorer_};
-  Conduct conduct_{start_.rsp()};
+  Conduct conduct_{index_, start_.rsp()};
   Trial trial_;
   std::optional<Examiner> examiner_;
   /// Each address is observed once where all is well, and once where it is not.
