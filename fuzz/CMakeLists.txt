@@ -37,7 +37,8 @@ unspool_unit(
   compilers/traced/recipe.cpp
   compilers/traced/shrink.cpp
   compilers/traced/source.cpp
-  compilers/traced/tree.cpp)
+  compilers/traced/tree.cpp
+  compilers/wrong_runs.cpp)
 foreach(name start.c imports.txt)
   set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS compilers/traced/windows/${name})
   file(READ compilers/traced/windows/${name} text)

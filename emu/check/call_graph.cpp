@@ -110,7 +110,7 @@ std::optional<Inquiry> inquiry_for(const Departure& departure, const Call& call)
   return !has_room && has_one_summary ? std::optional(Inquiry{call.callee, std::nullopt}) : std::nullopt;
 }
 
-/// Whatever it writes through its arguments.
+/// Whether it does so however far it writes through its arguments.
 bool misleads(const Departure& departure, const Call& call) {
   const bool result_may_hit_save =
       departure.result_offset && call.reach_of_result != 0 &&

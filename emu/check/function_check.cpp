@@ -136,12 +136,10 @@ void take_trial(const FunctionIndex& index, const Function& function, Trial tria
     report.doubts.push_back(describe(entry));
   }
   report.parts = std::move(trial.parts);
-
   report.observations = distinct(std::move(trial.observations));
   if (!report.observations.empty()) {
     report.tables = std::move(trial.exploration.jump_tables);
   }
-
   outcome.data = std::move(trial.leftovers.data);
   std::ranges::copy_if(trial.exploration.data, std::back_inserter(outcome.data), [&](Range data) {
     return std::ranges::none_of(report.parts, [&](Range part) { return part.contains(data.begin); });

@@ -19,7 +19,6 @@ struct FunctionOutcome {
   FunctionReport report;
   /// Those instructions that cannot be called dead.
   std::vector<Rva> unexplained;
-
   /// An empty range has an unknown end.
   std::vector<Range> data;
   std::vector<const Function*> fragments;

@@ -53,20 +53,6 @@ bool lies_between_calls(const FlowGraph& graph, Range returns, Rva return_addres
   return has_call_in({returns.begin, return_address}) && has_call_in({return_address + 1, returns.end});
 }
 
-/// Whether the straight code after a call may go on to move RSP by a register. Most calls are seen not to
-/// without another look at the bytes.
-bool may_precede_allocation(const FlowGraph& graph, SiteId call) {
-  const std::span<const Site> sites = graph.sites();
-  SiteId id = sites[call].next;
-  for (int count = 0; count < Callees::kReachOfProbe && id != kNoIndex; ++count, id = sites[id].next) {
-    const Instruction& next = sites[id].instruction;
-    if (!next.flows(Flow::kNext) || next.writes(kRsp)) {
-      return next.is(ZYDIS_MNEMONIC_SUB);
-    }
-  }
-  return id == kNoIndex;
-}
-
 void join_findings(Finding& finding, const Finding& other) {
   finding.rvas.insert(finding.rvas.end(), other.rvas.begin(), other.rvas.end());
   finding.registers |= other.registers;
@@ -153,7 +139,8 @@ class Judge final : public Observer {
     CallEffects effects;
     const bool studies =
         options_.study_callees || (target && std::ranges::binary_search(options_.callees_to_study, *target));
-    if (studies || (may_precede_allocation(explorer_.graph(), path.site) && callees_.is_stack_probe(call))) {
+    if (studies ||
+        (Callees::may_be_stack_probe(explorer_.graph(), path.site) && callees_.is_stack_probe(call))) {
       effects = callees_.effects_of(call, target, studies ? Arguments::in(path.state) : Arguments());
     } else if (options_.convention == Convention::kFramePointer) {
       effects = {.writes = {}, .keeps_red_zone = true};

@@ -7,6 +7,7 @@ namespace unspool {
 /// The arguments of a call that are small known numbers.
 struct Arguments {
   static constexpr int32_t kUnknown = INT32_MIN;
+
   std::array<int32_t, 4> numbers = {kUnknown, kUnknown, kUnknown, kUnknown};
 
   static Arguments in(const State& state) {

@@ -54,7 +54,6 @@ struct Accesses {
   std::vector<Rva> data_in_code;
   /// The offsets that are written through the result of a call that was given a stack address.
   std::map<Rva, Interval> stores_through_results;
-
   bool has_forgotten_locals = false;
   /// It has used a stack address that is not fixed, where forgotten numbers could have told more.
   bool needs_numbers = false;
@@ -81,7 +80,6 @@ class DataMemory {
   void store(const Instruction& instruction, State& state, std::span<const Value> values);
   void note_need_of_numbers() { accesses_.needs_numbers = true; }
   void note_indexed_store() { accesses_.writes.has_indexed_stores = true; }
-
   /// A store that happens on only some of the state's paths, if on any.
   void may_store_at(const Value& address, uint64_t size, Rva rva, const State& state, LoopSet loops = 0);
 

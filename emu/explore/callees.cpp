@@ -84,7 +84,6 @@ class Callees::Study final : public Observer {
         start.gprs[kArgumentGprs[argument]] = Value::number(number);
       }
     }
-
     const ExploreOptions options{{.exact_paths = arguments_ ? 1U : 0U}, std::move(data)};
     Explorer explorer(callees_.index_, callees_.bench_, function, options);
     const Exploration found = explorer.run(start, *this);
@@ -281,6 +280,18 @@ CallEffects Callees::learn(const Instruction& transfer, std::optional<Rva> targe
   const bool is_opaque =
       effects.writes.slots == CallEffects::kHomeArea && (effects.gprs_kept & gpr_bit(kRax)) == 0;
   return is_probe && is_opaque ? probe_effects() : effects;
+}
+
+bool Callees::may_be_stack_probe(const FlowGraph& graph, SiteId call) {
+  const std::span<const Site> sites = graph.sites();
+  SiteId id = sites[call].next;
+  for (int count = 0; count < kReachOfProbe && id != kNoIndex; ++count, id = sites[id].next) {
+    const Instruction& next = sites[id].instruction;
+    if (!next.flows(Flow::kNext) || next.writes(kRsp)) {
+      return next.is(ZYDIS_MNEMONIC_SUB);
+    }
+  }
+  return id == kNoIndex;
 }
 
 bool Callees::is_stack_probe(const Instruction& call) const {

@@ -21,7 +21,7 @@ class Callees {
 
   /// For a callee whose code is at hand. A small one is explored anew for each set of known arguments.
   CallEffects effects_with(Rva target, const Arguments& arguments);
-  /// What it writes by either of those two ways, for a question that is asked once. Nothing is kept.
+  /// What it writes, with its loops run if there are `arguments`. It is explored anew each time.
   Writes writes_of(Rva target, const std::optional<Arguments>& arguments);
   static constexpr size_t kSmallCallee = 150;
   /// How many calls down callees are studied.
@@ -31,10 +31,13 @@ class Callees {
 
   /// Whether the call comes ahead of a `sub rsp, rax`, which only works if the callee is a stack probe.
   bool is_stack_probe(const Instruction& call) const;
+  /// Most calls are seen not to, from the graph and without another look at the bytes.
+  static bool may_be_stack_probe(const FlowGraph& graph, SiteId call);
+
+ private:
   /// Schedulers put a few unrelated instructions between a stack probe and its allocation.
   static constexpr int kReachOfProbe = 4;
 
- private:
   class Study;
   struct Summary {
     CallEffects effects;

@@ -18,6 +18,13 @@ bool tests_inputs(const Comparison& comparison) {
          (tests_stack || (is_input(comparison.left) && is_input(comparison.right)));
 }
 
+/// For an instruction that moves RSP. A pop does not count, since data often reads as one.
+bool starts_epilog(const Instruction& instruction) {
+  return (instruction.is(ZYDIS_MNEMONIC_ADD) && instruction.immediate > 0) ||
+         instruction.is(ZYDIS_MNEMONIC_LEAVE) ||
+         (instruction.is(ZYDIS_MNEMONIC_LEA) && instruction.form->memory.base == kRbp);
+}
+
 }  // namespace
 
 void Explorer::leave_block(PathPtr path, const Site& site) {
@@ -104,11 +111,7 @@ bool Explorer::is_left_out_epilog(Rva rva) const {
     if (!instruction.flows(Flow::kNext)) {
       return has_released && (instruction.flows(Flow::kReturn) || instruction.flows(Flow::kJump));
     }
-    const bool releases = instruction.is(ZYDIS_MNEMONIC_ADD) ? instruction.immediate > 0
-                                                             : instruction.is(ZYDIS_MNEMONIC_LEAVE) ||
-                                                                   (instruction.is(ZYDIS_MNEMONIC_LEA) &&
-                                                                    instruction.form->memory.base == kRbp);
-    if (instruction.writes(kRsp) && !std::exchange(has_released, true) && !releases) {
+    if (instruction.writes(kRsp) && !std::exchange(has_released, true) && !starts_epilog(instruction)) {
       return false;
     }
     rva = instruction.next();
