@@ -163,10 +163,11 @@ HandlerData recognise(const Module& module, const Link& primary) {
   // header.
   const bool names_label =
       module.find_entry(field<Rva>(module.bytes_at(primary.info.handler_data()), 0)) != nullptr;
-  if (HandlerData cxx4 = read_cxx4_data(module, primary); !names_label && is_plausible(cxx4)) {
-    return cxx4;
+  if (names_label) {
+    return lsda;
   }
-  return lsda;
+  HandlerData cxx4 = read_cxx4_data(module, primary);
+  return is_plausible(cxx4) ? std::move(cxx4) : std::move(lsda);
 }
 
 std::optional<HandlerLayout> layout_of_name(std::string_view name) {

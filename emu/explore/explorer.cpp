@@ -119,6 +119,10 @@ void Explorer::show_in_rehearsal(const Path& path, const Site& site) {
 inline bool Explorer::admits(Path& path, Site& site) {
   if (path.after_call) {
     site.follows_call = true;
+    // A call that never returns is often the last instruction ahead of a function's jump tables.
+    if (inline_tables_.contains(path.rva)) {
+      return false;
+    }
   }
   if (!options_.data.empty() && std::ranges::binary_search(options_.data, path.rva)) {
     return false;

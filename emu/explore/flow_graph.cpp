@@ -48,11 +48,16 @@ SiteId FlowGraph::find_edge(SiteId from, Rva to) const {
   return edges != more_edges_.end() && std::ranges::binary_search(edges->second, id) ? id : kNoIndex;
 }
 
+Bytes FlowGraph::code_at(Rva rva) const {
+  const Bytes code = stretch_.contains(rva) ? tail(stretch_code_, rva - stretch_.begin) : Bytes();
+  return code.empty() ? module_.bytes_at(rva) : code;
+}
+
 SiteId FlowGraph::open_block(Rva rva) {
   SiteId& slot = slot_for(rva);
   if (slot == 0) {
     undecoded_.push_back(static_cast<SiteId>(sites_.size()));
-    sites_.emplace_back(decoder_, module_.bytes_at(rva), rva);
+    sites_.emplace_back(decoder_, code_at(rva), rva);
     slot = static_cast<SiteId>(sites_.size());
   }
   sites_[slot - 1].starts_block = true;
@@ -102,25 +107,23 @@ void FlowGraph::add_pads(SiteId id) {
 }
 
 /// Most instructions only go on to one that is new. Passes those from the last site on, and returns the first
-/// that does more. `code` holds the bytes from the start of `inside`.
-SiteId FlowGraph::decode_plain_run(SiteId id, Range inside, Bytes code) {
+/// that does more.
+SiteId FlowGraph::decode_plain_run(SiteId id) {
   for (Site* site = &sites_.back();
        site->instruction.flows(Flow::kNext) || site->instruction.flows(Flow::kCall);) {
     const Rva next = site->instruction.next();
-    if (!inside.contains(next) || slot_for(next) != 0) {
+    if (!stretch_.contains(next) || slot_for(next) != 0) {
       break;
     }
     site->next = ++id;
     pages_[last_page_.index][next % kPageSize] = id + 1;
-    site = &sites_.emplace_back(decoder_, tail(code, next - inside.begin), next);
+    site = &sites_.emplace_back(decoder_, tail(stretch_code_, next - stretch_.begin), next);
   }
   return id;
 }
 
 /// Follows the instructions that run one after another, and notes where they may turn off.
 void FlowGraph::decode_from(SiteId id) {
-  Range inside;
-  Bytes code;
   while (sites_[id].instruction.form != nullptr && (pad_edges_ == 0 || !is_too_large())) {
     // Field by field: copying it whole would wait for the narrow stores that have just made it.
     const Instruction& latest = sites_[id].instruction;
@@ -134,7 +137,7 @@ void FlowGraph::decode_from(SiteId id) {
     }
     const bool jumps = (flow == Flow::kJump || flow == Flow::kBranch) && form.is_direct;
     // The empty cold part of a function that cannot go there shares its address with another's.
-    if (jumps && (inside.contains(destination) ||
+    if (jumps && (stretch_.contains(destination) ||
                   stays_inside(rva, destination, !index_.has_empty_entry_at(destination)))) {
       const SiteId target = open_block(destination);
       sites_[id].target = target;
@@ -142,13 +145,12 @@ void FlowGraph::decode_from(SiteId id) {
     if (flow != Flow::kNext && flow != Flow::kBranch && flow != Flow::kCall) {
       return;
     }
-    if (!inside.contains(next)) {
+    if (!stretch_.contains(next)) {
       if (!stays_inside(rva, next, false)) {
         return;
       }
-      inside = parts_.around(next);
-      inside = inside.size() != 0 ? inside : Range{next, next + 1};
-      code = module_.bytes_at(inside.begin);
+      stretch_ = parts_.around(next);
+      stretch_code_ = module_.bytes_at(stretch_.begin);
     }
     SiteId& slot = slot_for(next);
     if (slot != 0 || flow == Flow::kBranch || sites_[id].has_pads ||
@@ -157,11 +159,11 @@ void FlowGraph::decode_from(SiteId id) {
       sites_[id].next = following;
       return;
     }
-    sites_.emplace_back(decoder_, tail(code, next - inside.begin), next);
+    sites_.emplace_back(decoder_, code_at(next), next);
     slot = static_cast<SiteId>(sites_.size());
     id = sites_[id].next = slot - 1;
     if (!handlers_.has_guards() && !splits_on_conditions_) {
-      id = decode_plain_run(id, inside, code);
+      id = decode_plain_run(id);
     }
   }
 }

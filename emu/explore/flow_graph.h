@@ -92,9 +92,10 @@ class FlowGraph {
   /// The reference lasts until the next call.
   SiteId& slot_for(Rva rva);
   void open_page(Rva number);
+  Bytes code_at(Rva rva) const;
   SiteId open_block(Rva rva);
   void decode_from(SiteId id);
-  SiteId decode_plain_run(SiteId id, Range inside, Bytes code);
+  SiteId decode_plain_run(SiteId id);
   void add_pads(SiteId id);
   bool stays_inside(Rva from, Rva to, bool may_adopt);
   void adopt(Rva rva);
@@ -107,6 +108,10 @@ class FlowGraph {
   Parts parts_;
   Handlers handlers_;
   std::vector<const Function*> fragments_;
+
+  /// The part in which the last instructions were decoded, and the bytes from its start.
+  Range stretch_;
+  Bytes stretch_code_;
 
   Scratch<Site> sites_;
   /// For each byte, one more than the site that starts there.

@@ -37,6 +37,9 @@ bool Explorer::add_arms(const Path& path, const Value& value, std::vector<Rva>& 
     }
     if (range != Range() && module_.is_code(range.begin)) {
       result_.data.push_back(range);
+      if (range.size() != 0) {
+        inline_tables_.insert(range.begin);
+      }
     }
   }
   return true;

@@ -85,6 +85,8 @@ struct Path {
   std::array<uint8_t, 4> lanes{};
   /// In this round, known numbers have kept it in the loop.
   uint8_t counted_depths = 0;
+  /// While it waits: the first path there with its frame, which may be itself.
+  const Path* first_peer = nullptr;
 
   // For the observer's own use. A merge of two episodes empties `steady`.
   uint32_t episode = 0;

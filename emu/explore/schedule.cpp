@@ -17,6 +17,16 @@ std::vector<Paths>& spare_lists() {
   return spare;
 }
 
+/// Whether a path has the frame of one that waits. Hundreds may wait with one frame, and the first of them
+/// answers for all but the one that takes the merges.
+bool is_peer(const Path& path, const Path& other) {
+  if (other.guess != path.guess || path.guess == Guess::kFrames) {
+    return other.guess == path.guess;
+  }
+  return other.is_exact && other.first_peer != &other ? other.first_peer == path.first_peer
+                                                      : have_same_frame(other.state, path.state);
+}
+
 uint8_t depth_bit(const Ordering::Loop& loop) {
   return static_cast<uint8_t>(1U << std::min(loop.depth, 7U));
 }
@@ -70,12 +80,13 @@ void Schedule::join(Paths& paths, PathPtr path) {
   size_t peers = 0;
   size_t other_frames = 0;
   steps_ += 1 + (paths.size() / 4);
+  path->first_peer = path.get();
   for (const PathPtr& other : paths) {
-    if (other->guess != path->guess ||
-        (path->guess != Guess::kFrames && !have_same_frame(other->state, path->state))) {
+    if (!is_peer(*path, *other)) {
       ++other_frames;
       continue;
     }
+    path->first_peer = path->first_peer == path.get() ? other->first_peer : path->first_peer;
     const bool is_as_sure = (other->is_exact || !path->is_exact) && other->after_call == path->after_call &&
                             other->has_extra_round == path->has_extra_round;
     if (quota != 0 && is_as_sure && are_equal(other->state, path->state)) {
@@ -157,6 +168,7 @@ void Schedule::add(PathPtr path) {
       waiting_[position] = std::move(spare.back());
       spare.pop_back();
     }
+    path->first_peer = path.get();
     waiting_[position].push_back(std::move(path));
   } else {
     join(waiting_[position], std::move(path));

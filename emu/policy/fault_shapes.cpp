@@ -188,7 +188,7 @@ bool is_realignment_in_prolog(const Evidence& evidence) {
 }
 
 bool is_xmm_save_from_wrong_base(const Evidence& evidence) {
-  if (!is_of_gcc(evidence, Rule::kWrongSaveSlot) || !evidence.concerns_only_xmms()) {
+  if (!evidence.is(Rule::kWrongSaveSlot) || !evidence.concerns_only_xmms()) {
     return false;
   }
   const Stretch prolog = evidence.prolog();
@@ -208,7 +208,8 @@ bool is_xmm_save_from_wrong_base(const Evidence& evidence) {
       return false;
     }
   }
-  return prolog.holds({"*mov* [rbp-*], xmm*"});
+  // The search for GCC's mark reads the whole file, so it comes last.
+  return prolog.holds({"*mov* [rbp-*], xmm*"}) && is_of_gcc(evidence, Rule::kWrongSaveSlot);
 }
 
 bool is_stack_probe(const Evidence& evidence) {

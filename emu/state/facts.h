@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "emu/machine/flags.h"
+#include "emu/state/rare_list.h"
 #include "emu/state/symbols.h"
 
 namespace unspool {
@@ -186,10 +187,10 @@ class Facts {
   Care care_ = Care::kUsual;
   uint64_t signature_ = 0;
   Comparison comparison_;
-  std::vector<Bound> bounds_;
-  std::vector<Outcome> outcomes_;
-  std::vector<Bits> bits_;
-  std::vector<Result> results_;
+  RareList<Bound> bounds_;
+  RareList<Outcome> outcomes_;
+  RareList<Bits> bits_;
+  RareList<Result> results_;
 };
 
 }  // namespace unspool

@@ -20,6 +20,16 @@ constexpr std::array<uint64_t, kEntrySymbols> kEntryBits = [] {
   return bits;
 }();
 
+constexpr ApxContext kCallersContext = [] {
+  ApxContext context{{.rip = kEntryBits[kReturnAddress]},
+                     {kEntryBits[entry_gpr(kR30)], kEntryBits[entry_gpr(kR31)]}};
+  for (unsigned reg = 0; reg < kRegisterCount; ++reg) {
+    context.gpr[reg] = kEntryBits[entry_gpr(reg)];
+    context.xmm[reg] = {kEntryBits[entry_xmm(reg, 0)], kEntryBits[entry_xmm(reg, 1)]};
+  }
+  return context;
+}();
+
 uint64_t address_in(uint64_t area, int64_t offset, Snapshot::Distance distance) {
   const unsigned shift = distance == Snapshot::Distance::kHuge ? 33 : 12;
   return kStackTop + static_cast<uint64_t>(offset) - (area != 0 ? (1 + (area % 61)) << shift : 0);
@@ -47,31 +57,35 @@ uint64_t bits_of(SymbolId half) {
 }  // namespace
 
 ApxContext callers_context(bool is_interrupt) {
-  ApxContext context{{.rip = kEntryBits[kReturnAddress]},
-                     {kEntryBits[entry_gpr(kR30)], kEntryBits[entry_gpr(kR31)]}};
-  for (unsigned reg = 0; reg < kRegisterCount; ++reg) {
-    context.gpr[reg] = kEntryBits[entry_gpr(reg)];
-    context.xmm[reg] = {kEntryBits[entry_xmm(reg, 0)], kEntryBits[entry_xmm(reg, 1)]};
-  }
+  ApxContext context = kCallersContext;
   context.gpr[kRsp] = is_interrupt ? kEntryBits[kInterruptedRsp] : kStackTop;
   return context;
 }
 
+/// Most snapshots are of prologs and epilogs, where most registers are as the caller left them. Volatile XMM
+/// registers are always shown so, since no unwinder reads them.
 Snapshot::Snapshot(const State& state, uint64_t rip, Distance distance)
-    : has_fixed_rsp_(state.rsp().is_fixed()), distance_(distance), stack_(state.stack.slots()) {
+    : registers_(kCallersContext),
+      has_fixed_rsp_(state.rsp().is_fixed()),
+      distance_(distance),
+      stack_(state.stack.slots()) {
   registers_.rip = rip;
-  registers_.apx = {bits_of(state.any_gpr(kR30), distance), bits_of(state.any_gpr(kR31), distance)};
-  // Most snapshots are of prologs and epilogs, where most registers are as the caller left them.
+  if (!state.apx.empty()) {
+    registers_.apx = {bits_of(state.any_gpr(kR30), distance), bits_of(state.any_gpr(kR31), distance)};
+  }
 #pragma GCC unroll 16
   for (unsigned reg = 0; reg < kRegisterCount; ++reg) {
-    const Value& value = state.gprs[reg];
-    registers_.gpr[reg] =
-        value == Value::of(entry_gpr(reg)) ? kEntryBits[entry_gpr(reg)] : bits_of(value, distance);
+    if (const Value& value = state.gprs[reg]; value != Value::of(entry_gpr(reg))) {
+      registers_.gpr[reg] = bits_of(value, distance);
+    }
+  }
+#pragma GCC unroll 16
+  for (unsigned reg = kFirstNonvolatileXmm; reg < kRegisterCount; ++reg) {
     const State::Halves halves = state.xmms[reg];
-    const bool is_callers = std::bit_cast<uint64_t>(halves) ==
-                            std::bit_cast<uint64_t>(State::Halves{entry_xmm(reg, 0), entry_xmm(reg, 1)});
-    registers_.xmm[reg] = is_callers ? Xmm{kEntryBits[entry_xmm(reg, 0)], kEntryBits[entry_xmm(reg, 1)]}
-                                     : Xmm{bits_of(halves[0]), bits_of(halves[1])};
+    if (std::bit_cast<uint64_t>(halves) !=
+        std::bit_cast<uint64_t>(State::Halves{entry_xmm(reg, 0), entry_xmm(reg, 1)})) {
+      registers_.xmm[reg] = {bits_of(halves[0]), bits_of(halves[1])};
+    }
   }
 }
 

@@ -18,7 +18,7 @@ struct State {
   Stack stack;
   Facts facts;
   /// R16 to R31. It is empty, and they are as they were at the entry, until the path uses one.
-  std::vector<Value> apx;
+  RareList<Value> apx;
 
   /// The registers that were written since whoever watches them cleared this.
   RegisterSet written = 0;

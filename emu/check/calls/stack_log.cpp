@@ -17,7 +17,6 @@ void StackLog::note(const Path& path, const Instruction& instruction) {
   }
   if (site >= numbers_.size()) {
     numbers_.resize(graph_.sites().size(), kNoIndex);
-    uses_.reserve(numbers_.size() / 2);
   }
   if (numbers_[site] != kNoIndex) {
     return note_again(uses_[numbers_[site]], instruction, state);

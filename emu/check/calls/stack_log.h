@@ -76,10 +76,10 @@ class StackLog {
   const Module& module_;
   const FlowGraph& graph_;
   const Symbols& symbols_;
-  std::vector<StackUse> uses_;
-  std::vector<CallSite> calls_;
+  Scratch<StackUse> uses_;
+  Scratch<CallSite> calls_;
   /// For each site, where it is in `uses_`.
-  std::vector<uint32_t> numbers_;
+  Scratch<uint32_t> numbers_;
   std::map<uint64_t, AlignedArea> areas_;
   uint64_t last_area_ = 0;
   bool has_open_area_ = false;
