@@ -27,21 +27,31 @@ using Departures = std::unordered_map<Rva, Departure>;
 
 /// A function writes through the pointers that it passes on, as far as its callees do.
 void add_forwarded_reach(const std::vector<FunctionOutcome>& outcomes, Departures& departures) {
-  std::vector<std::pair<Rva, const Call*>> calls;
+  struct Forwarder {
+    Rva caller;
+    Rva callee;
+    Forwarding forwarding;
+  };
+  std::vector<Forwarder> calls;
   for (const FunctionOutcome& outcome : outcomes) {
     for (const Call& call : outcome.calls) {
       if (call.forwarding != Forwarding()) {
-        calls.emplace_back(outcome.report.rva, &call);
+        calls.push_back({outcome.report.rva, call.callee, call.forwarding});
       }
     }
   }
+  // In this order, each callee is looked up once.
+  std::ranges::sort(calls, {}, &Forwarder::callee);
   for (unsigned depth = 1; depth < Callees::kDeepestCallee; ++depth) {
-    for (const auto& [caller, call] : calls) {
-      const auto callee = departures.find(call->callee);
-      const Extents theirs = callee != departures.end() ? callee->second.reach : Extents();
-      for (size_t argument = 0; argument < call->forwarding.size(); ++argument) {
-        if (const Forwarded passed = call->forwarding[argument];
-            passed.source != 0 && theirs[argument] != 0) {
+    Rva last = kNoRva;
+    Extents theirs{};
+    for (const auto& [caller, callee, forwarding] : calls) {
+      if (std::exchange(last, callee) != callee) {
+        const auto found = departures.find(callee);
+        theirs = found != departures.end() ? found->second.reach : Extents();
+      }
+      for (size_t argument = 0; argument < forwarding.size(); ++argument) {
+        if (const Forwarded passed = forwarding[argument]; passed.source != 0 && theirs[argument] != 0) {
           uint16_t& ours = departures[caller].reach[passed.source - 1];
           ours = std::max(
               ours, static_cast<uint16_t>(std::min<int64_t>(passed.offset + theirs[argument], kFurthest)));
@@ -52,7 +62,7 @@ void add_forwarded_reach(const std::vector<FunctionOutcome>& outcomes, Departure
 }
 
 Departures find_departures(const std::vector<FunctionOutcome>& outcomes) {
-  Departures departures;
+  Departures departures(outcomes.size() / 2);
   std::vector<std::pair<Rva, Rva>> tail_calls;
   for (const FunctionOutcome& outcome : outcomes) {
     const Behaviour& behaviour = outcome.behaviour;

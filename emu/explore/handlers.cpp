@@ -50,6 +50,9 @@ void take_funclets_for_pads(const Parts& parts, HandlerData& data) {
 
 bool may_fault(const Instruction& instruction) {
   const Form& form = *instruction.form;
+  if (form.flow == Flow::kReturn || (form.flow == Flow::kJump && form.is_direct)) {
+    return false;
+  }
   const bool accesses_memory = (form.memory.reads || form.memory.writes) && form.memory.base != kRsp;
   // Compilers put these into epilogs, which then count as body.
   const bool only_clears_vectors = instruction.is(ZYDIS_MNEMONIC_VZEROUPPER) ||

@@ -52,15 +52,17 @@ Account account_of_failure(const Evidence& evidence, const std::string& source) 
   const bool crashes = evidence.symptom.kind == BuildSymptom::kCrash;
   const std::string& message = evidence.symptom.message;
   const bool is_place = message.starts_with("in ") || message.starts_with("outside ");
-  return {fmt::format("The compiler {}{} {}",
-                      crashes ? "crashes" : "refuses a program that its front end accepts",
-                      crashes && is_place ? "" : ":", message),
-          fmt::format("The compiler {}:\n\n{}",
-                      crashes ? "crashes" : "fails, though `-fsyntax-only` accepts the source",
-                      fenced(quote_compiler(evidence, source), "", 25)),
-          crashes ? "It should write the object, or say what is wrong with the source."
-                  : "It should write the object.",
-          fmt::format("Save the source as `{}`, and run the command.", source)};
+  return {
+      fmt::format("The compiler {}{} {}",
+                  crashes ? "crashes" : "refuses a program that its front end accepts",
+                  crashes && is_place ? "" : ":", message),
+      fmt::format("The compiler {}:\n\n{}",
+                  crashes ? "crashes" : "fails, though `-fsyntax-only` accepts the source",
+                  fenced(quote_compiler(evidence, source), "", 25)),
+      crashes ? "It should write the object, or say what is wrong with the source."
+              : "It should write the object.",
+      fmt::format("Save the source as `{}`, and run the command.{}", source,
+                  evidence.is_unsteady ? " Run it several times: the result varies from run to run." : "")};
 }
 
 /// An explanation lists the whole function, and then each finding from a line that ends with its rule.

@@ -1,5 +1,7 @@
 #include "fuzz/compilers/reduction.h"
 
+#include <set>
+
 #include "emu/host/files.h"
 #include "fuzz/compilers/line_reduction.h"
 #include "fuzz/compilers/traced/shrink.h"
@@ -20,9 +22,23 @@ class Reducer {
   Reducer(Evidence evidence, BuildExaminer& examiner, std::chrono::seconds time_limit)
       : best_(std::move(evidence)),
         examiner_(examiner),
-        deadline_(std::chrono::steady_clock::now() + time_limit) {}
+        deadline_(std::chrono::steady_clock::now() + time_limit),
+        causes_{best_.symptom.cause} {}
 
   Evidence result() && { return std::move(best_); }
+
+  /// A compiler that reads memory which it has not set crashes in some runs only, and in several places.
+  void see_whether_crash_repeats() {
+    for (int run = 0; run < kRunsOfUnsteadyCrash && best_.symptom.kind == BuildSymptom::kCrash; ++run) {
+      const Examination again = examiner_.examine(best_.build);
+      best_.is_unsteady = best_.is_unsteady || again.find(best_.symptom.cause) == nullptr;
+      for (const BuildSymptom& symptom : again.symptoms) {
+        if (symptom.kind == BuildSymptom::kCrash) {
+          causes_.insert(symptom.cause);
+        }
+      }
+    }
+  }
 
   void reduce_program() {
     const Build& build = best_.build;
@@ -66,6 +82,8 @@ class Reducer {
   }
 
  private:
+  static constexpr int kRunsOfUnsteadyCrash = 5;
+
   /// Without such a flag the build may well go wrong, and that would be no bug.
   bool is_part_of_meaning(const std::string& flag) const {
     const std::optional<traced::Program>& tree = best_.build.tree;
@@ -74,22 +92,26 @@ class Reducer {
   }
 
   bool attempt(Build candidate) {
-    if (std::chrono::steady_clock::now() >= deadline_) {
-      return false;
+    const auto is_wanted = [this](const BuildSymptom& symptom) { return causes_.contains(symptom.cause); };
+    const int runs = best_.is_unsteady ? kRunsOfUnsteadyCrash : 1;
+    for (int run = 0; run < runs && std::chrono::steady_clock::now() < deadline_; ++run) {
+      Examination examination = examiner_.examine(candidate);
+      if (const auto symptom = std::ranges::find_if(examination.symptoms, is_wanted);
+          symptom != examination.symptoms.end()) {
+        best_.symptom = *symptom;
+        best_.build = std::move(candidate);
+        best_.examination = std::move(examination);
+        return true;
+      }
     }
-    Examination examination = examiner_.examine(candidate);
-    const BuildSymptom* symptom = examination.find(best_.symptom.cause);
-    if (symptom != nullptr) {
-      best_.symptom = *symptom;
-      best_.build = std::move(candidate);
-      best_.examination = std::move(examination);
-    }
-    return symptom != nullptr;
+    return false;
   }
 
   Evidence best_;
   BuildExaminer& examiner_;
   Deadline deadline_;
+  /// Each of them counts as the same bug.
+  std::set<std::string> causes_;
 };
 
 /// In a folder whose reduced program is C-Vise's.
@@ -160,6 +182,7 @@ Evidence reduce(Evidence evidence, BuildExaminer& examiner, std::chrono::seconds
     evidence.build.tree.reset();
   }
   Reducer reducer(std::move(evidence), examiner, time_limit);
+  reducer.see_whether_crash_repeats();
   reducer.reduce_program();
   // With fewer flags, less of the program may do.
   if (reducer.reduce_flags() && needs_a_run) {

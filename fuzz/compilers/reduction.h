@@ -10,6 +10,8 @@ struct Evidence {
   Build build;
   Examination examination;
   BuildSymptom symptom;
+  /// The same command does not always end in this way.
+  bool is_unsteady = false;
 
   /// If the symptom is a finding.
   const FunctionReport& function() const { return examination.report.functions[symptom.function]; }

@@ -31,7 +31,10 @@ std::string_view known_wrong_run(const traced::Diagnosis& diagnosis, const Build
     case Diagnosis::kTakesInCall:
       return needs_async_exceptions(tree) ? "" : "clang-try-takes-in-code";
     case Diagnosis::kFinallyTwice:
-      return nests(tree, Kind::kFinally, &Statement::body, Kind::kFinally) ? "clang-finally-twice" : "";
+      return nests(tree, Kind::kFinally, &Statement::body, Kind::kFinally) ||
+                     nests(tree, Kind::kFinally, &Statement::body, Kind::kExcept)
+                 ? "clang-finally-twice"
+                 : "";
     case Diagnosis::kFilterTwice:
       return nests(tree, Kind::kExcept, &Statement::body, Kind::kFinally) ? "clang-filter-twice" : "";
     default:

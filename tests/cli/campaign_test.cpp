@@ -108,6 +108,16 @@ TEST_F(Cli, ACampaignKeepsCrashesApartFromInvalidPrograms) {
   EXPECT_EQ(must("cd bugs/crashing.*; ./interesting.sh; wc -l <reduced.c*"), "4\n");
   EXPECT_THAT(must("cat bugs/crashing.*/report.md"),
               testing::ContainsRegex("\nreduced\\.c(pp)?:[0-9]+:1: internal"));
+  EXPECT_THAT(must("cat bugs/crashing.*/report.md"), testing::Not(HasSubstr("varies from run to run")));
+}
+
+TEST_F(Cli, ACrashThatComesInSomeRunsIsReducedAndSaidToVary) {
+  write("moody", faulty_gcc(R"(case "$*" in *-fsyntax-only*) ;; *) grep -q 'r = a' "$source" &&
+echo >>"$0.runs" && [ $(($(wc -l <"$0.runs") % 3)) = 1 ] &&
+  { echo "$source:1:1: internal compiler error: in planted, at x.cc:1"; exit 1; } ;; esac)"));
+  shell("chmod +x moody; unspool campaign --only exotic --count 1 -j1 -o bugs --cc $PWD/moody");
+  EXPECT_EQ(must("cat bugs/moody.crash.in-planted/reduced.c* | wc -l"), "4\n");
+  EXPECT_THAT(read("bugs/moody.crash.in-planted/report.md"), HasSubstr("varies from run to run"));
 }
 
 TEST_F(Cli, ACampaignOfTheFirstReleaseResumesAndGetsItsReports) {

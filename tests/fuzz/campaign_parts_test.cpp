@@ -63,6 +63,8 @@ TEST(WrongRuns, AreKnownByWhatGoesWrongAndHideNothingElse) {
   const traced::Statement both{Kind::kFinally, 2, 0, {{Kind::kFinally, 3, 0, {raise}}}};
   EXPECT_EQ(cause_for({{Kind::kExcept, 1, 0, {both}}}, "3 1\n2 1\n2 1\n"), "clang-finally-twice");
   EXPECT_EQ(cause_for({{Kind::kExcept, 1, 0, {both}}}, "2 1\n"), "new wrong-output.except-finally");
+  const traced::Statement passed{Kind::kFinally, 2, 0, {{Kind::kExcept, 3, traced::kDeclines, {raise}}}};
+  EXPECT_EQ(cause_for({{Kind::kExcept, 1, 0, {passed}}}, "2003 1\n2 1\n2 1\n"), "clang-finally-twice");
   const traced::Statement asked{Kind::kExcept, 2, traced::kDeclines, {{Kind::kFinally, 3, 0, {raise}}}};
   EXPECT_EQ(cause_for({{Kind::kExcept, 1, 0, {asked}}}, "2002 1\n2002 1\n"), "clang-filter-twice");
 }
