@@ -12,12 +12,12 @@ constexpr size_t kSampleSize = 48;
 constexpr size_t kEnoughOffenders = 8;
 
 bool saves_only_rbp(const Function& function) {
-  if (!function.primary) {
+  if (!function.primary || function.primary->info.frame_register != kRbp) {
     return false;
   }
   const Description record = describe_record(function.primary->info);
-  return record.frame_register == kRbp && (record.pushed & ~gpr_bit(kRbp)) == 0 && record.saved == 0 &&
-         record.xmms_saved == 0 && record.allocated == 0 && !record.machine_frame;
+  return (record.pushed & ~gpr_bit(kRbp)) == 0 && record.saved == 0 && record.xmms_saved == 0 &&
+         record.allocated == 0 && !record.machine_frame;
 }
 
 }  // namespace

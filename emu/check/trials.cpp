@@ -94,10 +94,9 @@ class Trials {
 
   /// Most functions are right whatever their numbers are. Nothing unless this is one of them.
   std::optional<Trial> try_roughly() {
-    const bool is_interrupt = function_.primary && describe_record(function_.primary->info).machine_frame;
     if (function_.evidence != Function::kCertain || options_.convention != Convention::kWindows ||
-        is_interrupt || !options_.callees_to_study.empty() || options_.study_callees || options_.observe ||
-        options_.unwinder != nullptr) {
+        function_.claims_machine_frame || !options_.callees_to_study.empty() || options_.study_callees ||
+        options_.observe || options_.unwinder != nullptr) {
       return std::nullopt;
     }
     TrialOptions options = options_;

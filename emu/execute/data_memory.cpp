@@ -9,6 +9,11 @@ namespace {
 constexpr uint8_t kNoRegister = MemoryOperand::kNoRegister;
 constexpr uint64_t kNoArea = UINT64_MAX;
 
+/// `std::has_single_bit` would call a routine that counts the bits.
+bool is_size_of_number(unsigned size) {
+  return size == 8 || size == 4 || size == 2 || size == 1;
+}
+
 /// Identifies the memory that an operand names, even where its address has no value of its own.
 Source place_of(const Instruction& instruction, const State& state) {
   const MemoryOperand& operand = instruction.form->memory;
@@ -130,7 +135,7 @@ std::optional<Value> DataMemory::load_constant(const Value& address, unsigned si
 std::optional<Value> DataMemory::load_slot(const Value& address, unsigned size, const State& state) {
   const Stack::Slot* slot = state.stack.find(address);
   const int64_t skipped = slot != nullptr ? address.offset - slot->offset : 0;
-  if (slot == nullptr || skipped + size > slot->size || !std::has_single_bit(size) ||
+  if (slot == nullptr || skipped + size > slot->size || !is_size_of_number(size) ||
       (address.is_stale() && Stack::save_in(*slot) == 0)) {
     return std::nullopt;
   }
@@ -169,7 +174,7 @@ Value DataMemory::load(const Instruction& instruction, State& state, bool is_com
   if (known) {
     return *known;
   }
-  if (!address.is_on_stack() && !address.is_fixed() && size == operand.size && std::has_single_bit(size) &&
+  if (!address.is_on_stack() && !address.is_fixed() && size == operand.size && is_size_of_number(size) &&
       is_constant(address.offset)) {
     return table_entry(address, instruction, state);
   }

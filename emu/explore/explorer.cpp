@@ -186,17 +186,23 @@ void Explorer::step_on(Path& path, Rva to) const {
   }
 }
 
+void Explorer::enter(Path& path, SiteId site) {
+  path.site = site;
+  if (options_.precision.is_rough) {
+    rough_loops_.widen_on_entry(path);
+  }
+}
+
 /// Sends a path to its `rva`, whose site the caller may know.
 void Explorer::go(PathPtr path, SiteId known_site) {
-  path->site = known_site != kNoIndex ? known_site : graph_.find_edge(path->from, path->rva);
-  if (path->site != kNoIndex) {
-    if (options_.precision.is_rough) {
-      rough_loops_.widen_on_entry(*path);
-    }
+  const SiteId site = known_site != kNoIndex ? known_site : graph_.find_edge(path->from, path->rva);
+  if (site != kNoIndex) {
+    enter(*path, site);
     schedule_.add(std::move(path));
   } else if (schedule_.is_rehearsing()) {
     schedule_.spoil_rehearsal();
   } else {
+    path->site = kNoIndex;
     parked_.push_back(std::move(path));
   }
 }

@@ -124,6 +124,7 @@ class Explorer {
   bool admits(Path& path, Site& site);
   void show_in_rehearsal(const Path& path, const Site& site);
   void step_on(Path& path, Rva to) const;
+  void enter(Path& path, SiteId site);
   void go(PathPtr path, SiteId known_site);
   void turn(PathPtr path, Rva to, Turn::Kind kind, SiteId known_site = kNoIndex);
   void extend_graph();

@@ -121,6 +121,7 @@ void FunctionIndex::index_extents() {
 void FunctionIndex::set_primary(Function& function, const Link& primary) const {
   const Description description = describe_record(primary.info);
   function.primary = primary;
+  function.claims_machine_frame = description.machine_frame.has_value();
   function.start = function.entry;
   function.evidence = Function::kCertain;
   if (is_public(function.entry) && !description.machine_frame) {

@@ -34,6 +34,8 @@ struct Function {
   std::optional<Link> primary;
   /// The first instruction that runs: the entry, unless padding comes first.
   Rva start = entry;
+  /// Its primary record has a code for one.
+  bool claims_machine_frame = false;
 };
 
 /// Groups the rows of a table into functions, and lists the code that the file names but the table omits.

@@ -175,6 +175,20 @@ void Schedule::add(PathPtr path) {
   }
 }
 
+void Schedule::add_last(PathPtr path) {
+  const uint32_t position = graph_.site(path->site).position;
+  const Ordering& ordering = graph_.ordering();
+  const uint32_t loop = ordering.positions[position].loop;
+  const bool comes_next = position == graph_.site(path->from).position + 1 && ready_.empty() &&
+                          (queue_.empty() || queue_.front() > position);
+  const bool starts_loop = loop != kNoIndex && ordering.loops[loop].head == position;
+  if (comes_next && !starts_loop && precision_.exact_paths == 0 && !is_rehearsing()) {
+    ready_.push_back(std::move(path));
+  } else {
+    add(std::move(path));
+  }
+}
+
 PathPtr Schedule::next() {
   const Ordering& ordering = graph_.ordering();
   while (ready_.empty()) {

@@ -42,6 +42,8 @@ class Schedule {
 
   /// The path's site must start a block.
   void add(PathPtr path);
+  /// The same for the last path that leaves a block. It need not wait if its own block comes next.
+  void add_last(PathPtr path);
   /// Null if nothing waits.
   PathPtr next();
   bool is_empty() const { return ready_.empty() && queue_.empty() && !is_rehearsing(); }

@@ -74,7 +74,11 @@ void Explorer::fall_through(PathPtr path, const Site& site) {
     }
   }
   step_on(*path, next);
-  go(std::move(path), site.next);
+  if (site.next == kNoIndex || !parked_.empty()) {
+    return go(std::move(path), site.next);
+  }
+  enter(*path, site.next);
+  schedule_.add_last(std::move(path));
 }
 
 /// Whether code with no entry starts here and runs on into a part of this function, as no other function

@@ -37,8 +37,11 @@ ValueSet in_place_in_one(const State& left, const State& right, ValueSet wanted)
   ValueSet values = 0;
   for_each_bit(wanted & kGprValues, [&](SymbolId symbol) {
     const unsigned reg = symbol - entry_gpr(0);
-    const bool differs = (left.gprs[reg] == Value::of(symbol)) != (right.gprs[reg] == Value::of(symbol));
-    values |= differs ? value_bit(symbol) : 0;
+    const Value& one = left.gprs[reg];
+    const Value& other = right.gprs[reg];
+    if (one != other && (one == Value::of(symbol) || other == Value::of(symbol))) {
+      values |= value_bit(symbol);
+    }
   });
   return have_same_xmms(left, right, kFirstNonvolatileXmm) && left.apx.empty() && right.apx.empty()
              ? values

@@ -73,13 +73,11 @@ Snapshot::Snapshot(const State& state, uint64_t rip, Distance distance)
   if (!state.apx.empty()) {
     registers_.apx = {bits_of(state.any_gpr(kR30), distance), bits_of(state.any_gpr(kR31), distance)};
   }
-#pragma GCC unroll 16
   for (unsigned reg = 0; reg < kRegisterCount; ++reg) {
     if (const Value& value = state.gprs[reg]; value != Value::of(entry_gpr(reg))) {
       registers_.gpr[reg] = bits_of(value, distance);
     }
   }
-#pragma GCC unroll 16
   for (unsigned reg = kFirstNonvolatileXmm; reg < kRegisterCount; ++reg) {
     const State::Halves halves = state.xmms[reg];
     if (std::bit_cast<uint64_t>(halves) !=
@@ -100,13 +98,19 @@ std::vector<Snapshot::Slot> Snapshot::slots() const {
 }
 
 bool Snapshot::read(uint64_t address, uint64_t& value) const {
-  // An unwinder that is right reads saves, which come first.
-  for (const Stack::Slot& slot : stack_) {
-    if (static_cast<uint64_t>(slot.offset) == address - kStackTop && slot.area == 0 &&
-        slot.save != kNoSymbol && !slot.is_dead) {
-      value = kEntryBits[slot.save];
-      return true;
-    }
+  // An unwinder that is right reads saves, which come first, and pops them towards the start of the list.
+  const auto is_wanted_save = [address](const Stack::Slot& slot) {
+    return static_cast<uint64_t>(slot.offset) == address - kStackTop && slot.area == 0 &&
+           slot.save != kNoSymbol && !slot.is_dead;
+  };
+  const bool is_next_pop = last_read_ != 0 && is_wanted_save(stack_[last_read_ - 1]);
+  const size_t index =
+      is_next_pop ? last_read_ - 1
+                  : static_cast<size_t>(std::ranges::find_if(stack_, is_wanted_save) - stack_.begin());
+  if (index != stack_.size()) {
+    last_read_ = index;
+    value = kEntryBits[stack_[index].save];
+    return true;
   }
   const auto slot = std::ranges::find_if(stack_, [&](const Stack::Slot& one) {
     return address_in(one.area, one.offset, distance_) == address && is_readable(one);

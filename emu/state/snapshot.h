@@ -43,6 +43,7 @@ class Snapshot final : public Memory {
   bool has_fixed_rsp_;
   Distance distance_;
   std::span<const Stack::Slot> stack_;
+  mutable size_t last_read_ = 0;
 };
 
 }  // namespace unspool
