@@ -5,6 +5,9 @@
 namespace unspool {
 namespace {
 
+/// The most instructions of one range that are read ahead.
+constexpr int kLongestSearch = 256;
+
 /// A catch funclet returns where its parent resumes, which it loads with `lea rax, [rip+x]`.
 void add_returned_addresses(const FunctionIndex& index, Rva funclet, const Parts& parts,
                             std::vector<Rva>& addresses) {
@@ -27,7 +30,6 @@ void add_returned_addresses(const FunctionIndex& index, Rva funclet, const Parts
 
 /// GCC lists ranges without a call only for code that is compiled to let faults throw.
 bool holds_call(const Parts& parts, Range return_addresses) {
-  constexpr int kLongestSearch = 256;
   Rva rva = return_addresses.begin - 1;
   for (int count = 0; count < kLongestSearch && rva + 1 < return_addresses.end; ++count) {
     const Instruction instruction = parts.decode(rva);
@@ -63,6 +65,18 @@ bool may_fault(const Instruction& instruction) {
          instruction.is(ZYDIS_MNEMONIC_DIV) || instruction.is(ZYDIS_MNEMONIC_IDIV);
 }
 
+bool is_quiet(const Parts& parts, Range scope) {
+  Rva rva = scope.begin;
+  for (int count = 0; count < kLongestSearch && rva < scope.end; ++count) {
+    const Instruction instruction = parts.decode(rva);
+    if (instruction.form == nullptr || instruction.flows(Flow::kCall) || may_fault(instruction)) {
+      return false;
+    }
+    rva = instruction.next();
+  }
+  return rva >= scope.end;
+}
+
 }  // namespace
 
 void Handlers::add(const FunctionIndex& index, const Function& function, const Parts& parts) {
@@ -80,8 +94,12 @@ void Handlers::add(const FunctionIndex& index, const Function& function, const P
   }
   for (const HandlerData::Guard& guard : data.guards) {
     if (guard.landing_pad != 0 && index.module().is_code(guard.landing_pad)) {
-      const bool needs_call = data.format == HandlerData::kLsda && holds_call(parts, guard.range);
-      guards_.push_back({guard.range, guard.landing_pad, needs_call, 0});
+      const bool is_call_site = data.format == HandlerData::kLsda;
+      guards_.push_back({.range = guard.range,
+                         .pad = guard.landing_pad,
+                         .needs_call = is_call_site && holds_call(parts, guard.range),
+                         .is_quiet = !is_call_site && is_quiet(parts, guard.range)});
+      has_quiet_guards_ = has_quiet_guards_ || guards_.back().is_quiet;
     }
   }
   std::ranges::stable_sort(guards_, {}, [](const Guard& guard) { return guard.range.begin; });
@@ -109,7 +127,8 @@ void Handlers::add(const FunctionIndex& index, const Function& function, const P
 
 void Handlers::pads_for(const Instruction& instruction, std::vector<Rva>& pads) const {
   const bool is_call = instruction.flows(Flow::kCall);
-  if (!is_call && !may_fault(instruction)) {
+  const bool may_raise = is_call || may_fault(instruction);
+  if (!may_raise && (!has_quiet_guards_ || instruction.flows(Flow::kReturn))) {
     return;
   }
   // GCC's ranges are shifted by the byte that its personality routine takes off a return address.
@@ -117,7 +136,7 @@ void Handlers::pads_for(const Instruction& instruction, std::vector<Rva>& pads) 
   auto guard = std::ranges::upper_bound(guards_, rva, {}, [](const Guard& one) { return one.range.begin; });
   while (guard != guards_.begin() && std::prev(guard)->reach > rva) {
     --guard;
-    if (guard->range.contains(rva) && (is_call || !guard->needs_call)) {
+    if (guard->range.contains(rva) && (is_call || !guard->needs_call) && (may_raise || guard->is_quiet)) {
       pads.push_back(guard->pad);
     }
   }

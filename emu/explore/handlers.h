@@ -34,8 +34,11 @@ class Handlers {
     Rva pad;
     /// Only calls raise exceptions that it takes.
     bool needs_call;
+    /// None of its instructions is likely to raise one. Any may, by a trap, and nothing else leads to its
+    /// pad.
+    bool is_quiet;
     /// The highest end of this guard and of those before it.
-    Rva reach;
+    Rva reach = 0;
   };
 
   /// By their begins.
@@ -45,6 +48,7 @@ class Handlers {
   HandlerData own_data_;
   bool has_own_data_ = false;
   bool has_call_sites_ = false;
+  bool has_quiet_guards_ = false;
   bool has_unknown_format_ = false;
   bool is_guessed_ = false;
 };

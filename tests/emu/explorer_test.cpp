@@ -186,6 +186,33 @@ TEST(Explorer, AnExceptionIsNotRaisedInTheEpilogAheadOfItsScope) {
       "correct");
 }
 
+TEST(Explorer, ReachesTheExceptBlockOfAScopeInWhichNothingFaults) {
+  const auto with_block = [](const std::string& block) {
+    return result_of_assembly(
+        R"(.globl f; .seh_proc f; f: sub rsp, 0x18; .seh_stackalloc 0x18; .seh_endprologue
+        .seh_handler __C_specific_handler, @except
+        .Ltry: mov dword ptr [rsp], 1; .Lend: jmp 1f
+        .Lexcept:)" +
+        block + R"(; 1: add rsp, 0x18; ret
+        .seh_handlerdata; .long 1; .rva .Ltry, .Lend; .long 1; .rva .Lexcept; .text; .seh_endproc)");
+  };
+  EXPECT_EQ(with_block("xor eax, eax"), "correct");
+  EXPECT_THAT(with_block("push rax; pop rax"), testing::StartsWith("wrong stack-moves-in-body"));
+}
+
+TEST(Explorer, AReturnThatTheTablesTakeForBodyRaisesNoException) {
+  const ModuleReport report = check(load_case(Sandbox().assemble("a.obj", R"(
+      .globl f; .seh_proc f; f: sub rsp, 0x18; .seh_stackalloc 0x18; .seh_endprologue
+      .seh_handler __C_specific_handler, @except
+      .Ltry: mov eax, [rcx]; 1: add rsp, 0x18; .byte 0x66, 0x66, 0xc3
+      .Lexcept: xor eax, eax; jmp 1b
+      .seh_handlerdata; .long 1; .rva .Ltry, .Lexcept; .long 1; .rva .Lexcept; .text; .seh_endproc)"))
+                                        .module);
+  const FunctionReport& function = function_named(report, "f");
+  ASSERT_EQ(function.findings.size(), 1);
+  EXPECT_THAT(function.findings.front().rvas, testing::ElementsAre(0x100a));
+}
+
 TEST(Explorer, PublicCodeStartsWithNoFrameWhateverItsRecordSays) {
   const auto with_epilog = [](const std::string& epilog) {
     return result_of_assembly(
