@@ -147,6 +147,7 @@ void Explorer::branch(PathPtr path, const Site& site) {
     path->has_blurred_turn =
         path->has_blurred_turn || (comparison.kind != Comparison::kNone &&
                                    (is_blurred(comparison.left) || is_blurred(comparison.right)));
+    path->state.make_room_for_facts();
     PathPtr other = schedule_.copy(*path);
     if (tests_flags) {
       other->state.facts.take(taken);
@@ -165,6 +166,7 @@ void Explorer::branch(PathPtr path, const Site& site) {
 void Explorer::split_on_condition(PathPtr path, const Site& site) {
   const unsigned code = site.instruction.form->condition_code;
   path->after_call = false;
+  path->state.make_room_for_facts();
   for (const bool holds : {true, false}) {
     const Facts::Side side = path->state.facts.side(holds ? code : code ^ 1U, machine_.symbols());
     if (side.is_possible()) {

@@ -65,7 +65,6 @@ FlagSet mirror(FlagSet flags) {
 
 template <class Fact>
 void Facts::append(std::vector<Fact>& facts, const Fact& fact, size_t usual_count) const {
-  constexpr size_t kThoroughCount = 48;
   if (facts.size() >= (is_thorough() ? kThoroughCount : usual_count)) {
     facts.erase(facts.begin());
   }
@@ -260,6 +259,35 @@ bool Facts::mentions(SymbolId symbol) const {
   return std::ranges::any_of(results_, involves) || mentions_bits(symbol) || compares(comparison_) ||
          std::ranges::count(bounds_, symbol, &Bound::symbol) > 0 ||
          std::ranges::any_of(outcomes_, compares, &Outcome::comparison);
+}
+
+/// Forgets what nothing can ask for again.
+void Facts::forget_unreachable(std::vector<SymbolId> held) {
+  const auto is_lost = [&](SymbolId symbol) {
+    return symbol >= kEntrySymbols && std::ranges::find(held, symbol) == held.end();
+  };
+  // Each result comes after those that it was computed from.
+  for (const Result& result : std::exchange(results_, {})) {
+    if (std::ranges::none_of(result.source.symbols, is_lost)) {
+      held.push_back(result.value.symbol);
+      results_.push_back(result);
+    }
+  }
+  std::erase_if(bounds_, [&](const Bound& bound) { return is_lost(bound.symbol); });
+  std::erase_if(bits_, [&](const Bits& bits) { return is_lost(bits.symbol); });
+  std::erase_if(outcomes_, [&](const Outcome& outcome) {
+    return is_lost(outcome.comparison.left.symbol) || is_lost(outcome.comparison.right.symbol);
+  });
+}
+
+void Facts::make_room(const std::vector<SymbolId>& held) {
+  forget_unreachable(held);
+  if (is_full()) {
+    const auto newer_half = results_.begin() + (std::ssize(results_) / 2);
+    const auto is_load = [](const Result& result) { return result.source.is_memory; };
+    results_.erase(std::remove_if(results_.begin(), newer_half, is_load), newer_half);
+    forget_unreachable(held);
+  }
 }
 
 bool Facts::merge_rest(const Facts& other) {

@@ -148,6 +148,13 @@ class Facts {
   bool has_bound_on(SymbolId symbol) const {
     return std::ranges::any_of(bounds_, [symbol](const Bound& bound) { return bound.symbol == symbol; });
   }
+  /// Whether another fact may cost the oldest.
+  bool is_full() const {
+    return is_thorough() &&
+           std::max({bounds_.size(), outcomes_.size(), bits_.size(), results_.size()}) >= kThoroughCount;
+  }
+  /// Spares the facts about the symbols that registers and slots hold, at the cost of the others.
+  void make_room(const std::vector<SymbolId>& held);
   /// Whether any fact is about this symbol.
   bool mentions(SymbolId symbol) const;
   /// Keeps what holds for both. Returns whether anything was lost.
@@ -158,6 +165,8 @@ class Facts {
   bool operator==(const Facts& other) const;
 
  private:
+  static constexpr size_t kThoroughCount = 48;
+
   struct Outcome {
     Comparison comparison;
     FlagSet flags;
@@ -181,6 +190,7 @@ class Facts {
   bool mentions_bits(SymbolId symbol) const;
   void append_bits(const Bits& bits);
   bool may_equal(const Value& value, int64_t number) const;
+  void forget_unreachable(std::vector<SymbolId> held);
   bool merge_rest(const Facts& other);
 
   FlagSet flags_ = kAnyFlags;

@@ -62,6 +62,24 @@ struct State {
                  [this](unsigned reg) { has_leaked = has_leaked || gprs[reg].is_on_stack(); });
   }
 
+  /// Most branches test a value that is soon replaced, and what they show must not crowd out the rest.
+  void make_room_for_facts() {
+    if (facts.is_full()) [[unlikely]] {
+      facts.make_room(held_symbols());
+    }
+  }
+
+  std::vector<SymbolId> held_symbols() const {
+    std::vector<SymbolId> held;
+    for (unsigned reg = 0; reg < kGprCount; ++reg) {
+      held.push_back(any_gpr(reg).symbol);
+    }
+    for (const Stack::Slot& slot : stack.slots()) {
+      held.push_back(slot.value.symbol);
+    }
+    return held;
+  }
+
   void set_xmm(unsigned reg, Halves halves) {
     xmms[reg] = halves;
     written |= reg >= kFirstNonvolatileXmm ? xmm_bit(reg) : 0;

@@ -129,5 +129,23 @@ TEST(Doubts, AJumpToWhereNoCodeIsEmittedIsOnlyADoubt) {
   EXPECT_THAT(followed_by("add rsp, 0x28; ret"), testing::StartsWith("wrong"));
 }
 
+TEST(Doubts, ManyTestsOfOtherValuesDoNotCrowdOutAnEarlierOne) {
+  for (const char* first : {"cmp edx, 66", "mov eax, edx; and eax, 6", "cmp rdx, r8"}) {
+    for (const char* other : {"mov eax, [rcx]; mov [rcx+8], eax; cmp eax, 40", "cmp dword ptr [rcx+4*n], 0",
+                              "test byte ptr [rcx+n], 4"}) {
+      const auto with_second = [&](const char* jump) {
+        return result_of_body(fmt::format(
+            R"(lea r10, [rsp+0x20]; {0}; jz 1f; mov r10, rsp
+            1: n = 0; .rept 70; {1}; jz 3f; n = n + 1; .endr
+            {0}; {2} 2f; mov qword ptr [r10], 0; jmp 2f; 3: ud2; 2:)",
+            first, other, jump));
+      };
+      EXPECT_EQ(with_second("jz"), "correct") << first << "; " << other;
+      EXPECT_THAT(with_second("jnz"), testing::StartsWith("wrong save-overwritten"))
+          << first << "; " << other;
+    }
+  }
+}
+
 }  // namespace
 }  // namespace unspool::test
