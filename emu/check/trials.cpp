@@ -24,7 +24,11 @@ class Trials {
       return std::move(*clean);
     }
     find_entry();
-    if (trial_.exploration.ledger.has(Assumption::kTooManySteps) || is_hopeless(trial_) ||
+    if (trial_.exploration.ledger.has(Assumption::kTooManySteps)) {
+      settle_cut_trial();
+      return std::move(trial_);
+    }
+    if (is_hopeless(trial_) ||
         (trial_.exploration.ledger.has(Assumption::kLongLoop) && !trial_.has_differences)) {
       return std::move(trial_);
     }
@@ -208,6 +212,17 @@ class Trials {
     constexpr uint64_t kStepsOfLargeFunction = 1000;
     return options_.convention != Convention::kWindows && trial_.depends_on_locals &&
            trial_.exploration.steps > kStepsOfLargeFunction;
+  }
+
+  /// No finer trial would get to its end, so a fault has to show on a few paths, with the callees known.
+  void settle_cut_trial() {
+    if (!has_errors(trial_.findings) || is_hopeless(trial_)) {
+      return;
+    }
+    options_.study_callees = options_.convention == Convention::kWindows;
+    if (!has_errors(find_witness(1, true).findings)) {
+      std::erase_if(trial_.findings, is_fault);
+    }
   }
 
   void settle_by_witness() {

@@ -58,6 +58,11 @@ bool has_moved(const Symbols& symbols, const Value& value) {
   return meaning.kind == Meaning::kChoice && (meaning.has_moved || value.offset != 0);
 }
 
+/// Whether it is a stack address on some path. A part or a multiple of one is none.
+bool may_be_stack_address(const Symbols& symbols, const Value& value) {
+  return symbols.has_stack(value) && (value.is_on_stack() || !symbols.known_offsets(value).is_empty());
+}
+
 /// Whether nothing else in the state is tied to this value's symbol, so that it could be any other.
 bool stands_alone(const State& state, const Value& value) {
   const auto shares = [&](const Value& other) { return other.symbol == value.symbol; };
@@ -308,10 +313,10 @@ bool Joiner::covers(const Value& old, const Value& other, const Facts& facts) co
     // Where one side is unknown and the other a stack address, the address has had its round.
     const bool may_be_anything = Symbols::is_plain(meaning.first.symbol) && !meaning.first.is_fixed();
     return may_be_anything && allowed == Interval{} &&
-           (symbols_.has_stack(old) || !symbols_.has_stack(other));
+           (symbols_.has_stack(old) || !may_be_stack_address(symbols_, other));
   }
   return (meaning.kind == Meaning::kBlurred || meaning.kind == Meaning::kInput) &&
-         (symbols_.has_stack(old) || !symbols_.has_stack(other));
+         (symbols_.has_stack(old) || !may_be_stack_address(symbols_, other));
 }
 
 Value Joiner::generalise(const Value& old, const Value& other, const Facts& facts, LoopSet counted) {
@@ -340,7 +345,7 @@ Value Joiner::generalise(const Value& old, const Value& other, const Facts& fact
     return Value::of(symbols_.add(blurred).symbol, view).tagged(base);
   }
   // A pointer that walks is unknown from now on. One that a round sets anew may be used by the next.
-  const bool is_set_anew = !symbols_.has_known(old) && symbols_.has_stack(other);
+  const bool is_set_anew = !symbols_.has_known(old) && may_be_stack_address(symbols_, other);
   const Value unknown = symbols_.unknown(view).tagged(base);
   return is_set_anew ? choose(unknown, nothing, other, facts) : unknown;
 }

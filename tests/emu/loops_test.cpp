@@ -123,6 +123,33 @@ TEST(Loops, ACountedLoopRunsThoughASwitchLiesInside) {
   EXPECT_THAT(with_trap_in_round("3"), testing::StartsWith("wrong stack-moves-in-body"));
 }
 
+TEST(Loops, AFunctionThatPassesTheBoundOfStepsIsWrongOnlyWithItsCalleesKnown) {
+  // Each round moves the unknown number down by one slot.
+  const auto with_callee = [](const std::string& callee) {
+    return result_of_assembly(R"(.globl f; .seh_proc f; f: push rbx; .seh_pushreg rbx; .seh_endprologue
+        call g; xor ebx, ebx; n = 0; .rept 120; mov dword ptr [rsp+16+n], 0; n = n + 4; .endr
+        1: n = 0; .rept 119; mov eax, [rsp+20+n]; mov [rsp+16+n], eax; n = n + 4; .endr
+        inc dword ptr [rsp+16+n]; .rept 8000; mov eax, edx; .endr; inc rcx; cmp byte ptr [rcx], 0; jnz 1b
+        pop rbx; ret; .seh_endproc; g:)" +
+                              callee + "; ret");
+  };
+  EXPECT_EQ(with_callee("xor eax, eax"), "inconclusive");
+  EXPECT_THAT(with_callee("mov [rsp+8], rax"), testing::StartsWith("wrong save-in-home-area"));
+}
+
+TEST(Loops, OneThatKeepsAPartOfAStackAddressComesToRest) {
+  for (const char* part : {"mov eax, eax", "movzx eax, ax", "lea rax, [8*rax]"}) {
+    // The callee's home area holds RBX, so the numbers are followed.
+    EXPECT_EQ(result_of_assembly(fmt::format(
+                  R"(.globl f; .seh_proc f; f: push rbx; .seh_pushreg rbx; .seh_endprologue; call g
+                  1: mov eax, edx; cmp byte ptr [rcx], 0; jz 2f; lea rax, [rsp+16]; 2: {}
+                  inc rcx; cmp byte ptr [rcx], 1; jnz 1b; pop rbx; ret; .seh_endproc; g: ret)",
+                  part)),
+              "correct")
+        << part;
+  }
+}
+
 TEST(Loops, AnInnerLoopThatCountsToTheOuterCounterIsRun) {
   const auto from = [](const std::string& start) {
     return result_of_body("xor eax, eax; lea r9, [rsp+" + start + R"(]; 1: xor r8d, r8d
