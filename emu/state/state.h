@@ -71,6 +71,7 @@ struct State {
 
   std::vector<SymbolId> held_symbols() const {
     std::vector<SymbolId> held;
+    held.reserve(kGprCount + stack.slots().size());
     for (unsigned reg = 0; reg < kGprCount; ++reg) {
       held.push_back(any_gpr(reg).symbol);
     }
