@@ -31,7 +31,7 @@ class Callees {
 
   /// Whether the call comes ahead of a `sub rsp, rax`, which only works if the callee is a stack probe.
   bool is_stack_probe(const Instruction& call) const;
-  /// Most calls are seen not to, from the graph and without another look at the bytes.
+  /// A quick test ahead of `is_stack_probe`: the graph rules most calls out, with no look at the bytes.
   static bool may_be_stack_probe(const FlowGraph& graph, SiteId call);
 
  private:

@@ -185,7 +185,7 @@ class Explorer {
   std::vector<Postponed> postponed_;
   /// The entries of jump tables that are taken to be entry -1 of the table that follows.
   std::map<Rva, Rva> claims_;
-  /// Where those start that lie among the code.
+  /// The starts of the jump tables that lie among the code.
   std::set<Rva> inline_tables_;
   /// The states in which an exception may leave the function, and those at jumps to unknown places.
   Paths thrown_;

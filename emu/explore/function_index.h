@@ -34,7 +34,7 @@ struct Function {
   std::optional<Link> primary;
   /// The first instruction that runs: the entry, unless padding comes first.
   Rva start = entry;
-  /// Its primary record has a code for one.
+  /// Its primary record has a code for a machine frame.
   bool claims_machine_frame = false;
 };
 
